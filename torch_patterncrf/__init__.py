@@ -1,0 +1,2 @@
+from .patterns import PatternSet
+from .words import END, START

@@ -1,0 +1,89 @@
+"""Hard constraints, each as a list of patterns for ``PatternCRF(..., forbidden=...)``. Join lists with ``+``."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .words import END, START, Alphabet, Anchor, Label, Labels, Pattern, as_labels, check_count, check_size
+
+__all__ = ["max_run_length", "min_run_length", "tagging_scheme"]
+
+
+class _Scheme(NamedTuple):
+    prefixes: str
+    continuing: str
+    """Prefixes that must follow a label of their own type with a prefix in ``continuable``."""
+    continuable: str
+    unfinished: str
+    """Prefixes that must be followed by a continuing one."""
+
+
+_SCHEMES = {
+    "BIO": _Scheme("BI", continuing="I", continuable="BI", unfinished=""),
+    "IOB1": _Scheme("BI", continuing="B", continuable="BI", unfinished=""),
+    "BIOES": _Scheme("BIES", continuing="IE", continuable="BI", unfinished="BI"),
+    "BILOU": _Scheme("BILU", continuing="IL", continuable="BI", unfinished="BI"),
+    "BMES": _Scheme("BMES", continuing="ME", continuable="BM", unfinished="BM"),
+}
+_ALIASES = {"IOB2": "BIO", "IOBES": "BIOES", "BIOUL": "BILOU"}
+
+
+def tagging_scheme(labels: Labels, scheme: str = "BIO") -> list[Pattern]:
+    """The pairs, first labels and last labels that a span tagging scheme rules out.
+
+    Args:
+        labels: ``O``, or a prefix with an optional type after ``-`` or ``_``, such as ``B-PER`` or ``B``.
+        scheme: ``BIO``, ``IOB1``, ``BIOES``, ``BILOU`` or ``BMES``.
+    """
+    name = str(scheme).upper()
+    rules = _SCHEMES.get(_ALIASES.get(name, name))
+    if rules is None:
+        raise ValueError(f"scheme must be one of {', '.join(_SCHEMES)}, got {scheme!r}")
+    # Beyond either end of the sequence is outside every span.
+    parts: dict[Label | Anchor, tuple[str, str]] = {START: ("O", ""), END: ("O", "")}
+    names = as_labels(labels)
+    for label in names:
+        text = str(label)
+        if text != "O" and not (text and text[0] in rules.prefixes and text[1:2] in ("", "-", "_")):
+            expected = ", ".join(f"{prefix}-TYPE" for prefix in rules.prefixes)
+            raise ValueError(f"label {label!r} does not follow {name}; expected O, {expected}")
+        parts[label] = text[0], text[2:]
+
+    def allowed(first: Label | Anchor, second: Label | Anchor) -> bool:
+        (first_prefix, first_type), (second_prefix, second_type) = parts[first], parts[second]
+        if second_prefix in rules.continuing:
+            return first_prefix in rules.continuable and first_type == second_type
+        return first_prefix not in rules.unfinished
+
+    return [(first, second) for first in (START, *names) for second in (*names, END) if not allowed(first, second)]
+
+
+def min_run_length(labels: Labels, label: Label, length: int) -> list[Pattern]:
+    """The patterns that hold a run of ``label`` shorter than ``length``, at the ends of the sequence too."""
+    alphabet, label = _find(labels, label)
+    length = check_count("length", length, 1)
+    others = [other for other in alphabet.labels if other != label]
+    count = len(alphabet.labels) ** 2 * (length - 1)
+    check_size(count, count * (length + 4) // 2)
+    return [
+        (before, *[label] * run, after)
+        for run in range(1, length)
+        for before in (START, *others)
+        for after in (*others, END)
+    ]
+
+
+def max_run_length(labels: Labels, label: Label, length: int) -> list[Pattern]:
+    """The pattern that holds a run of ``label`` longer than ``length``; a length of 0 bans the label."""
+    _, label = _find(labels, label)
+    length = check_count("length", length, 0)
+    check_size(1, length + 1)
+    return [(label,) * (length + 1)]
+
+
+def _find(labels: Labels, label: Label) -> tuple[Alphabet, Label]:
+    alphabet = Alphabet(labels)
+    index = alphabet.symbol(label)
+    if index < 0:
+        raise ValueError(f"expected a label, got the anchor {label!r}")
+    return alphabet, alphabet.labels[index]

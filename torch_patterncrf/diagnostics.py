@@ -1,0 +1,37 @@
+"""Seeing when a row leaves a fast or subtracting route and is computed again on a safer one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
+
+__all__ = ["Recomputation", "record_recomputations"]
+
+
+class Recomputation(NamedTuple):
+    """Rows of one batch that were computed again."""
+
+    source: str
+    """What gave up on them: ``ring``, ``explicit_marginals``, ``numba-float32`` or ``numba-float64``."""
+    rows: tuple[int, ...]
+
+
+_logs: ContextVar[tuple[list[Recomputation], ...]] = ContextVar("recomputations", default=())
+
+
+@contextmanager
+def record_recomputations() -> Iterator[list[Recomputation]]:
+    """Collect, in the list that it yields, the recomputations of the calls that this thread makes in the block."""
+    log: list[Recomputation] = []
+    token = _logs.set((*_logs.get(), log))
+    try:
+        yield log
+    finally:
+        _logs.reset(token)
+
+
+def _report(source: str, rows: list[int]) -> None:
+    for log in _logs.get():
+        log.append(Recomputation(source, tuple(rows)))
