@@ -64,7 +64,19 @@ def _merging(structure: Structure) -> Any:
     return structure.table(plain_words).word_of_pattern, word_fit(structure.words + structure.forbidden_words)
 
 
-def plain_batch(batch: Batch) -> PlainBatch:
+class PatternScores(NamedTuple):
+    """A batch by step, before the patterns that differ only in their anchors are merged."""
+
+    packing: Packing
+    scores: Tensor
+    """``[batch, time, patterns]``, followed by the forbidden ones; 0 where not read."""
+    read: Tensor
+    """Of the same shape: whether the pattern can end at that step."""
+    word_of_pattern: Tensor
+    broken: Tensor
+
+
+def pattern_scores(batch: Batch) -> PatternScores:
     """Differentiable. The scores are float64 wherever the device has it, as subtraction needs the digits."""
     structure = batch.structure
     packed = pack(batch)
@@ -73,9 +85,30 @@ def plain_batch(batch: Batch) -> PlainBatch:
     pad = torch.nn.functional.pad
     scores = pad(packed.potentials.to(dtype), (0, len(word_of_pattern) - packed.potentials.shape[2]))
     scores = scores + pad(packed.weight.to(dtype), (0, len(structure.forbidden_words)), value=-math.inf)[:, None]
-    scores = scores.where(fits(fit, packed.packing), 0)
-    merged = scores.new_zeros(*scores.shape[:2], len(structure.table(plain_words).words))
-    return PlainBatch(structure, packed.packing, merged.index_add(2, word_of_pattern, scores), packed.broken)
+    read = fits(fit, packed.packing)
+    return PatternScores(packed.packing, scores.where(read, 0), read, word_of_pattern, packed.broken)
+
+
+def merge_anchors(structure: Structure, patterns: PatternScores) -> PlainBatch:
+    """Give each plain word the total score of its patterns."""
+    scores = patterns.scores.new_zeros(*patterns.scores.shape[:2], len(structure.table(plain_words).words))
+    scores = scores.index_add(2, patterns.word_of_pattern, patterns.scores)
+    return PlainBatch(structure, patterns.packing, scores, patterns.broken)
+
+
+def plain_batch(batch: Batch) -> PlainBatch:
+    """The batch in the paper's terms. Differentiable."""
+    return merge_anchors(batch.structure, pattern_scores(batch))
+
+
+def spread_over(per_row: Tensor, values: Tensor) -> Tensor:
+    """``per_row`` with dimensions added at the back, so that it broadcasts against ``values``."""
+    return per_row.reshape(*per_row.shape, *[1] * (values.dim() - per_row.dim()))
+
+
+def nan_where_broken(values: Tensor, broken: Tensor) -> Tensor:
+    """A product, so that the gradient of a broken row is NaN too and a gradient scaler skips the step."""
+    return values * spread_over(values.new_ones(broken.shape).masked_fill(broken, math.nan), values)
 
 
 _recent_structure = lru_cache(maxsize=8)(structure_of)

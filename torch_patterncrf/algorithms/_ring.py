@@ -25,146 +25,164 @@ import torch
 from torch import Tensor
 
 from ..automaton import ROOT, Automaton
-from ..batch import on_device
+from ..batch import Batch, on_device
 from ..logspace import finite_or_zero, log_index_add, safe_log
+from ..patterns import PatternSet
 from ..structure import Structure
-from ._plain import PlainBatch, plain_words
+from ._costs import Prefixes, prefix_tables, suffix_scores
+from ._plain import PlainBatch, nan_where_broken, plain_batch, plain_words, user_batch
+from ._recompute import rows_to_recompute, stable_messages
+from ._trees import inhabited
 
 # Ten times tighter than the accuracy contract, for log Z (relative) and for marginals (absolute).
-_TOLERANCES = {torch.float64: (1e-10, 1e-8), torch.float32: (1e-6, 1e-5)}
+TOLERANCES = {torch.float64: (1e-10, 1e-8), torch.float32: (1e-6, 1e-5)}
 # A bracket is off by at most twice its rounding bound. Adding five makes the gap cover errors of either sign.
 _ERROR_MARGIN = 5
 
 
-class SuffixTree(NamedTuple):
-    """An automaton's index tables as tensors."""
+class RingTree(NamedTuple):
+    """The index tables of Algorithm 1."""
 
-    parent: Tensor
-    link: Tensor
-    node_of_word: Tensor
-    rounds: list[tuple[Tensor, Tensor]]
+    prefixes: Prefixes
+    merges: list[tuple[Tensor, Tensor, Tensor]]
+    """The rounds of W: the nodes to add, the nodes that receive them, and each former's index among the latter."""
     roundings: Tensor
-    """``[nodes]``: a bound on the number of roundings in each bracket; 0 where nothing is subtracted."""
+    """``[nodes]``: a bound on the roundings of sums behind each bracket; 0 where nothing is subtracted."""
+    logarithms: Tensor
+    """``[nodes]``: the same for roundings of logarithms, whose error grows with their size."""
     inhabited: Tensor
     """``[steps, nodes]``: false where M is zero whatever the scores. The last row holds for all later steps."""
 
 
-def suffix_tree(automaton: Automaton) -> SuffixTree:
+def ring_tree(automaton: Automaton) -> RingTree:
     """The tables as arrays, for ``on_device``."""
+    merges = []
+    # A bracket inherits the error of its first term, which is a sum over a whole subtree.
+    behind = np.zeros((len(automaton), 2), np.int64)
+    for descendants, ancestors in automaton.rounds:
+        receivers, receiver, terms = np.unique(ancestors, return_inverse=True, return_counts=True)
+        merges.append((descendants, receivers, receiver))
+        np.maximum.at(behind, ancestors, behind[descendants])
+        behind[receivers] += np.stack([terms + 2, np.ones_like(terms)], 1)
     children = np.bincount(automaton.link[1:], minlength=len(automaton))
-    roundings = np.where(children > 0, children + automaton.height.max() + 4, 0)
-    tables: Any = automaton.parent, automaton.link, automaton.node_of_word, automaton.rounds, roundings
-    return SuffixTree._make((*tables, _inhabited(automaton)))
+    roundings = np.where(children > 0, behind[automaton.parent, 0] + children + 2, 0)
+    logarithms = np.where(children > 0, behind[automaton.parent, 1], 0)
+    tables: Any = prefix_tables(automaton), merges, roundings, logarithms, inhabited(automaton)
+    return RingTree._make(tables)
 
 
-def _inhabited(automaton: Automaton) -> Any:
-    """The same recurrence on counts of inhabited prefixes, where it is exact, until nothing changes."""
-    size = len(automaton)
-    rows = [np.arange(size) == ROOT]
-    while len(rows) < 2 or not np.array_equal(rows[-1], rows[-2]):
-        ending = rows[-1].astype(np.float64)
-        for descendants, ancestors in automaton.rounds:
-            ending = ending + np.bincount(ancestors, ending[descendants], size)
-        before = ending[automaton.parent]
-        rows.append((before > np.bincount(automaton.link[1:], before[1:], size)) & ~rows[0])
-    return np.stack(rows[1:])
+def _forward_tree(structure: Structure) -> RingTree:
+    return ring_tree(structure.table(plain_words).automaton)
 
 
-def _forward_tree(structure: Structure) -> SuffixTree:
-    return suffix_tree(structure.table(plain_words).automaton)
-
-
-def suffix_scores(tree: SuffixTree, scores: Tensor) -> Tensor:
-    """Total score of the words that end each prefix: log phi of Lemma 1, in O(P).
-
-    Args:
-        scores: ``[batch, time, words]``.
-
-    Returns:
-        ``[batch, time, prefixes]``.
-    """
-    total = scores.new_zeros(*scores.shape[:2], len(tree.parent)).index_add(2, tree.node_of_word, scores)
-    for descendants, ancestors in reversed(tree.rounds):
-        total = total.index_add(2, descendants, total.index_select(2, ancestors))
-    return total
-
-
-def _bracket(tree: SuffixTree, ending: Tensor, upper_bound: bool) -> Tensor:
+def _bracket(tree: RingTree, ending: Tensor, upper_bound: bool) -> Tensor:
     """The bracket for every prefix, as its first term times the share of it that the children leave."""
-    whole = ending.index_select(1, tree.parent)
+    link = tree.prefixes.link[1:]
+    whole = ending.index_select(1, tree.prefixes.parent)
     scale = whole.masked_fill(whole == -math.inf, 0)
-    shares = (whole[:, 1:] - scale.index_select(1, tree.link[1:])).clamp(max=1).exp()
-    left = torch.ones_like(whole).index_add(1, tree.link[1:], shares, alpha=-1)
+    shares = (whole[:, 1:] - scale.index_select(1, link)).clamp(max=1).exp()
+    left = torch.ones_like(whole).index_add(1, link, shares, alpha=-1)
     # Capped, since the bracket is never more than its first term.
-    error = (torch.finfo(whole.dtype).eps * tree.roundings.to(whole.dtype) * (1 + scale.detach().abs())).clamp(max=0.5)
+    error = (torch.finfo(whole.dtype).eps * (tree.roundings + tree.logarithms * scale.detach().abs())).clamp(max=0.5)
     if upper_bound:
         return whole + (left.clamp(min=0) + _ERROR_MARGIN * error).log()
     return whole + safe_log(left.where(left > error, 0))
 
 
-def _subtree_sums(tree: SuffixTree, longest: Tensor) -> Tensor:
+def _subtree_sums(tree: RingTree, longest: Tensor) -> Tensor:
     """W from M, from the leaves up."""
-    for descendants, ancestors in tree.rounds:
-        longest = log_index_add(longest, ancestors, longest.index_select(1, descendants))
-    return longest
+    ending = longest.clone()
+    for descendants, receivers, receiver in tree.merges:
+        terms = ending.index_select(1, descendants)
+        ending[:, receivers] = log_index_add(ending.index_select(1, receivers), receiver, terms)
+    return ending
 
 
-def _recurrence(tree: SuffixTree, phi: Tensor, upper_bound: bool) -> tuple[list[Tensor], list[Tensor], Tensor]:
-    """M and W for steps 0 to T, each divided by the largest M, and ``[batch, time + 1]`` logs of the divisors."""
-    start = phi.new_full((phi.shape[0], phi.shape[2]), -math.inf)
-    start[:, ROOT] = 0
-    longest, ending, divisors = [start], [start], [start[:, ROOT]]
-    for step, step_phi in enumerate(phi.unbind(1)):
-        inhabited = tree.inhabited[min(step, len(tree.inhabited) - 1)]
-        messages = (step_phi + _bracket(tree, ending[-1], upper_bound)).where(inhabited, -math.inf)
-        # Rounding error grows with the size of a logarithm, so the large part comes off before the sums.
-        peak = finite_or_zero(messages.amax(1, keepdim=True))
-        longest.append(messages - peak)
-        ending.append(_subtree_sums(tree, longest[-1]))
-        divisors.append(peak[:, 0])
-    return longest, ending, torch.stack(divisors, 1)
+class Run(NamedTuple):
+    """One pass of the recurrence. Index ``s`` of the lists is the state after ``s`` steps."""
 
-
-class RingMessages(NamedTuple):
-    """The result of Algorithm 1. Index ``s`` of the lists is the state after ``s`` steps."""
-
-    log_z: Tensor
-    """``[batch]``."""
     longest: list[Tensor]
     """M, each ``[batch, prefixes]``, less the sum of ``divisors`` up to that step."""
     ending: list[Tensor]
     """W, likewise."""
     divisors: Tensor
     """``[batch, time + 1]``; 0 past the end of a row."""
+    rest: Tensor
+    """``[batch]``: log Z less the sum of ``divisors``."""
+
+
+def _recurrence(tree: RingTree, phi: Tensor, lengths: Tensor, upper_bound: bool) -> Run:
+    start = phi.new_full((phi.shape[0], phi.shape[2]), -math.inf)
+    start[:, ROOT] = 0
+    # The empty sum keeps the result differentiable when there are no steps.
+    longest, ending, divisors = [start], [start], [phi[:, :0].sum((1, 2))]
+    for step, step_phi in enumerate(phi.unbind(1)):
+        possible = tree.inhabited[min(step, len(tree.inhabited) - 1)]
+        messages = (step_phi + _bracket(tree, ending[-1], upper_bound)).where(possible, -math.inf)
+        # Rounding error grows with the size of a logarithm, so the large part comes off before the sums.
+        peak = finite_or_zero(messages.amax(1, keepdim=True))
+        longest.append(messages - peak)
+        ending.append(_subtree_sums(tree, longest[-1]))
+        divisors.append(peak[:, 0])
+    within = torch.arange(len(divisors), device=phi.device) <= lengths[:, None]
+    rest = torch.stack([messages[:, ROOT] for messages in ending], 1).gather(1, lengths[:, None])[:, 0]
+    return Run(longest, ending, torch.stack(divisors, 1).where(within, 0), rest)
+
+
+class RingMessages(NamedTuple):
+    """The result of Algorithm 1."""
+
+    log_z: Tensor
+    """``[batch]``."""
     spoiled: Tensor
     """``[batch]``: the rows whose messages cannot be trusted."""
+    phi: Tensor
+    """``[batch, time, prefixes]``."""
+    run: Run
+    upper: Run
+    """Exceeds each message of ``run`` by more than the error that subtraction has left in it."""
 
 
-def ring_messages(tree: SuffixTree, scores: Tensor, lengths: Tensor, dtype: torch.dtype) -> RingMessages:
+def ring_messages(tree: RingTree, scores: Tensor, lengths: Tensor, dtype: torch.dtype) -> RingMessages:
     """Run Algorithm 1 on ``[batch, time, words]`` scores, and judge it by the accuracy that ``dtype`` needs."""
-    phi = suffix_scores(tree, scores)
-    within = torch.arange(scores.shape[1] + 1, device=scores.device) <= lengths[:, None]
+    phi = suffix_scores(tree.prefixes, scores)
+    run = _recurrence(tree, phi, lengths, upper_bound=False)
+    upper = _recurrence(tree, phi.detach(), lengths, upper_bound=True)
+    log_z = run.divisors.sum(1) + run.rest
 
-    def last_total(ending: list[Tensor]) -> Tensor:
-        return torch.stack([messages[:, ROOT] for messages in ending], 1).gather(1, lengths[:, None])[:, 0]
-
-    longest, ending, divisors = _recurrence(tree, phi, upper_bound=False)
-    divisors, total = divisors.where(within, 0), last_total(ending)
-    log_z = divisors.sum(1) + total
-
-    _, upper_ending, upper_divisors = _recurrence(tree, phi.detach(), upper_bound=True)
-    gap = (upper_divisors.where(within, 0) - divisors).sum(1) + last_total(upper_ending) - total.detach()
-    relative, absolute = _TOLERANCES[dtype]
+    gap = (upper.divisors - run.divisors.detach()).sum(1) + upper.rest - run.rest.detach()
+    relative, absolute = TOLERANCES[dtype]
     agree = gap.abs() <= (relative * log_z.detach().abs().clamp(min=1)).clamp(max=absolute)
     # A difference leaves a trace of rounding where -inf calls for a probability of exactly 0.
-    return RingMessages(log_z, longest, ending, divisors, ~agree | (scores == -math.inf).flatten(1).any(1))
-
-
-def forward_tree(plain: PlainBatch) -> SuffixTree:
-    """The suffix tree of a batch's words, on its device."""
-    return on_device(plain.structure, _forward_tree, plain.scores)
+    return RingMessages(log_z, ~agree | (scores == -math.inf).flatten(1).any(1), phi, run, upper)
 
 
 def forward_messages(plain: PlainBatch, dtype: torch.dtype) -> RingMessages:
     """Algorithm 1 from left to right."""
-    return ring_messages(forward_tree(plain), plain.scores, plain.packing.lengths, dtype)
+    tree = on_device(plain.structure, _forward_tree, plain.scores)
+    return ring_messages(tree, plain.scores, plain.packing.lengths, dtype)
+
+
+def batch_log_partition(batch: Batch) -> Tensor:
+    """:func:`ring_log_partition` of a validated batch."""
+    plain = plain_batch(batch)
+    messages = forward_messages(plain, batch.potentials.dtype)
+    log_z = messages.log_z
+    if len(rows := rows_to_recompute("ring", messages.spoiled & ~plain.broken)):
+        log_z = log_z.index_copy(0, rows, stable_messages(plain.rows(rows)).log_z)
+    return nan_where_broken(log_z, plain.broken).to(batch.potentials.dtype)
+
+
+def ring_log_partition(patterns: PatternSet, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
+    """log Z by Algorithm 1, in O(nP). Autograd gives the marginals.
+
+    Rows that subtraction spoils are computed again by Algorithm 5, and reported with the source ``ring``.
+
+    Args:
+        potentials: ``[batch, time, patterns]`` or ``[batch, time, labels]``.
+        mask: ``[batch, time]``; true keeps a position.
+
+    Returns:
+        ``[batch]``: ``-inf`` for a row with no feasible labelling, NaN for one that reads NaN or ``+inf``.
+    """
+    return batch_log_partition(user_batch(patterns, potentials, mask))

@@ -1,0 +1,137 @@
+"""Algorithm 5: any commutative semiring, in O(P log P) per position.
+
+Under each label c, the tree of Pi-hat is a copy of the tree of Pi, with (member) + c in the place of each member.
+Algorithm 4 visits all of it. This one visits only the *special* words: the prefixes, and the words at which the
+ways down to two prefixes part. For a special alpha, all that hangs below it down to the next special words shares
+its phi, so the bracket is
+
+    M_{s-1}(alpha^-) + A(alpha) + B(alpha)
+
+- A is the sum of W_{s-1}(beta^-) over the children beta with nothing special at or below them.
+- B is the sum of V_{s-1}(beta^-, beta_down^-) over the other children that are not special. ``beta_down`` is the
+  first special word below beta, and V(top, bottom) is W(top) without W(bottom), formed without subtracting.
+
+As all of these are sums at step s - 1, the code names a word of Pi-hat by its member of Pi, alpha^-.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..automaton import ROOT, Automaton
+from ..structure import Structure
+from ._intervals import DoublingTable, RangeMaxima
+from ._plain import plain_words
+from ._step import Step, make_step
+from ._sums import EMPTY, SumBuilder
+from ._trees import SubsetTree, depths, proper_prefixes, subtree_spans
+
+
+class Special(NamedTuple):
+    """A word of the paper's Sigma, other than the empty one."""
+
+    member: int
+    """The word without its last label."""
+    node: int
+    """The longest prefix that ends the word."""
+    below: list[int]
+    """The members of its children in the tree of Sigma, in depth-first order."""
+
+
+def special_words(automaton: Automaton, tree: SubsetTree) -> Iterator[Special]:
+    """At most 2P words."""
+    link = tree.link.tolist()
+    start, stop = (places.tolist() for places in subtree_spans(tree.link))
+
+    def common_ancestor(earlier: int, later: int) -> int:
+        while start[later] >= stop[earlier]:
+            earlier = link[earlier]
+        return earlier
+
+    prefixes_by_label: dict[int, dict[int, int]] = defaultdict(dict)
+    members = tree.nearest[automaton.parent].tolist()
+    for node, label in enumerate(automaton.symbol[1:].tolist(), 1):
+        prefixes_by_label[label][members[node]] = node
+
+    for prefixes in prefixes_by_label.values():
+        forks = {common_ancestor(*pair) for pair in pairwise(sorted(prefixes, key=start.__getitem__))}
+        found = {ROOT: Special(ROOT, prefixes[ROOT], [])}
+        for previous, member in pairwise(sorted(forks | set(prefixes), key=start.__getitem__)):
+            above = found[common_ancestor(previous, member)]
+            above.below.append(member)
+            found[member] = Special(member, prefixes.get(member, above.node), [])
+        yield from found.values()
+
+
+class _TreeSums:
+    """The slots of M, W, V and the interval sums S over the tree of Pi: parts (c) and (d) of the theorem."""
+
+    def __init__(self, builder: SumBuilder, tree: SubsetTree, idempotent: bool) -> None:
+        self._builder = builder
+        link, self._depth = tree.link.tolist(), depths(tree.link).tolist()
+        self.children: list[list[int]] = [[] for _ in link]
+        self.rank = [0] * len(link)
+        """Each member's place among its siblings."""
+        for member, suffix in enumerate(link[1:], 1):
+            self.rank[member] = len(self.children[suffix])
+            self.children[suffix].append(member)
+
+        self.longest = builder.inputs
+        ending, edges = list(self.longest), [EMPTY] * len(link)
+        self.intervals: dict[int, DoublingTable | RangeMaxima] = {}
+        for member in reversed(range(len(link))):
+            terms = [ending[child] for child in self.children[member]]
+            before, after = builder.running(terms), builder.running(terms[::-1])[::-1]
+            # Step 1: W. Step 2: V along each edge, from the sums of the siblings on either side.
+            ending[member] = builder.add(self.longest[member], before[-1])
+            for rank, child in enumerate(self.children[member]):
+                edges[child] = builder.add(self.longest[member], builder.add(before[rank], after[rank + 1]))
+            self.intervals[member] = (RangeMaxima if idempotent else DoublingTable)(builder, terms)
+
+        # Step 3: for each member, its ancestor 2^r edges up, and V from there.
+        self._jumps = [(link, edges)]
+        while 2 ** len(self._jumps) < max(self._depth):
+            up, sums = self._jumps[-1]
+            doubled = [builder.add(sums[middle], lower) for middle, lower in zip(up, sums, strict=True)]
+            self._jumps.append(([up[middle] for middle in up], doubled))
+
+    def branch(self, top: int, bottom: int) -> tuple[int, int]:
+        """The child of ``top`` that leads to ``bottom``, and V from that child to ``bottom``, in O(log h)."""
+        distance, pieces = self._depth[bottom] - self._depth[top] - 1, []
+        for power, (up, sums) in reversed(list(enumerate(self._jumps))):
+            if distance >> power & 1:
+                pieces.append(sums[bottom])
+                bottom = up[bottom]
+        return bottom, self._builder.total(pieces)
+
+
+def build_sparse_step(automaton: Automaton, tree: SubsetTree, idempotent: bool) -> Step:
+    """Algorithm 5 with the members of ``tree`` as Pi. They must include the proper prefixes."""
+    builder = SumBuilder(len(tree.nodes))
+    sums = _TreeSums(builder, tree, idempotent)
+    brackets, arc_node = [], []
+    for member, node, below in special_words(automaton, tree):
+        branches = [sums.branch(member, bottom) for bottom in below]
+        taken = [-1, *(sums.rank[child] for child, _ in branches), len(sums.children[member])]
+        a_term = builder.total([sums.intervals[member].over(low + 1, high) for low, high in pairwise(taken)])
+        b_term = builder.total([between for _, between in branches])
+        brackets.append(builder.add(builder.add(sums.longest[member], a_term), b_term))
+        arc_node.append(node)
+    return make_step(tree, builder.finish(brackets), np.array(arc_node, np.int64))
+
+
+def sparse_step(structure: Structure) -> Step:
+    """Use through ``on_device``."""
+    automaton = structure.table(plain_words).automaton
+    return build_sparse_step(automaton, proper_prefixes(automaton), idempotent=False)
+
+
+def idempotent_sparse_step(structure: Structure) -> Step:
+    """The same with range queries in constant time."""
+    automaton = structure.table(plain_words).automaton
+    return build_sparse_step(automaton, proper_prefixes(automaton), idempotent=True)

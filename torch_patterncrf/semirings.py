@@ -1,0 +1,105 @@
+"""Commutative semirings for :func:`torch_patterncrf.algorithms.semiring_sum`."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Protocol, runtime_checkable
+
+import torch
+from torch import Tensor
+
+from .logspace import finite_or_zero, safe_log
+
+__all__ = ["COUNT", "LOG", "MAX", "Semiring"]
+
+
+@runtime_checkable
+class Semiring(Protocol):
+    """Any object with these six members is a semiring; it need not inherit from this class.
+
+    An element is a scalar, or a tensor of one fixed shape that takes up the last dimensions. The operations work
+    element by element on two tensors of equal shape, and leave them unchanged.
+    """
+
+    @property
+    def zero(self) -> Any:
+        """The identity of :meth:`add`, as a number, a list or a tensor. Any product with it is zero."""
+
+    @property
+    def one(self) -> Any:
+        """The identity of :meth:`multiply`, likewise."""
+
+    @property
+    def idempotent(self) -> bool:
+        """Whether ``add(a, a)`` is ``a``, which lets Algorithm 5 sum over intervals that overlap."""
+
+    def from_scores(self, scores: Tensor) -> Tensor:
+        """The element for each potential, which is finite or ``-inf``: the paper's c."""
+
+    def add(self, left: Tensor, right: Tensor) -> Tensor:
+        """Combine alternative labellings."""
+
+    def multiply(self, left: Tensor, right: Tensor) -> Tensor:
+        """Combine the patterns of one labelling."""
+
+
+class _Log:
+    zero, one, idempotent = -math.inf, 0.0, False
+
+    def from_scores(self, scores: Tensor) -> Tensor:
+        return scores
+
+    def add(self, left: Tensor, right: Tensor) -> Tensor:
+        # Not torch.logaddexp, whose derivatives are NaN at -inf.
+        peak = finite_or_zero(torch.maximum(left.detach(), right.detach()))
+        return safe_log((left - peak).exp() + (right - peak).exp()) + peak
+
+    def multiply(self, left: Tensor, right: Tensor) -> Tensor:
+        return left + right
+
+    def __repr__(self) -> str:
+        return "semirings.LOG"
+
+
+class _Max:
+    zero, one, idempotent = -math.inf, 0.0, True
+
+    def from_scores(self, scores: Tensor) -> Tensor:
+        return scores
+
+    def add(self, left: Tensor, right: Tensor) -> Tensor:
+        # Not torch.maximum, which splits the gradient between ties: this way it marks one labelling.
+        return left.where(left > right, right)
+
+    def multiply(self, left: Tensor, right: Tensor) -> Tensor:
+        return left + right
+
+    def __repr__(self) -> str:
+        return "semirings.MAX"
+
+
+class _Count:
+    zero, one, idempotent = 0.0, 1.0, False
+
+    def from_scores(self, scores: Tensor) -> Tensor:
+        return (scores > -math.inf).to(scores.dtype)
+
+    def add(self, left: Tensor, right: Tensor) -> Tensor:
+        return left + right
+
+    def multiply(self, left: Tensor, right: Tensor) -> Tensor:
+        # A count may have overflowed to inf, and inf * 0 is NaN.
+        return (left * right).masked_fill((left == 0) | (right == 0), 0)
+
+    def __repr__(self) -> str:
+        return "semirings.COUNT"
+
+
+LOG: Semiring = _Log()
+"""Gives log Z. Its gradient is the marginals."""
+
+MAX: Semiring = _Max()
+"""Gives the best score. Its gradient is 1 at the patterns of one best labelling."""
+
+COUNT: Semiring = _Count()
+"""Gives the number of labellings whose score is not ``-inf``, in floating point."""
