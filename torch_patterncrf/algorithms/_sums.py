@@ -66,7 +66,8 @@ class SumBuilder:
         self._slots: dict[tuple[int, int], int] = {}
 
     def add(self, left: int, right: int) -> int:
-        if left == EMPTY or right == EMPTY or left == right:  # A slot meets itself only in idempotent semirings.
+        # A slot meets itself only where intervals overlap, in an idempotent semiring.
+        if EMPTY in (left, right) or left == right:
             return max(left, right)
         return self._slots.setdefault((min(left, right), max(left, right)), self.inputs.stop + len(self._slots))
 

@@ -1,0 +1,160 @@
+"""Algorithm 3: the marginals from two runs of Algorithm 1, without autograd.
+
+Take a word alpha of I(Gamma) at the steps i to j. Joining the forward message at j to the backward message at i
+counts the words inside alpha twice, and misses those that reach past it on both sides:
+
+    W(alpha)   = forward W_j(alpha) * backward W_i(alpha) / f(alpha)
+    W^-(alpha) = forward W_{j-1}(alpha less its last) * backward W_{i+1}(alpha less its first) / f(alpha less both)
+    Z(alpha)   = W(alpha) + sum of [Z(beta) - W^-(beta)] over beta in Phi(alpha)
+
+The last line puts in what was missed, from the longest words down. The marginal is Z(alpha) / Z.
+
+That line can cancel even where Algorithm 1 does not: if a long word is unlikely, W of the words inside it is far
+above Z. So every term carries a bound on its error, made of the distance to the ring's upper messages and the
+rounding of the logarithms, and the same recursion adds up those bounds.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..automaton import ROOT
+from ..batch import Batch, on_device
+from ..patterns import PatternSet
+from ..structure import Structure
+from ._costs import inner_scores, prefixes_of, suffix_scores
+from ._overlaps import enclosures, overlaps
+from ._plain import PlainBatch, merge_anchors, nan_where_broken, pattern_scores, plain_words, user_batch
+from ._recompute import rows_to_recompute, stable_marginals
+from ._ring import TOLERANCES, RingTree, Run, forward_messages, ring_messages, ring_tree
+
+
+class Tables(NamedTuple):
+    """The members of I(Gamma), the empty word first, as tensors."""
+
+    mirror: RingTree
+    """For the words read backwards."""
+    node: Tensor
+    mirror_node: Tensor
+    length: Tensor
+    member_of_word: Tensor
+    phi_sets: list[tuple[Tensor, Tensor, Tensor]]
+    """For each length of beta, the longest first: alpha, beta in Phi(alpha), and how many steps later beta ends."""
+
+
+def _tables(structure: Structure) -> Tables:
+    automaton = structure.table(plain_words).automaton
+    tree, mirror, mirror_nodes = structure.table(overlaps)
+    length = automaton.length[tree.nodes]
+    pairs = np.array(list(enclosures(automaton, tree)), np.int64).reshape(-1, 3)
+    by_length = np.split(pairs, np.flatnonzero(np.diff(length[pairs[:, 1]])) + 1)
+    phi_sets = [tuple(np.ascontiguousarray(group.T)) for group in reversed(by_length)]
+    tables: Any = tree.nodes, mirror_nodes, length, tree.nearest[automaton.node_of_word], phi_sets
+    return Tables._make((ring_tree(mirror), *tables))
+
+
+def _mirrored(values: Tensor, lengths: Tensor, word_length: Tensor) -> Tensor:
+    """Move ``[batch, time, words]`` values from the step where a word ends to where it ends read backwards, or back."""
+    steps = torch.arange(values.shape[1], device=values.device)[:, None]
+    other = lengths[:, None, None] - 2 + word_length - steps
+    fits = (steps < lengths[:, None, None]) & (steps >= word_length - 1)
+    return values.gather(1, other.where(fits, 0)).where(fits, 0)
+
+
+def _whole_messages(run: Run) -> Tensor:
+    """``[batch, time + 1, prefixes]``: log W with the divisors put back."""
+    return torch.stack(run.ending, 1) + run.divisors.cumsum(1)[..., None]
+
+
+def _by_the_paper(plain: PlainBatch, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """``[batch, time, words]`` marginals, and the rows in which they cannot be trusted."""
+    tables, prefixes = on_device(plain.structure, _tables, plain.scores), prefixes_of(plain)
+    node, mirror_node, length = tables.node, tables.mirror_node, tables.length
+    lengths, kept, _ = plain.packing
+    steps = torch.arange(kept.shape[1], device=kept.device)[:, None]
+    fits = kept[..., None] & (steps >= length - 1) & (node != ROOT)
+
+    def from_mirror(values: Tensor) -> Tensor:
+        return _mirrored(values, lengths, length.clamp(min=1))
+
+    # Step 1. Everything is [batch, time, members], by the step at which the member ends.
+    forward = forward_messages(plain, dtype)
+    mirror_scores = _mirrored(plain.scores, lengths, length[tables.member_of_word])
+    backward = ring_messages(tables.mirror, mirror_scores, lengths, dtype)
+    inside = inner_scores(prefixes, forward.phi)[..., node]
+    own = torch.zeros_like(inside).index_copy(2, tables.member_of_word, plain.scores)
+    strictly_inside = inside + own - forward.phi[..., node] - from_mirror(backward.phi[..., mirror_node])
+
+    def joined(forward_run: Run, backward_run: Run) -> tuple[Tensor, Tensor]:
+        """W / Z and W^- / Z."""
+        left, right = _whole_messages(forward_run) - forward.log_z[:, None, None], _whole_messages(backward_run)
+        plus = left[:, 1:, node] + from_mirror(right[:, 1:, mirror_node]) - inside
+        shorter, mirror_shorter = prefixes.parent[node], tables.mirror.prefixes.parent[mirror_node]
+        minus = left[:, :-1, shorter] + from_mirror(right[:, :-1, mirror_shorter]) - strictly_inside
+        return plus.exp().where(fits, 0), minus.exp().where(fits, 0)
+
+    plus, minus = joined(forward.run, backward.run)
+    upper_plus, upper_minus = joined(forward.upper, backward.upper)
+    rounding = _rounding(plain, forward.run, backward.run)[:, None, None]
+    error = (upper_plus - plus).abs() + rounding * plus
+    minus_error = (upper_minus - minus).abs() + rounding * minus
+
+    # Step 2. A beta that would end past the last step adds nothing.
+    beyond = 0, 0, 0, len(prefixes.by_length)
+    marginals, error, minus, minus_error = (pad(values, beyond) for values in (plus, error, minus, minus_error))
+    for alpha, beta, later in tables.phi_sets:
+        at = slice(None), steps + later, beta
+        marginals[:, : len(steps)].index_add_(2, alpha, marginals[at] - minus[at])
+        error[:, : len(steps)].index_add_(2, alpha, error[at] + minus_error[at])
+
+    # A factor that all terms share, such as the error of Z itself, shows in the sum over the labels.
+    marginals = marginals[:, : len(steps), tables.member_of_word]
+    excess = (marginals[..., : plain.structure.num_labels].sum(2) - kept.to(marginals.dtype)).abs()
+    _, tolerance = TOLERANCES[dtype]
+    sound = (error <= 5 * tolerance).flatten(1).all(1) & (excess <= tolerance).all(1)
+    return marginals, ~sound | forward.spoiled
+
+
+def _rounding(plain: PlainBatch, forward: Run, backward: Run) -> Tensor:
+    """``[batch]``: a bound on the relative error that the sums of logarithms leave between neighbouring terms."""
+    prefixes = prefixes_of(plain)
+    largest_f = pad(inner_scores(prefixes, suffix_scores(prefixes, plain.scores.abs())).flatten(1), (0, 1)).amax(1)
+    largest_divisors = sum(run.divisors.cumsum(1).abs().amax(1) for run in (forward, backward))
+    # A term of any weight has no logarithm beyond this size, and few roundings besides one per label of its word.
+    size = largest_f + largest_divisors - math.log(eps := torch.finfo(largest_f.dtype).eps)
+    return eps * size * (2 * len(prefixes.by_length) + 8)
+
+
+@torch.no_grad()
+def batch_marginals(batch: Batch) -> Tensor:
+    """:func:`explicit_marginals` of a validated batch."""
+    scored = pattern_scores(batch)
+    plain = merge_anchors(batch.structure, scored)
+    marginals, spoiled = _by_the_paper(plain, batch.potentials.dtype)
+    if len(rows := rows_to_recompute("explicit_marginals", spoiled & ~plain.broken)):
+        marginals[rows] = stable_marginals(plain.rows(rows))
+    columns = slice(batch.structure.num_patterns)
+    marginals = nan_where_broken(marginals[..., scored.word_of_pattern[columns]].clamp(0, 1), plain.broken)
+    return plain.packing.unpack(marginals.where(scored.read[..., columns], 0), 0).to(batch.potentials.dtype)
+
+
+def explicit_marginals(patterns: PatternSet, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
+    """The probability that each pattern ends at each position, by Algorithm 3. It uses and has no autograd.
+
+    It takes O(n) times the total length of the words that both begin and end a pattern. Rows that subtraction or
+    division spoils are computed again by Algorithm 5, and reported with the source ``explicit_marginals``.
+
+    Args:
+        potentials: ``[batch, time, patterns]`` or ``[batch, time, labels]``.
+        mask: ``[batch, time]``; true keeps a position.
+
+    Returns:
+        ``[batch, time, patterns]``: 0 in a row with no feasible labelling, NaN in one that reads NaN or ``+inf``.
+    """
+    return batch_marginals(user_batch(patterns, potentials, mask))
