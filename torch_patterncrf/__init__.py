@@ -1,2 +1,24 @@
+"""An exact, fast CRF layer for PyTorch that scores label patterns of any length.
+
+The names in ``__all__``, here and in the modules that it lists, are public. Everything else may change.
+"""
+
+from . import algorithms, compat, constraints, diagnostics, plotting, semirings
+from .distribution import PatternDistribution
+from .layer import PatternCRF
 from .patterns import PatternSet
 from .words import END, START
+
+__all__ = [
+    "END",
+    "START",
+    "PatternCRF",
+    "PatternDistribution",
+    "PatternSet",
+    "algorithms",
+    "compat",
+    "constraints",
+    "diagnostics",
+    "plotting",
+    "semirings",
+]

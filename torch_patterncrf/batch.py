@@ -41,7 +41,16 @@ class Batch(NamedTuple):
             return self.mask
         return torch.ones(self.potentials.shape[:2], dtype=torch.bool, device=self.potentials.device)
 
-    def rows(self, rows: Tensor) -> Batch:
+    def labelled(self, tags: Tensor) -> Batch:
+        """The batch without the positions whose tag is -100."""
+        return Batch(self.structure, self.potentials, self.weight, self.full_mask() & (tags != IGNORE_INDEX))
+
+    def restricted(self, allowed: Tensor) -> Batch:
+        """The batch with a potential of ``-inf`` for every label outside the ``[batch, time, labels]`` sets."""
+        banned = torch.nn.functional.pad(~allowed, (0, self.potentials.shape[2] - allowed.shape[2]))
+        return Batch(self.structure, self.potentials.masked_fill(banned, -math.inf), self.weight, self.mask)
+
+    def rows(self, rows: Tensor | slice) -> Batch:
         """The batch of the given row indices."""
         weight = self.weight if self.weight is None or self.weight.dim() == 1 else self.weight[rows]
         return Batch(self.structure, self.potentials[rows], weight, None if self.mask is None else self.mask[rows])

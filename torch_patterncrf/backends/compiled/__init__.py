@@ -1,0 +1,132 @@
+"""The ``numba`` backend: the circuit in compiled SIMD kernels, with one sequence per lane.
+
+Sums start in scaled probabilities. A row that the range guard rejects moves on to float64, and from there to
+logarithms, which hold anything. This package is the only importer of Numba.
+"""
+
+from __future__ import annotations
+
+import threading
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...batch import Batch, check_rows
+from ...diagnostics import _report
+from ...matching import match_gold
+from ...words import IGNORE_INDEX
+from ..protocol import Backend, Evaluation, Gradient
+from .arithmetic import Log, Max, Scaled
+from .backward import Marginals
+from .kernels import Gold, Results, sum_kernel, walk_kernel
+from .launch import NO_TAGS, VECTOR_BYTES, Launch, flat, make_inputs
+from .records import FORBIDDEN, OUT_OF_RANGE, tables
+from .walk import Paths
+
+_SINGLE, _DOUBLE = (np.float32(0),) * (VECTOR_BYTES // 4), (np.float64(0),) * (VECTOR_BYTES // 8)
+_TIERS = ("numba-float32", Scaled(_SINGLE)), ("numba-float64", Scaled(_DOUBLE)), ("numba-log", Log(_DOUBLE))
+_LONGEST_SINGLE = 4096
+"""The rounding of a float32 weight repeats at every step, and in a chain that never forgets it adds up."""
+_NO_GOLD = Gold(False, NO_TAGS)
+
+
+def _paths(count: int, rows: int, time: int, seeds: Any) -> Paths:
+    labels = np.full(count * rows * time, IGNORE_INDEX, np.int64)
+    return Paths(count, rows * time, labels, np.zeros(rows, np.uint8), seeds, np.empty(rows * count, np.int64))
+
+
+class _Sums:
+    """Log Z or the loss of every row, each from the first tier that has the range for it."""
+
+    def __init__(self, batch: Batch, tags: Tensor | None, num_columns: int, keep: bool) -> None:
+        self.tables, self._trie = batch.structure.table(tables)
+        self.inputs, self._all_kept = make_inputs(batch, tags)
+        self.num_rows = len(self.inputs.lengths)
+        self.results = Results(np.empty(self.num_rows), np.empty(self.num_rows, np.int8))
+        self.marginals = self._new_marginals(num_columns)
+        self.launches: list[Launch] = []
+
+        gold = _NO_GOLD if tags is None else Gold(True, flat(tags))
+        single = self.inputs.potentials.itemsize == 4 and self.inputs.time <= _LONGEST_SINGLE
+        rows, status = None, self.results.status
+        for name, ring in _TIERS[0 if single else 1 :]:
+            self.launches.append(Launch(ring, self.tables, self.inputs, rows, keep))
+            self.launches[-1].run(sum_kernel, self.results, self.marginals, self._trie, gold)
+            self.clean = not np.count_nonzero(status)
+            if self.clean or not len(rows := np.flatnonzero(status == OUT_OF_RANGE)):
+                break
+            _report(name, rows.tolist())
+        if tags is not None and not self.clean and FORBIDDEN in status:
+            match_gold(batch, tags)
+
+    def _new_marginals(self, num_columns: int) -> Marginals:
+        dtype, cells = self.inputs.potentials.dtype, self.num_rows * self.inputs.time
+        by_cell = (np.empty if self._all_kept else np.zeros)(cells * num_columns, dtype)
+        by_row = np.empty(self.num_rows * self.tables.num_patterns if num_columns else 0, dtype)
+        return Marginals(num_columns, by_cell, by_row)
+
+    def marginals_again(self, num_columns: int) -> Marginals:
+        """From the kept messages. Later tiers overwrite the rows that earlier ones gave up on."""
+        marginals = self._new_marginals(num_columns)
+        for launch in self.launches:
+            launch.run(sum_kernel, self.results, marginals, self._trie, _NO_GOLD)
+        return marginals
+
+    def gradient(self, marginals: Marginals) -> Gradient:
+        by_cell = marginals.by_cell.reshape(self.num_rows, self.inputs.time, marginals.num_columns)
+        by_row = marginals.by_row.reshape(self.num_rows, self.tables.num_patterns)
+        if not self.clean:
+            failed = self.results.status != 0
+            by_cell[failed], by_row[failed] = 0, 0
+        return Gradient(torch.from_numpy(by_cell), torch.from_numpy(by_row))
+
+
+class CompiledSweep:
+    """The range guard needs a backward pass, so the labels' marginals come with log Z."""
+
+    def __init__(self, batch: Batch) -> None:
+        self._sums = _Sums(batch, None, batch.structure.num_labels, keep=True)
+        self._lock = threading.Lock()  # Reading a checkpointed tape rewrites it.
+        self.log_z = torch.from_numpy(self._sums.results.value)
+
+    def marginals(self, per_pattern: bool) -> Gradient:
+        sums = self._sums
+        with self._lock:
+            return sums.gradient(sums.marginals_again(sums.tables.num_patterns) if per_pattern else sums.marginals)
+
+    def sample(self, num_samples: int, generator: torch.Generator | None) -> Tensor:
+        sums = self._sums
+        seeds = torch.empty(sums.num_rows, dtype=torch.int64, device="cpu").random_(generator=generator)
+        paths = _paths(num_samples, sums.num_rows, sums.inputs.time, seeds.numpy().view(np.uint64))
+        with self._lock:
+            for launch, later in zip(sums.launches, [*sums.launches[1:], None], strict=True):
+                paths.wanted[launch.rows] = True
+                if later is not None:
+                    paths.wanted[later.rows] = False
+                launch.run(walk_kernel, sums.results, paths)
+        return torch.from_numpy(paths.labels.reshape(num_samples, sums.num_rows, sums.inputs.time))
+
+
+class CompiledBackend(Backend):
+    """Fuses the transposes, the exponentials, the gold score and the gradient into one call per thread."""
+
+    def sweep(self, batch: Batch) -> CompiledSweep:
+        return CompiledSweep(batch)
+
+    def evaluate(self, batch: Batch, tags: Tensor | None, gradient: bool) -> Evaluation:
+        sums = _Sums(batch, tags, batch.potentials.shape[2] if gradient else 0, keep=False)
+        value = torch.from_numpy(sums.results.value)
+        return Evaluation(value, sums.gradient(sums.marginals) if gradient else None, sums.clean)
+
+    def decode(self, batch: Batch) -> Tensor:
+        inputs, _ = make_inputs(batch)
+        rows = len(inputs.lengths)
+        results = Results(np.empty(rows), np.empty(rows, np.int8))
+        paths = _paths(1, rows, inputs.time, np.empty(0, np.uint64))
+        ring = Max(_SINGLE if inputs.potentials.itemsize == 4 else _DOUBLE)
+        Launch(ring, batch.structure.table(tables)[0], inputs, None, keep=False).run(walk_kernel, results, paths)
+        if np.count_nonzero(paths.wanted) < rows:
+            check_rows(torch.from_numpy(results.value), "decode")
+        return torch.from_numpy(paths.labels.reshape(rows, inputs.time))

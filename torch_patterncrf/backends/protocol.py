@@ -1,0 +1,70 @@
+"""What a backend provides. It returns plain tensors; autograd is attached above it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ..batch import Batch
+from ..matching import match_gold, score_matches, subtract_matches
+
+
+class Gradient(NamedTuple):
+    """The derivatives of one value per row. They are 0 in a row that is infeasible or reads NaN or ``+inf``."""
+
+    potentials: Tensor
+    """``[batch, time, columns]``."""
+    weight: Tensor
+    """``[batch, patterns]``: each row's own derivative by the weights."""
+
+
+class Evaluation(NamedTuple):
+    """Log Z or the loss of each row."""
+
+    value: Tensor
+    """``[batch]``, in the potentials' dtype or a wider one; NaN in a row that reads NaN or ``+inf``."""
+    gradient: Gradient | None
+    finite: bool = False
+    """True if the backend knows, without asking the device, that no value is NaN."""
+
+
+class Sweep(Protocol):
+    """The forward messages of one batch, and the queries that share them."""
+
+    log_z: Tensor
+    """``[batch]``, in the potentials' dtype or a wider one."""
+
+    def marginals(self, per_pattern: bool) -> Gradient:
+        """The gradient of log Z, with one column per pattern or per label."""
+
+    def sample(self, num_samples: int, generator: torch.Generator | None) -> Tensor:
+        """``[samples, batch, time]`` labels, for a batch whose log Z is finite."""
+
+
+class Backend(Protocol):
+    """One way to run the recurrence."""
+
+    def sweep(self, batch: Batch) -> Sweep:
+        """Run the forward pass and keep its messages."""
+
+    def decode(self, batch: Batch) -> Tensor:
+        """``[batch, time]`` best labels; ``ValueError`` for a row that has none."""
+
+    def evaluate(self, batch: Batch, tags: Tensor | None, gradient: bool) -> Evaluation:
+        """Log Z or, given ``[batch, time]`` tags, the loss. A backend may replace this with a fused pass."""
+        if tags is None:
+            sweep = self.sweep(batch)
+            marginals = sweep.marginals(batch.per_pattern) if gradient else None
+            return Evaluation(sweep.log_z, marginals)
+        matches = match_gold(batch, tags)
+        sweep = self.sweep(batch.labelled(tags))
+        loss = (sweep.log_z - score_matches(batch, matches, sweep.log_z.dtype)).clamp(min=0)
+        loss = loss.masked_fill(sweep.log_z == -math.inf, math.inf)
+        if not gradient:
+            return Evaluation(loss, None)
+        marginals = sweep.marginals(batch.per_pattern)
+        subtract_matches(matches, sweep.log_z.isfinite(), *marginals)
+        return Evaluation(loss, marginals)

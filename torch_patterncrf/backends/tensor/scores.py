@@ -1,0 +1,79 @@
+"""The weights of the network's arcs at each step, from a batch's potentials."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...batch import Batch, on_device
+from ...logspace import finite_or_zero
+from ...packing import pack
+from .layers import Network, network
+
+_CHUNK_ELEMENTS = 2**23
+_MIN_CHUNK_STEPS = 8
+
+
+class Scores:
+    """Differentiable log-weights, made a chunk of steps at a time so that none is as large as all the patterns'.
+
+    Attributes:
+        offset: ``[batch]``: what was taken off each row's label scores to bring the best at each step to 0.
+        closing: ``[batch, states]``: the score of ending in each state.
+        chunks: The steps, in ranges.
+    """
+
+    def __init__(self, batch: Batch) -> None:
+        self.network: Network = on_device(batch.structure, network, batch.potentials)
+        self.packing, potentials, weight, self.broken = pack(batch)
+        rows, time, _ = potentials.shape
+        num_labels = batch.structure.num_labels
+
+        labels = potentials[..., :num_labels]
+        peak = finite_or_zero(labels.amax(2, keepdim=True))
+        self._labels = (labels - peak).transpose(0, 1)
+        self.offset = peak.sum((1, 2))
+
+        self._shared = self._suffix_scores(weight).masked_fill(self.network.forbidden, -math.inf)
+        self._shared_arcs = self._shared.index_select(1, self.network.arc_node)
+        self._longer = potentials[..., num_labels:].transpose(0, 1) if batch.per_pattern else None
+        last = self._shared
+        if self._longer is not None and time:
+            step = (self.packing.lengths - 1).clamp(min=0)
+            last = last + self._suffix_scores(self._longer[step, torch.arange(rows, device=step.device)])
+        self.closing = last.index_select(1, self.network.state_closing)
+
+        elements = min(_CHUNK_ELEMENTS // max(rows, 1), time * batch.structure.num_patterns // 2)
+        size = max(elements // self.network.size, min(_MIN_CHUNK_STEPS, time // 8), 1)
+        self.chunks = [range(start, min(start + size, time)) for start in range(0, time, size)]
+
+    def _suffix_scores(self, scores: Tensor) -> Tensor:
+        """The paper's log phi, ``[..., nodes]``, from the scores of the last so many patterns."""
+        missing = len(self.network.column_node) - scores.shape[-1]
+        total = torch.nn.functional.pad(scores, (missing, 1))[..., self.network.node_column]
+        for descendants, ancestors in reversed(self.network.rounds):
+            total = total.index_add(-1, descendants, total[..., ancestors])
+        return total
+
+    def initial(self) -> Tensor:
+        """``[batch, states]``: the messages before the first step."""
+        messages = torch.full_like(self.closing, -math.inf)
+        messages[:, 0] = 0
+        return messages
+
+    def arcs(self, steps: range) -> Tensor:
+        """``[steps, batch, arc terms]``, without the label's own potential."""
+        if self._longer is None:
+            return self._shared_arcs.expand(len(steps), -1, -1)
+        varying = self._suffix_scores(self._longer[steps.start : steps.stop])
+        return varying[..., self.network.arc_node] + self._shared_arcs
+
+    def states(self, steps: range) -> Tensor:
+        """``[steps, batch, states]``: the potential of the label that leads into each state."""
+        return self._labels[steps.start : steps.stop][..., self.network.state_label]
+
+    def broken_to_nan(self, totals: Tensor) -> Tensor:
+        """``[..., batch]`` totals with NaN in the rows that read NaN or ``+inf``."""
+        return totals.masked_fill(self.broken, math.nan)

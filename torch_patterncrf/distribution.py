@@ -1,0 +1,166 @@
+"""The distribution over the labellings of a batch."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints, register_kl
+
+from . import information, queries
+from .batch import Batch, as_tags, check_tag_range, has_values
+from .losses import log_ratio
+from .patterns import PatternSet
+from .words import IGNORE_INDEX, check_count
+
+_SPAN_ELEMENTS = 2**24
+"""Each span costs a copy of its row's potentials; this many are made at a time."""
+
+
+class PatternDistribution(Distribution):
+    """What :meth:`PatternCRF.distribution` returns: batch shape ``[batch]``, event shape ``[time]``.
+
+    Its queries share one forward pass, and all that return floats are differentiable. It keeps the weights as they
+    were when it was made, and refers to the potentials and the mask, which must not change while it is in use.
+    """
+
+    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
+
+    def __init__(self, backend: str, batch: Batch) -> None:
+        weight = None if batch.weight is None else batch.weight.clone()
+        self._backend, self._batch = backend, Batch(batch.structure, batch.potentials, weight, batch.mask)
+        self._posterior = queries.Posterior(backend, self._batch)
+        self._dtype = batch.potentials.dtype
+        super().__init__(batch.potentials.shape[:1], batch.potentials.shape[1:2], validate_args=False)
+
+    @property
+    def patterns(self) -> PatternSet:
+        """The patterns, whose order is that of :meth:`pattern_marginals`."""
+        return self._batch.structure.patterns
+
+    @property
+    def support(self) -> constraints.Constraint:
+        """Labels, and -100 where masked."""
+        return constraints.independent(constraints.integer_interval(IGNORE_INDEX, self.patterns.num_labels - 1), 1)
+
+    def log_partition(self) -> Tensor:
+        """``[batch]`` log Z."""
+        return self._posterior.log_z().to(self._dtype)
+
+    def score(self, tags: Tensor) -> Tensor:
+        """The unnormalised score, ``[..., batch]``; ``-inf`` for tags that hold a forbidden pattern.
+
+        Args:
+            tags: ``[..., batch, time]`` labels, or bool ``[batch, time, labels]`` sets to log-sum over.
+        """
+        return self._score(as_tags(self._batch, tags, samples=True), self._dtype).to(self._dtype)
+
+    def _score(self, tags: Tensor, dtype: torch.dtype) -> Tensor:
+        if tags.dtype == torch.bool:
+            return queries.evaluate(self._backend, self._batch.restricted(tags), precise=True)
+        kept = self._batch.labelled(tags).full_mask()
+        scores = queries.score(self._backend, self._batch, tags.flatten(0, -2), kept.flatten(0, -2), dtype)
+        return scores.reshape(tags.shape[:-1])
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """``[..., batch]`` for tags as in :meth:`score`. A tag of -100 takes its position out, as in the loss."""
+        batch, tags = self._batch, as_tags(self._batch, value, samples=True)
+        if tags.dtype == torch.bool or (has_values(tags) and not (batch.full_mask() & (tags == IGNORE_INDEX)).any()):
+            log_z = self._posterior.log_z()
+        else:
+            rows = torch.arange(tags.shape[-2], device=tags.device).expand(tags.shape[:-1]).flatten()
+            shortened = batch.rows(rows).labelled(tags.flatten(0, -2))
+            log_z = queries.evaluate(self._backend, shortened, precise=True).reshape(tags.shape[:-1])
+        return log_ratio(self._score(tags, log_z.dtype), log_z, self._dtype)
+
+    def span_log_prob(self, tags: Tensor, spans: Tensor | Sequence[Sequence[int]]) -> Tensor:
+        """``[spans]``: the log-probability that all of a span has the given labels, whatever the rest has.
+
+        Args:
+            tags: ``[batch, time]`` labels, with -100 for any label, or bool ``[batch, time, labels]`` sets.
+            spans: ``[spans, 3]`` integers: row, start and stop, as in ``tags[row, start:stop]``.
+        """
+        batch, tags = self._batch, as_tags(self._batch, tags)
+        _, time, columns = batch.potentials.shape
+        log_z = self._posterior.log_z()
+        results = []
+        for part in self._as_spans(spans).split(max(1, _SPAN_ELEMENTS // max(1, time * columns))):
+            rows, start, stop = part.unbind(1)
+            positions = torch.arange(time, device=rows.device)
+            inside = (start[:, None] <= positions) & (positions < stop[:, None])
+            allowed = tags[rows]
+            if tags.dtype != torch.bool:
+                read = torch.zeros_like(tags).index_add(0, rows, inside.long()).bool() & batch.full_mask()
+                check_tag_range(tags, read, self.patterns.num_labels)
+                inside &= allowed != IGNORE_INDEX
+                allowed = allowed[..., None] == torch.arange(self.patterns.num_labels, device=rows.device)
+            fixed = batch.rows(rows).restricted(allowed | ~inside[..., None])
+            results.append(log_ratio(queries.evaluate(self._backend, fixed, precise=True), log_z[rows], self._dtype))
+        return torch.cat(results)
+
+    def _as_spans(self, given: Any) -> Tensor:
+        rows, time, _ = self._batch.potentials.shape
+        spans = torch.as_tensor(given, device=self._batch.potentials.device)
+        if spans.numel() == 0:
+            return spans.long().reshape(0, 3)
+        if spans.is_floating_point() or spans.dtype == torch.bool:
+            raise TypeError(f"spans must hold integers, got {spans.dtype}")
+        if spans.dim() != 2 or spans.shape[1] != 3:
+            raise ValueError(f"spans has shape {tuple(spans.shape)}; expected [spans, 3]: row, start, stop")
+        row, start, stop = spans.long().unbind(1)
+        if (
+            has_values(spans)
+            and (wrong := (row < 0) | (row >= rows) | (start < 0) | (start > stop) | (stop > time)).any()
+        ):
+            raise ValueError(
+                f"span {tuple(spans[wrong][0].tolist())} is out of range; expected (row, start, stop) with "
+                f"0 <= row < {rows} and 0 <= start <= stop <= {time}"
+            )
+        return spans.long()
+
+    def label_marginals(self) -> Tensor:
+        """``[batch, time, labels]``: the probability of each label at each position; 0 where masked."""
+        return self._posterior.marginals(False).potentials
+
+    def pattern_marginals(self) -> Tensor:
+        """``[batch, time, patterns]``: the probability that each pattern ends at each position; 0 where masked."""
+        return self._posterior.marginals(True).potentials
+
+    @property
+    def mode(self) -> Tensor:
+        """``[batch, time]``: the most probable labels; -100 where masked."""
+        return queries.decode(self._backend, self._batch)
+
+    def sample(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
+        """``[*sample_shape, batch, time]`` exact, independent samples; -100 where masked."""
+        if not isinstance(sample_shape, Sequence):
+            raise TypeError(f"sample_shape must be a tuple of sizes, such as (10,), got {sample_shape!r}")
+        shape = [check_count("a size in sample_shape", size, 0) for size in sample_shape]
+        return self._posterior.sample(math.prod(shape), generator).reshape(*shape, *self._batch.potentials.shape[:2])
+
+    def topk(self, k: int) -> tuple[Tensor, Tensor]:
+        """The ``k`` most probable labellings, best first, as ``[k, batch, time]`` and ``[k, batch]`` log-probabilities.
+
+        Past a row's last feasible labelling the tags are -100 and the log-probability is ``-inf``.
+        """
+        tags, exists = queries.rank(self._backend, self._batch, check_count("k", k, 1))
+        log_z = self._posterior.log_z()
+        log_probs = log_ratio(self._score(tags, log_z.dtype), log_z, self._dtype).where(exists, -math.inf)
+        # The search and the score add in different orders, which can swap a near tie.
+        log_probs, order = log_probs.sort(dim=0, descending=True, stable=True)
+        return tags.gather(0, order[..., None].expand_as(tags)), log_probs
+
+    def entropy(self) -> Tensor:
+        """``[batch]``, in nats."""
+        return information.entropy(self._posterior)
+
+    def __repr__(self) -> str:
+        return f"PatternDistribution({self.patterns!r}, shape={tuple(self._batch.potentials.shape[:2])})"
+
+
+@register_kl(PatternDistribution, PatternDistribution)
+def _kl_divergence(first: PatternDistribution, second: PatternDistribution) -> Tensor:
+    return information.kl_divergence(first._posterior, second._posterior)

@@ -1,0 +1,112 @@
+"""Entropy and KL divergence, from the marginals: the score is linear in the potentials, and so is its mean."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .backends.tensor.ranking import best_labellings
+from .batch import Batch, has_values
+from .logspace import at_least_zero
+from .patterns import PatternSet
+from .queries import Posterior
+from .structure import Structure, structure_of
+
+
+def _finite(scores: Tensor, dtype: torch.dtype) -> Tensor:
+    """A score that is not finite has marginal 0, or is in a row that is NaN anyway."""
+    return scores.where(scores.isfinite(), 0).to(dtype)
+
+
+def _mean_score(posterior: Posterior, scored: Batch, dtype: torch.dtype) -> Tensor:
+    """``[batch]``: the mean under ``posterior`` of the finite part of another batch's score, over the same patterns."""
+    marginals, counts = posterior.marginals(scored.per_pattern)
+    potentials = _finite(scored.potentials, dtype).where(scored.full_mask()[..., None], 0)
+    # The labels' marginals sum to 1, so their mean score can come off first, and with it most of the rounding.
+    labels = scored.structure.num_labels
+    centre = (marginals[..., :labels] * potentials[..., :labels]).sum(2, keepdim=True).detach()
+    centred = potentials - torch.nn.functional.pad(centre.expand(-1, -1, labels), (0, potentials.shape[2] - labels))
+    mean = (marginals * centred).sum((1, 2)) + centre.sum((1, 2))
+    return mean if scored.weight is None else mean + (counts * _finite(scored.weight, dtype)).sum(1)
+
+
+def entropy(posterior: Posterior) -> Tensor:
+    """``[batch]``; 0 for a row with no feasible labelling."""
+    log_z = posterior.log_z()
+    result = log_z - _mean_score(posterior, posterior.batch, log_z.dtype)
+    return at_least_zero(result.where(log_z != -math.inf, 0)).to(posterior.batch.potentials.dtype)
+
+
+def kl_divergence(first: Posterior, second: Posterior) -> Tensor:
+    """``[batch]``; infinite where ``second`` rules out a labelling that ``first`` allows."""
+    _check_comparable(first.batch, second.batch)
+    other = second.batch
+    if first.batch.structure is not other.structure:
+        union = first.batch.structure.table(_union, other.structure)
+        first, other = Posterior(first.backend, _lifted(first.batch, union)), _lifted(other, union)
+    log_z, other_log_z = first.log_z(), second.log_z()
+    own = _mean_score(first, first.batch, log_z.dtype) - log_z
+    result = own - (_mean_score(first, other, log_z.dtype) - other_log_z)
+    result = result.masked_fill(_escapes(first.batch, other) & ~result.isnan(), math.inf)
+    dtype = torch.promote_types(first.batch.potentials.dtype, other.potentials.dtype)
+    return at_least_zero(result.where(log_z != -math.inf, 0)).to(dtype)
+
+
+def _check_comparable(first: Batch, second: Batch) -> None:
+    labels, shapes = (
+        [x.structure.patterns.labels for x in (first, second)],
+        [x.potentials.shape[:2] for x in (first, second)],
+    )
+    if labels[0] != labels[1]:
+        raise ValueError(f"KL divergence expects the same labels in the same order, got {labels[0]} and {labels[1]}")
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"KL divergence expects one [batch, time], got {tuple(shapes[0])} and {tuple(shapes[1])}")
+    if has_values(first.potentials) and (differs := first.full_mask() != second.full_mask()).any():
+        raise ValueError(
+            f"KL divergence expects the same mask, got two that differ in row {int(differs.nonzero()[0, 0])}"
+        )
+
+
+def _union(first: Structure, second: Structure) -> Structure:
+    """The first structure, with a column for everything that the second scores or forbids."""
+    words = dict.fromkeys(first.words + second.words + second.forbidden_words)
+    patterns = PatternSet(first.patterns.labels, map(first.pattern, words))
+    return structure_of(patterns, map(first.pattern, first.forbidden_words))
+
+
+def _lifted(batch: Batch, union: Structure) -> Batch:
+    """The same scores in the union's columns, with ``-inf`` weights for what the union does not forbid."""
+    structure, potentials, columns = batch.structure, batch.potentials, union.patterns._columns
+    index = torch.tensor([columns[word] for word in structure.words], device=potentials.device)
+    weight = potentials.new_zeros(union.num_patterns)
+    if batch.weight is not None:
+        weight = weight.index_copy(0, index, batch.weight)
+    banned = [columns[word] for word in set(structure.forbidden_words) - set(union.forbidden_words)]
+    weight = weight.index_fill(0, index.new_tensor(banned), -math.inf)
+    if batch.per_pattern:
+        potentials = potentials.new_zeros(*potentials.shape[:2], union.num_patterns).index_copy(2, index, potentials)
+    return Batch(union, potentials, weight, batch.mask)
+
+
+def _escapes(first: Batch, second: Batch) -> Tensor:
+    """``[batch]``: whether a labelling that the first allows reads a ``-inf`` of the second.
+
+    Marginals could underflow and hide one, so this asks for the labelling that reads the most.
+    """
+    scores = [second.potentials] if second.weight is None else [second.potentials, second.weight]
+    if has_values(second.potentials) and not any((part == -math.inf).any() for part in scores):
+        return second.potentials.new_zeros(len(second.potentials), dtype=torch.bool)
+    if first.per_pattern != second.per_pattern:
+        first, second = first.widened(), second.widened()
+
+    def tally(own: Tensor | None, other: Tensor | None) -> Tensor:
+        nothing = first.potentials.new_zeros(first.structure.num_patterns)
+        counted = nothing if other is None else (other == -math.inf).to(nothing.dtype)
+        return counted if own is None else counted.masked_fill(own == -math.inf, -math.inf)
+
+    tallied = Batch(
+        first.structure, tally(first.potentials, second.potentials), tally(first.weight, second.weight), first.mask
+    )
+    return best_labellings(tallied, 1)[1][0] > 0.5

@@ -1,0 +1,156 @@
+"""The CRF layer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from . import backends, losses, queries
+from .batch import Batch, as_tags, make_batch
+from .distribution import PatternDistribution
+from .fingerprint import fingerprint, mismatch
+from .patterns import PatternSet
+from .structure import structure_of
+from .words import Pattern, PatternLike, check_count
+
+
+class PatternCRF(nn.Module):
+    """A conditional random field that scores label patterns of any length.
+
+    The score of a labelling is the sum of ``potentials[t, k] + weight[k]`` over every pattern ``k`` that ends at a
+    position ``t`` in it, and its probability is proportional to ``exp(score)``.
+
+    In every method ``potentials`` is ``[batch, time, patterns]``, or ``[batch, time, labels]`` if only the single
+    labels vary by position. ``mask`` is ``[batch, time]`` and true where a position is kept; the others are taken
+    out, and the chain closes over them.
+
+    Args:
+        patterns: The patterns to score.
+        forbidden: Patterns of probability exactly 0. They need not be in ``patterns`` and take no column.
+        learn_weights: Whether to have the parameter ``weight``, one score per pattern that starts at 0.
+        backend: ``"numba"``, ``"torch"`` or ``"ring"``; ``"auto"`` is ``"numba"`` on the CPU, else ``"torch"``.
+    """
+
+    weight: nn.Parameter | None
+
+    def __init__(
+        self,
+        patterns: PatternSet,
+        *,
+        forbidden: Iterable[PatternLike] = (),
+        learn_weights: bool = True,
+        backend: str = "auto",
+        device: torch.device | str | int | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.backend = backends.check_name(backend)
+        self._structure = structure_of(patterns, forbidden)
+        if dtype is not None and not dtype.is_floating_point:
+            raise TypeError(f"dtype must be a floating-point dtype, got {dtype}")
+        weight = nn.Parameter(torch.zeros(len(patterns), device=device, dtype=dtype)) if learn_weights else None
+        self.register_parameter("weight", weight)
+
+    @property
+    def patterns(self) -> PatternSet:
+        """The patterns, in the order of ``weight`` and of the potentials' columns."""
+        return self._structure.patterns
+
+    @property
+    def forbidden(self) -> tuple[Pattern, ...]:
+        """The forbidden patterns, each once."""
+        return tuple(map(self._structure.pattern, self._structure.forbidden_words))
+
+    def reset_parameters(self) -> None:
+        """Set the weights to 0."""
+        if self.weight is not None:
+            nn.init.zeros_(self.weight)
+
+    def _batch(self, potentials: Tensor, mask: Tensor | None) -> Batch:
+        return make_batch(self._structure, potentials, self.weight, mask)
+
+    def forward(
+        self,
+        potentials: Tensor,
+        tags: Tensor,
+        mask: Tensor | None = None,
+        *,
+        reduction: Literal["none", "sum", "mean", "token_mean"] = "mean",
+        cost: Tensor | None = None,
+    ) -> Tensor:
+        """The loss: the negative log-likelihood of the tags.
+
+        Args:
+            tags: ``[batch, time]`` labels, where -100 takes a position out like the mask; or bool
+                ``[batch, time, labels]`` sets of allowed labels, which the likelihood sums over.
+            reduction: ``"mean"`` is over the sequences and ``"token_mean"`` over the kept positions.
+            cost: ``[labels, labels]``: ``cost[gold, predicted]`` is added inside log Z (softmax-margin).
+
+        Returns:
+            A scalar, or ``[batch]`` for ``reduction="none"``.
+        """
+        batch = self._batch(potentials, mask)
+        return losses.loss(self.backend, batch, as_tags(batch, tags), cost, reduction)
+
+    def log_partition(self, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
+        """``[batch]`` log Z; ``-inf`` for a row with no feasible labelling."""
+        return queries.evaluate(self.backend, self._batch(potentials, mask))
+
+    def marginals(self, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The probability that each column's pattern ends at each position, which is ``d log Z / d potentials``."""
+        batch = self._batch(potentials, mask)
+        return queries.Posterior(self.backend, batch).marginals(batch.per_pattern).potentials
+
+    def decode(self, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
+        """``[batch, time]`` int64: the most probable labels; -100 where masked."""
+        return queries.decode(self.backend, self._batch(potentials, mask))
+
+    def sample(
+        self,
+        potentials: Tensor,
+        mask: Tensor | None = None,
+        *,
+        num_samples: int = 1,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """``[num_samples, batch, time]`` int64: exact, independent samples; -100 where masked."""
+        posterior = queries.Posterior(self.backend, self._batch(potentials, mask))
+        return posterior.sample(check_count("num_samples", num_samples, 0), generator)
+
+    def distribution(self, potentials: Tensor, mask: Tensor | None = None) -> PatternDistribution:
+        """The distribution over labellings, for further queries or several that share their work."""
+        return PatternDistribution(self.backend, self._batch(potentials, mask))
+
+    def strongest_patterns(self, n: int = 20) -> list[tuple[Pattern, float]]:
+        """The ``n`` patterns with the weights of largest magnitude, strongest first, each with its weight."""
+        if self.weight is None:
+            raise ValueError("expected a layer with weights, got one made with learn_weights=False")
+        weight = self.weight.detach()
+        order = weight.abs().argsort(descending=True, stable=True)[: check_count("n", n, 0)]
+        return [(self.patterns[k], value) for k, value in zip(order.tolist(), weight[order].tolist(), strict=True)]
+
+    def extra_repr(self) -> str:
+        structure = self._structure
+        return (
+            f"num_labels={structure.num_labels}, num_patterns={structure.num_patterns}, "
+            f"num_forbidden={len(structure.forbidden_words)}, learn_weights={self.weight is not None}, "
+            f"backend={self.backend!r}"
+        )
+
+    def get_extra_state(self) -> Tensor:
+        """The pattern set's fingerprint, for the ``state_dict``."""
+        return fingerprint(self._structure)
+
+    def set_extra_state(self, state: Any) -> None:
+        """Refuse the fingerprint of another pattern set."""
+        if (cause := mismatch(self._structure, state)) is not None:
+            raise RuntimeError(f"cannot load this state_dict into {type(self).__name__}: {cause}")
+
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        # Torch sets the extra state last, which would leave foreign weights behind in a layer that refused them.
+        if prefix + "_extra_state" in state_dict:
+            self.set_extra_state(state_dict[prefix + "_extra_state"])
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -1,0 +1,113 @@
+"""The differentiable queries on a batch: straight to a backend in eager mode, through the operators when traced."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from . import backends, matching, operators
+from .autodiff import attach_marginals, attach_value, needs_gradient
+from .backends.protocol import Evaluation, Gradient, Sweep
+from .batch import Batch, check_rows, has_values
+
+
+def _traced(backend: str, batch: Batch) -> bool:
+    """Whether a tracer is watching. The operators cost tens of microseconds, so eager calls go around them."""
+    if torch.compiler.is_compiling() or torch._C._get_tracing_state():
+        return True
+    return backend != "torch" and not has_values(batch.potentials)
+
+
+def _constants(batch: Batch) -> tuple[str, Tensor, Tensor | None, Tensor | None]:
+    """The arguments of an operator that has no derivative."""
+    weight = None if batch.weight is None else batch.weight.detach()
+    return batch.structure.spec, batch.potentials.detach(), weight, batch.mask
+
+
+def evaluate(backend: str, batch: Batch, tags: Tensor | None = None, *, precise: bool = False) -> Tensor:
+    """``[batch]`` log Z or, given tags, the loss. ``precise`` keeps a wider dtype if the backend has one."""
+    gradient = needs_gradient(batch)
+    if _traced(backend, batch):
+        value: Tensor = operators.evaluate(*operators.arguments(batch), backend, tags, gradient)[0]
+        return value
+    with torch.no_grad():
+        evaluation = backends.choose(backend, batch.potentials).evaluate(batch, tags, gradient)
+    return attach_value(batch, tags, evaluation, (evaluation.value if precise else batch.potentials).dtype)
+
+
+def decode(backend: str, batch: Batch) -> Tensor:
+    """``[batch, time]`` best labels."""
+    if _traced(backend, batch):
+        tags: Tensor = operators.decode(*_constants(batch), backend)
+        return tags
+    with torch.no_grad():
+        return backends.choose(backend, batch.potentials).decode(batch)
+
+
+def rank(backend: str, batch: Batch, k: int) -> tuple[Tensor, Tensor]:
+    """See :func:`operators.rank_labellings`."""
+    with torch.no_grad():
+        return operators.rank(*_constants(batch), k) if _traced(backend, batch) else operators.rank_labellings(batch, k)
+
+
+def score(backend: str, batch: Batch, tags: Tensor, kept: Tensor, dtype: torch.dtype) -> Tensor:
+    """``[rows]`` scores of ``[rows, time]`` labels at the positions ``kept``. The rows wrap around the batch."""
+    if _traced(backend, batch):
+        matches = matching.Matches(*operators.match(*_constants(batch), tags, kept))
+    else:
+        matches = matching.match(batch.structure, tags, kept)
+    return matching.score_matches(batch, matches, dtype)
+
+
+class Posterior:
+    """The queries that share one forward pass. It keeps values only: each answer gets its own autograd node."""
+
+    def __init__(self, backend: str, batch: Batch) -> None:
+        self.backend, self.batch = backend, batch
+        self._sweep: Sweep | None = None
+        self._marginals: dict[bool, Gradient] = {}
+
+    def _forward(self) -> Sweep:
+        if self._sweep is None:
+            # What is kept may serve a later query that records a graph, which inference tensors cannot.
+            with torch.inference_mode(False), torch.no_grad():
+                self._sweep = backends.choose(self.backend, self.batch.potentials).sweep(self.batch)
+        return self._sweep
+
+    def _backward(self, per_pattern: bool) -> Gradient:
+        if per_pattern not in self._marginals:
+            with torch.inference_mode(False), torch.no_grad():
+                self._marginals[per_pattern] = self._forward().marginals(per_pattern)
+        return self._marginals[per_pattern]
+
+    def log_z(self) -> Tensor:
+        """``[batch]``, in the widest dtype that the backend has."""
+        if _traced(self.backend, self.batch):
+            return evaluate(self.backend, self.batch)
+        value = self._forward().log_z
+        gradient = self._backward(self.batch.per_pattern) if needs_gradient(self.batch) else None
+        return attach_value(self.batch, None, Evaluation(value, gradient), value.dtype)
+
+    def marginals(self, per_pattern: bool) -> Gradient:
+        """Fresh tensors in the potentials' dtype. A row that reads NaN or ``+inf`` is NaN at its kept positions."""
+        batch = self.batch
+        if _traced(self.backend, batch):
+            by_position, by_row, broken = operators.marginals(*operators.arguments(batch), self.backend, per_pattern)
+        else:
+            by_position, by_row = attach_marginals(batch, self._backward(per_pattern))
+            broken = self._forward().log_z.isnan()
+        poison = torch.zeros_like(batch.potentials[..., 0]).masked_fill(broken[:, None] & batch.full_mask(), math.nan)
+        return Gradient(by_position + poison[..., None], by_row.clone())
+
+    def sample(self, num_samples: int, generator: torch.Generator | None) -> Tensor:
+        """``[samples, batch, time]``."""
+        if _traced(self.backend, self.batch):
+            seed = torch.randint(2**62, (), generator=generator, device=self.batch.potentials.device)
+            tags: Tensor = operators.sample(*_constants(self.batch), self.backend, num_samples, seed)
+            return tags
+        sweep = self._forward()
+        check_rows(sweep.log_z, "sample")
+        with torch.no_grad():
+            return sweep.sample(num_samples, generator)
