@@ -1,0 +1,51 @@
+"""Made-up corpora for the tests of the training package, and writers for their files."""
+
+import json
+import pickle
+import random
+from pathlib import Path
+
+import numpy as np
+
+FIXTURES = Path(__file__).parent / "fixtures"
+QUICK = {"accelerator": "cpu", "enable_progress_bar": False}
+
+PEOPLE = [["Ada"], ["Ada", "Moss"], ["Tom", "Reed"], ["Zoë", "van", "Dam"]]
+PLACES = [["Oslo"], ["Lima"], ["New", "York"], ["San", "José"]]
+
+
+def trips(count, seed):
+    """Sentences such as 'Ada Moss flew to Oslo', with BIO labels."""
+    generator = random.Random(seed)
+    sentences = []
+    for _ in range(count):
+        person, place = generator.choice(PEOPLE), generator.choice(PLACES)
+        middle = generator.choice([["flew", "to"], ["left"], ["is", "not", "in"]])
+        tags = ["B-PER"] + ["I-PER"] * (len(person) - 1) + ["O"] * len(middle)
+        sentences.append((person + middle + place, tags + ["B-LOC"] + ["I-LOC"] * (len(place) - 1)))
+    return sentences
+
+
+def write_columns(path, sentences):
+    blocks = ["".join(f"{token}\t{tag}\n" for token, tag in zip(*sentence, strict=True)) for sentence in sentences]
+    path.write_text("\n".join(blocks), encoding="utf-8")
+    return path
+
+
+def write_jsonl(path, sentences):
+    path.write_text("".join(json.dumps({"tokens": tokens, "tags": tags}) + "\n" for tokens, tags in sentences))
+    return path
+
+
+def write_letters(path, words_per_fold=12):
+    """Three folds in the layout of letters.pickle. 'c' and 'd' look alike, so only a trigram tells them apart."""
+    generator = np.random.default_rng(0)
+    shapes = generator.random((26, 128)) < 0.3
+    shapes[3] = shapes[2]
+    table = {"data": [], "labels": [], "folds": np.repeat(np.arange(3), words_per_fold)}
+    for index in range(3 * words_per_fold):
+        labels = np.array([[0, 4, 2], [1, 4, 3]][index % 2])  # aec, bed
+        table["data"].append(shapes[labels].astype(np.uint8))
+        table["labels"].append(labels)
+    path.write_bytes(pickle.dumps(table, protocol=4))
+    return table

@@ -1,0 +1,125 @@
+"""Batches of similar length under a token budget, the same whatever the number of processes."""
+
+import math
+import random
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import DataLoader, Sampler
+
+from .grouping import batches_by_length
+from .model import OFF
+from .options import TrainingOptions
+
+Example = tuple[Any, Sequence[str]]
+
+
+class Batch(NamedTuple):
+    """One process's share of a step."""
+
+    inputs: Mapping[str, Tensor]
+    tags: Tensor  # [batch, time]; -100 for padding, and for a label that the model lacks
+    mask: Tensor  # [batch, time]
+    gold: list[Sequence[str]]  # empty if the share is empty: the tensors then hold a stand-in, of weight 0
+    weight: float  # times the summed loss: the processes' mean is then the whole step's loss per token
+
+
+class _ShuffledBatches(Sampler[list[int]]):
+    """A function of seed and epoch alone, so that all processes and a resumed run agree on it."""
+
+    def __init__(self, lengths: list[int], options: TrainingOptions) -> None:
+        self._lengths, self._seed, self._epoch = lengths, options.seed, 0
+        self._sizes = [len(batch) for batch in batches_by_length(lengths, options.batch_tokens)]
+        self._passes = math.ceil(options.min_epoch_steps / len(self._sizes))
+
+    def set_epoch(self, epoch: int) -> None:
+        self._epoch = epoch
+
+    def __len__(self) -> int:
+        return self._passes * len(self._sizes)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        generator = random.Random(f"{self._seed} {self._epoch}")
+        for _ in range(self._passes):
+            jittered = [length * generator.uniform(0.9, 1.1) for length in self._lengths]
+            order = iter(sorted(range(len(jittered)), key=jittered.__getitem__))
+            batches = [[next(order) for _ in range(size)] for size in self._sizes]
+            generator.shuffle(batches)
+            yield from batches
+
+
+class _Batches(torch.utils.data.Dataset[Batch]):
+    def __init__(self, data: "SequenceData", examples: Sequence[Example]) -> None:
+        self._examples, self._prepare = examples, data.prepare_inputs
+        self._ids = {label: i for i, label in enumerate(data.labels)}
+        trainer = data.trainer
+        self._rank, self._processes = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+
+    def __getitem__(self, indices: list[int]) -> Batch:
+        step = [self._examples[index] for index in indices]
+        share = step[self._rank :: self._processes]
+        # Every process must run every step, or the others wait for its gradients for ever.
+        inputs, gold = zip(*(share or step[:1]), strict=True)
+        rows = [torch.tensor([self._ids.get(tag, OFF) for tag in tags]) for tags in gold]
+        tags = pad_sequence(rows, batch_first=True, padding_value=OFF)
+        mask = torch.arange(tags.shape[1]) < torch.tensor([len(row) for row in rows])[:, None]
+        weight = self._processes / sum(len(labels) for _, labels in step) if share else 0.0
+        return Batch(self._prepare(inputs), tags, mask, list(gold) if share else [], weight)
+
+
+class SequenceData(LightningDataModule):
+    """Labelled sequences held in memory.
+
+    Each step's batch is divided among the processes, and no sequence is repeated to even them out. Use it with
+    ``Trainer(use_distributed_sampler=False)``.
+
+    Args:
+        train: Pairs of an input and its label names, one for each position.
+        dev: The same, for validation. A label that is not in ``labels`` counts as a mistake.
+        prepare_inputs: Turns a batch of inputs into the encoder's keyword arguments, padded on the right.
+    """
+
+    def __init__(
+        self,
+        train: Sequence[Example],
+        dev: Sequence[Example],
+        labels: Sequence[str],
+        prepare_inputs: Callable[[Sequence[Any]], Mapping[str, Tensor]],
+        options: TrainingOptions,
+    ) -> None:
+        super().__init__()
+        if not train or not all(len(tags) for _, tags in (*train, *dev)):
+            raise ValueError("expected at least one training sequence, and at least one label in every sequence")
+        if unknown := {tag for _, tags in train for tag in tags} - set(labels):
+            raise ValueError(f"the training sequences use {sorted(unknown)}, which are not in labels")
+        self._train, self._dev, self._options = train, dev, options
+        self.labels, self.prepare_inputs = labels, prepare_inputs
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        return self._loader(self._train, _ShuffledBatches([len(tags) for _, tags in self._train], self._options))
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        return self.loader(self._dev)
+
+    def loader(self, examples: Sequence[Example]) -> DataLoader[Batch]:
+        """Any examples once each, shortest first, for evaluation."""
+        lengths = [len(tags) for _, tags in examples]
+        return self._loader(examples, batches_by_length(lengths, 4 * self._options.batch_tokens))
+
+    def _loader(self, examples: Sequence[Example], batches: Any) -> DataLoader[Batch]:
+        # Its own generator: making an iterator would otherwise draw from the one that dropout uses.
+        return DataLoader(
+            _Batches(self, examples), sampler=batches, batch_size=None, collate_fn=_same, generator=torch.Generator()
+        )
+
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
+        inputs = {name: value.to(device) for name, value in batch.inputs.items()}
+        return batch._replace(inputs=inputs, tags=batch.tags.to(device), mask=batch.mask.to(device))
+
+
+def _same(batch: Any) -> Any:
+    return batch

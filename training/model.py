@@ -1,0 +1,74 @@
+"""An encoder joined to the pattern CRF, in plain PyTorch."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from torch_patterncrf import PatternCRF, PatternSet
+
+OFF = -100
+
+
+class SequenceLabeller(nn.Module):
+    """Encoder, linear projection and :class:`~torch_patterncrf.PatternCRF`.
+
+    Args:
+        encoder: Maps a batch's inputs, given as keywords, to ``[batch, time, width]``.
+        width: Size of the encoder's last dimension.
+        potentials: With ``"shared"`` the encoder scores single labels and each longer pattern has one weight. With
+            ``"position"`` the encoder also scores every pattern at every position.
+        forbidden: Patterns that never occur.
+    """
+
+    def __init__(
+        self,
+        encoder: nn.Module,
+        width: int,
+        patterns: PatternSet,
+        *,
+        potentials: Literal["shared", "position"] = "shared",
+        forbidden: Iterable[Any] = (),
+    ) -> None:
+        super().__init__()
+        if potentials not in ("shared", "position"):
+            raise ValueError(f"potentials must be 'shared' or 'position', got {potentials!r}")
+        self.encoder = encoder
+        self.patterns = patterns
+        self.potentials = potentials
+        self.labels = [str(label) for label in patterns.labels]
+        self.crf = PatternCRF(patterns, forbidden=tuple(forbidden))
+        # No bias: the layer's weights are one already.
+        self.projection = nn.Linear(width, patterns.num_labels, bias=False)
+        self.pattern_projection = None
+        if potentials == "position" and len(patterns) > patterns.num_labels:
+            self.pattern_projection = nn.Parameter(torch.zeros(len(patterns) - patterns.num_labels, width))
+
+    @property
+    def _is_softmax(self) -> bool:
+        return len(self.patterns) == self.patterns.num_labels and not self.crf.forbidden
+
+    def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """The potentials, ``[batch, time, labels]`` or ``[batch, time, patterns]``."""
+        hidden = self.encoder(**inputs)
+        scores = self.projection(hidden)
+        if self.pattern_projection is None:
+            return scores
+        return torch.cat([scores, nn.functional.linear(hidden, self.pattern_projection)], dim=-1)
+
+    def loss(self, inputs: Mapping[str, Tensor], tags: Tensor) -> Tensor:
+        """Negative log-likelihood, summed over the batch. ``tags`` is ``[batch, time]``, -100 for padding."""
+        potentials = self(inputs)
+        if self._is_softmax:
+            logits = (potentials + self.crf.weight).flatten(0, 1)
+            return nn.functional.cross_entropy(logits, tags.flatten(), ignore_index=OFF, reduction="sum")
+        return self.crf(potentials, tags, reduction="sum")
+
+    def decode(self, inputs: Mapping[str, Tensor], mask: Tensor) -> Tensor:
+        """The most probable labels, ``[batch, time]``; -100 where masked."""
+        return self.crf.decode(self(inputs), mask)
+
+    def names(self, tags: Tensor) -> list[list[str]]:
+        """The label names of each row, without its padding."""
+        return [[self.labels[tag] for tag in row if tag != OFF] for row in tags.tolist()]

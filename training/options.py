@@ -1,0 +1,87 @@
+"""Every option, its default and its help, once. Plain Python, so that ``--help`` does not wait for torch."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal, Self
+
+from .errors import InputError
+
+
+def _option(default: Any, text: str, *, least: float | None = None, below: float = float("inf")) -> Any:
+    return field(default=default, metadata={"help": text, "least": least, "below": below})
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Options:
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            value, least, below = getattr(self, option.name), option.metadata["least"], option.metadata["below"]
+            if value is not None and least is not None and not least <= value < below:
+                limit = "" if below == float("inf") else f" and below {below}"
+                raise InputError(f"{flag(option.name)} must be at least {least}{limit}, got {value}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions(_Options):
+    """How to read a file."""
+
+    format: Literal["auto", "conllu", "conll", "jsonl", "text"] = _option("auto", "Format of the input.")
+    column: str | None = _option(
+        None, "Where the labels are: a CoNLL-U name (upos), a CoNLL column number (the last) or a JSON key (tags)."
+    )
+    token_column: int | None = _option(None, "CoNLL column of the tokens (1).")
+    encoding: str | None = _option(None, "Encoding of files without a byte-order mark (UTF-8).")
+
+    def layout(self) -> dict[str, Any]:
+        """What a model remembers of its training file."""
+        return {"format": self.format, "column": self.column, "token_column": self.token_column}
+
+    def resolved(self, format: Any, trained_on: Mapping[str, Any]) -> Self:
+        """With the format known, and the training file's columns as defaults if that had the same format."""
+        if self.token_column is not None and format != "conll":
+            raise InputError(f"--token-column is for CoNLL columns, but the format is {format}")
+        inherited = trained_on if trained_on.get("format") == format else {}
+        return replace(
+            self,
+            format=format,
+            column=inherited.get("column") if self.column is None else self.column,
+            token_column=inherited.get("token_column") if self.token_column is None else self.token_column,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions(_Options):
+    """What a tagger is made of."""
+
+    max_length: int = _option(4, "Longest label pattern: 1 is a softmax, 2 a first-order CRF.", least=1)
+    max_patterns: int = _option(1000, "Most patterns kept, beyond the single labels.", least=0)
+    min_count: int = _option(3, "Fewest occurrences of a pattern in the training labels.", least=1)
+    potentials: Literal["shared", "position"] = _option(
+        "shared", "One weight per pattern, or also a score from the encoder at each position."
+    )
+    scheme: Literal["auto", "none", "BIO", "IOB1", "BIOES", "BILOU", "BMES"] = _option(
+        "auto", "Span scheme of the labels."
+    )
+    unconstrained: bool = _option(False, "Score spans, but allow label sequences that break the scheme.")
+    encoder: str = _option("bilstm", "bilstm, or a Hugging Face model's name or folder.")
+    hidden_size: int = _option(128, "Width of each direction of the BiLSTM.", least=1)
+    layers: int = _option(1, "Depth of the BiLSTM.", least=1)
+    dropout: float = _option(0.3, "Dropout around the BiLSTM, or after a Hugging Face encoder.", least=0, below=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingOptions(_Options):
+    """How a model is trained."""
+
+    max_epochs: int = _option(30, "Most epochs.", least=1)
+    patience: int = _option(3, "Stop after this many epochs without a better dev score.", least=1)
+    batch_tokens: int = _option(512, "Tokens per step, over all processes together.", least=1)
+    min_epoch_steps: int = _option(50, "An epoch repeats a small training set to reach this many steps.", least=1)
+    learning_rate: float = _option(4e-3, "Learning rate of what is trained from scratch.", least=0)
+    pattern_learning_rate: float = _option(2e-2, "Learning rate of the pattern weights.", least=0)
+    pretrained_learning_rate: float = _option(3e-5, "Learning rate of a Hugging Face encoder.", least=0)
+    seed: int = _option(0, "Seed of every random choice.", least=0, below=2**32)
