@@ -1,0 +1,1 @@
+"""Handwritten words: the data, and the experiment of Cuong et al. (2014)."""

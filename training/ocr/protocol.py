@@ -1,0 +1,107 @@
+"""The handwriting experiment of Cuong, Ye, Lee and Chieu (JMLR 15, 2014): train on one fold, test on the other nine."""
+
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import TQDMProgressBar
+from torch import Tensor, nn
+
+from torch_patterncrf import PatternSet
+
+from ..data import Batch
+from ..errors import InputError
+from ..loop import without_idle_advice
+from ..model import SequenceLabeller
+from ..module import LabellingModule
+from ..options import TrainingOptions
+from .data import LettersData, examples
+from .source import LETTERS, PIXELS, Word
+
+# Means over the ten folds, read off the paper's Figure 3.
+PUBLISHED_ACCURACY = {1: 0.773, 2: 0.899, 3: 0.942, 4: 0.959, 5: 0.966}
+
+_STEPS, _ITERATIONS_PER_STEP = 20, 5
+
+
+class Result(NamedTuple):
+    order: int
+    fold: int
+    patterns: int
+    accuracy: float
+    seconds: float
+    objective: float
+
+
+class _Pixels(nn.Module):
+    def forward(self, pixels: Tensor) -> Tensor:
+        return pixels
+
+
+class _PenalisedLikelihood(LabellingModule):
+    """The summed loss plus ``0.5 * |w|^2``, minimised from zero by L-BFGS on the whole fold."""
+
+    def objective(self, batch: Batch) -> Tensor:
+        penalty = sum(parameter.square().sum() for parameter in self.parameters()) / 2
+        return self.model.loss(batch.inputs, batch.tags) + penalty
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        objective = self.objective(batch)
+        self.log("objective", objective, prog_bar=True, batch_size=1)
+        return objective
+
+    def configure_optimizers(self) -> Any:
+        return torch.optim.LBFGS(
+            self.parameters(), max_iter=_ITERATIONS_PER_STEP, max_eval=100, line_search_fn="strong_wolfe"
+        )
+
+
+class _Bar(TQDMProgressBar):
+    def __init__(self, title: str) -> None:
+        super().__init__()
+        self._title = title
+
+    def on_train_epoch_start(self, trainer: Trainer, *args: Any) -> None:
+        super().on_train_epoch_start(trainer, *args)
+        self.train_progress_bar.set_description(self._title)
+
+
+def check_fold(words: Sequence[Word], fold: int) -> None:
+    folds = sorted({word.fold for word in words})
+    if fold not in folds or len(folds) < 2:
+        raise InputError(f"--folds {fold}: expected one of at least two folds, and the data has {folds}")
+
+
+def run_protocol(words: Sequence[Word], order: int, fold: int, progress: bool = True) -> Result:
+    """One weight for each pixel and letter, and one for every training n-gram of up to ``order + 1`` letters."""
+    started = time.perf_counter()
+    train, test = [word for word in words if word.fold == fold], [word for word in words if word.fold != fold]
+    texts = [tuple(word.text) for word in train]
+    patterns = PatternSet.from_sequences(texts, LETTERS, max_length=order + 1, anchors=False)
+    model = SequenceLabeller(_Pixels(), PIXELS, patterns)
+    nn.init.zeros_(model.projection.weight)
+
+    whole_fold = len(train) * max(map(len, texts))
+    options = TrainingOptions(batch_tokens=whole_fold, min_epoch_steps=_STEPS)
+    module, data = _PenalisedLikelihood(model, options), LettersData(train, test, options)
+    trainer = Trainer(
+        accelerator="cpu",
+        devices=1,
+        precision="64-true",  # the line search compares objectives that differ in their last digits
+        max_epochs=1,
+        num_sanity_val_steps=0,
+        logger=False,
+        enable_checkpointing=False,
+        enable_model_summary=False,
+        enable_progress_bar=progress,
+        callbacks=[_Bar(f"order {order}, fold {fold}")] if progress else [],
+    )
+    with without_idle_advice():
+        trainer.fit(module, datamodule=data)
+    (batch,) = data.loader(examples(train))
+    with torch.no_grad():
+        objective = module.objective(batch._replace(inputs={"pixels": batch.inputs["pixels"].double()}))
+    accuracy = float(trainer.callback_metrics["dev_accuracy"])
+    return Result(order, fold, len(patterns), accuracy, time.perf_counter() - started, float(objective))
