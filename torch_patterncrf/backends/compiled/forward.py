@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from .arithmetic import one, to_score, zero
-from .machine import inline, subroutine
+from .machine import inline, pasted, subroutine
 from .records import Inputs, Plan, Scratch, Tables
 from .simd import full, select, to_double
 from .step import LARGEST, LENGTH, advance, close, locate, read_labels, spread, weigh
@@ -68,7 +68,7 @@ def run_segment(
     return log_z
 
 
-@subroutine
+@pasted
 def run_forward(ring: Any, wide: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, first: int) -> Any:
     """Float64 log Z, but for the peaks of the shared weights. Does nothing if the tape is there already."""
     log_z = to_double(full(ring, 0.0))
@@ -77,7 +77,7 @@ def run_forward(ring: Any, wide: Any, tables: Tables, inputs: Inputs, plan: Plan
     return log_z
 
 
-@inline
+@pasted
 def rewind(
     ring: Any, wide: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, first: int, step: int
 ) -> Any:

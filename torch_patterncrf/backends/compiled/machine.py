@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import platform
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 
 from .simd import INT32, INT64, Vector, Vectors, convert, vector_of
 
@@ -18,14 +20,20 @@ _FLUSH_DENORMALS = 0x8040
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 # Kernels allocate nothing, so they do without reference counts.
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
-inline: Callable[..., Any] = register_jitable(forceinline=True, **_OPTIONS)
-subroutine: Callable[..., Any] = register_jitable(**_OPTIONS)
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+inline: Callable[..., Any] = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+subroutine: Callable[..., Any] = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+pasted: Callable[..., Any] = numba.njit(inline="always", **_OPTIONS)
+"""For a thin wrapper of a large function: compiled on its own, it would have LLVM go over all of that again."""
+
+# Numba checks only an entry point's own file for changes, so the cache is named for all of them.
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """An entry point. It releases the GIL, and is cached on disk if any cache folder can be written."""
-    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    function.__qualname__ += f"_{_SOURCES:08x}"
+    options = {"nogil": True, **_OPTIONS}
     try:
         compiled: Callable[..., Any] = numba.njit(cache=True, **options)(function)
     except RuntimeError:
