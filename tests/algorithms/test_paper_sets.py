@@ -16,7 +16,7 @@ from torch_patterncrf.algorithms._plain import plain_words
 from torch_patterncrf.algorithms._sampling import delta_lists, delta_spans, in_delta
 from torch_patterncrf.algorithms._sparse import special_words
 from torch_patterncrf.algorithms._sums import SumBuilder, evaluate
-from torch_patterncrf.algorithms._trees import proper_prefixes
+from torch_patterncrf.algorithms._trees import proper_prefixes, tree_rounds
 from torch_patterncrf.batch import on_device
 from torch_patterncrf.structure import structure_of
 
@@ -119,7 +119,8 @@ def test_the_sets_i_and_phi_and_the_bound_on_phi(patterns):
     structure, automaton = tables(patterns)
     tree = structure.table(overlaps).tree
     members = list(map(automaton.word, tree.nodes))
-    assert set(members) == (both := prefixes(patterns) & suffixes(patterns))
+    both = prefixes(patterns) & suffixes(patterns)
+    assert set(members) == both
     found = [(members[alpha], members[beta], later) for alpha, beta, later in enclosures(automaton, tree)]
     for beta in both:
         inside = {(i, j) for i, j in itertools.combinations(range(len(beta) + 1), 2) if beta[i:j] in both}
@@ -160,3 +161,23 @@ def test_interval_sums_hold_each_term_of_the_interval_and_no_other(size, table, 
     held = evaluate(program, add, torch.tensor(0), torch.eye(size, dtype=torch.int64))
     starts, stops = np.array(intervals).T[..., None]
     assert np.array_equal(held, (starts <= np.arange(size)) & (np.arange(size) < stops))
+
+
+@given(
+    size=st.integers(1, 300), reach=st.sampled_from([1, 2, 3, 8, 300]), leaves=st.integers(0, 300), seed=st.integers(0)
+)
+def test_tree_rounds_sum_subtrees_and_suffixes_in_linear_work(size, reach, leaves, seed):
+    back = np.random.default_rng(seed).integers(1, reach + 1, size)
+    link = np.concatenate([(np.arange(size) - back).clip(min=0), np.full(leaves, size - 1)])
+    ancestors_of = np.eye(len(link), dtype=np.int64)
+    for node in range(1, len(link)):
+        ancestors_of[node] += ancestors_of[link[node]]
+    rounds, (subtrees, paths) = tree_rounds(link), (np.eye(len(link), dtype=np.int64) for _ in range(2))
+    for descendants, ancestors in rounds:
+        np.add.at(subtrees, ancestors, subtrees[descendants])
+    for descendants, ancestors in reversed(rounds):
+        paths[descendants] += paths[ancestors]
+    assert np.array_equal(paths, ancestors_of)
+    assert np.array_equal(subtrees, ancestors_of.T)
+    assert sum(len(descendants) for descendants, _ in rounds) < 2 * len(link)
+    assert len(rounds) <= 26

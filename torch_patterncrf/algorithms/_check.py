@@ -9,12 +9,12 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from ..batch import Batch, check_rows, make_batch
+from ..batch import Batch, check_rows
 from ..packing import pack
 from ..patterns import PatternSet
-from ..structure import structure_of
 from ..words import PatternLike
 from ._marginals import batch_marginals
+from ._plain import user_batch
 from ._ring import batch_log_partition
 
 LogPartition: TypeAlias = Callable[[Tensor, Tensor | None], Tensor]
@@ -65,7 +65,7 @@ def check_marginals(
         AssertionError: The marginals differ by more. The message names the worst row, position and pattern.
         ValueError: A row reads NaN or ``+inf``, so that there is nothing to compare.
     """
-    batch = make_batch(structure_of(patterns, forbidden), potentials, weight, mask)
+    batch = user_batch(patterns, potentials, mask, weight, forbidden)
     batch = batch._replace(weight=None if batch.weight is None else batch.weight.detach())
     if tolerance is None:
         tolerance = _TOLERANCE[batch.potentials.dtype]

@@ -13,6 +13,7 @@ from ..automaton import Automaton
 from ..batch import on_device
 from ..structure import Structure
 from ._plain import PlainBatch, plain_words
+from ._trees import tree_rounds
 
 
 class Prefixes(NamedTuple):
@@ -30,8 +31,8 @@ class Prefixes(NamedTuple):
 def prefix_tables(automaton: Automaton) -> Prefixes:
     """The tables as arrays, for ``on_device``."""
     by_length = list(pairwise(np.bincount(automaton.length).cumsum().tolist()))
-    tables: Any = automaton.parent, automaton.link, automaton.symbol, automaton.node_of_word, automaton.rounds
-    return Prefixes._make((*tables, by_length))
+    tables: Any = automaton.parent, automaton.link, automaton.symbol, automaton.node_of_word
+    return Prefixes._make((*tables, tree_rounds(automaton.link), by_length))
 
 
 def forward_prefix_tables(structure: Structure) -> Prefixes:

@@ -34,7 +34,7 @@ from ._fft import fft_error, fft_extensions, kernels
 from ._overlaps import exposed_overlaps
 from ._plain import PlainBatch, merge_anchors, nan_where_broken, pattern_scores, plain_words, user_batch
 from ._recompute import rows_to_recompute
-from ._trees import depths, subtree_spans
+from ._trees import subtree_spans, tree_rounds
 
 # The transforms may misjudge both the labelling that they choose and the best one, so half of the accuracy contract.
 _FFT_TOLERANCE = {torch.float64: 5e-10, torch.float32: 5e-6}
@@ -50,8 +50,8 @@ class Tables(NamedTuple):
     """The member ``alpha_left``."""
     gap: Tensor
     """s - p."""
-    levels: list[tuple[Tensor, Tensor]]
-    """The edges of the suffix tree of Pi as children and their parents, from the leaves up."""
+    rounds: list[tuple[Tensor, Tensor]]
+    """The suffix tree of Pi, from the leaves up."""
     start: Tensor
     """The depth-first span of each subtree."""
     stop: Tensor
@@ -65,9 +65,7 @@ def _tables(structure: Structure) -> Tables:
     while (outside := member[left] < 0).any():
         left[outside] = automaton.parent[left[outside]]
     gap = automaton.length[tree.nodes] - automaton.length[left]
-    depth = depths(tree.link)
-    levels = [(np.flatnonzero(depth == level), tree.link[depth == level]) for level in range(depth.max(), 0, -1)]
-    tables: Any = tree.nodes, member, member[left], gap, levels, *subtree_spans(tree.link)
+    tables: Any = tree.nodes, member, member[left], gap, tree_rounds(tree.link), *subtree_spans(tree.link)
     return Tables._make(tables)
 
 
@@ -91,8 +89,8 @@ def _candidates(tables: Tables, psi: Tensor, margin: int) -> tuple[Tensor, Tenso
         best = messages[:, margin + step - tables.gap, tables.left] + psi[:, step]
         best[:, ROOT] = -math.inf
         candidates[:, step] = best
-        for children, parents in tables.levels:
-            best.scatter_reduce_(1, parents.expand(len(best), -1), best[:, children], "amax")
+        for descendants, ancestors in tables.rounds:
+            best.scatter_reduce_(1, ancestors.expand(len(best), -1), best[:, descendants], "amax")
         messages[:, margin + step] = best
     return candidates, messages[:, margin:, ROOT]
 

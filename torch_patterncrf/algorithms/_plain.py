@@ -7,6 +7,7 @@ is ``-inf``, and masked positions move behind the end of their row.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from ..batch import Batch, make_batch, on_device
 from ..packing import Packing, fits, pack
 from ..patterns import PatternSet
 from ..structure import Structure, structure_of, word_fit
-from ..words import Word
+from ..words import PatternLike, Word
 
 
 class PlainWords(NamedTuple):
@@ -111,10 +112,18 @@ def nan_where_broken(values: Tensor, broken: Tensor) -> Tensor:
     return values * spread_over(values.new_ones(broken.shape).masked_fill(broken, math.nan), values)
 
 
-_recent_structure = lru_cache(maxsize=8)(structure_of)
+@lru_cache(maxsize=8)
+def _kept_alive(structure: Structure) -> Structure:
+    """A function has no layer to hold its tables between calls."""
+    return structure
 
 
-def user_batch(patterns: PatternSet, potentials: Tensor, mask: Tensor | None) -> Batch:
-    """Validate the arguments that every public algorithm takes."""
-    structure = _recent_structure(patterns) if isinstance(patterns, PatternSet) else structure_of(patterns)
-    return make_batch(structure, potentials, None, mask)
+def user_batch(
+    patterns: PatternSet,
+    potentials: Tensor,
+    mask: Tensor | None,
+    weight: Tensor | None = None,
+    forbidden: Iterable[PatternLike] = (),
+) -> Batch:
+    """Validate the arguments of a public function."""
+    return make_batch(_kept_alive(structure_of(patterns, forbidden)), potentials, weight, mask)

@@ -32,7 +32,7 @@ from ..structure import Structure
 from ._costs import Prefixes, prefix_tables, suffix_scores
 from ._plain import PlainBatch, nan_where_broken, plain_batch, plain_words, user_batch
 from ._recompute import rows_to_recompute, stable_messages
-from ._trees import inhabited
+from ._trees import inhabited, tree_rounds
 
 # Ten times tighter than the accuracy contract, for log Z (relative) and for marginals (absolute).
 TOLERANCES = {torch.float64: (1e-10, 1e-8), torch.float32: (1e-6, 1e-5)}
@@ -57,16 +57,18 @@ class RingTree(NamedTuple):
 def ring_tree(automaton: Automaton) -> RingTree:
     """The tables as arrays, for ``on_device``."""
     merges = []
-    # A bracket inherits the error of its first term, which is a sum over a whole subtree.
+    # A bracket inherits the error of its terms, each of which is a sum over a whole subtree.
     behind = np.zeros((len(automaton), 2), np.int64)
-    for descendants, ancestors in automaton.rounds:
+    for descendants, ancestors in tree_rounds(automaton.link):
         receivers, receiver, terms = np.unique(ancestors, return_inverse=True, return_counts=True)
         merges.append((descendants, receivers, receiver))
         np.maximum.at(behind, ancestors, behind[descendants])
         behind[receivers] += np.stack([terms + 2, np.ones_like(terms)], 1)
     children = np.bincount(automaton.link[1:], minlength=len(automaton))
-    roundings = np.where(children > 0, behind[automaton.parent, 0] + children + 2, 0)
-    logarithms = np.where(children > 0, behind[automaton.parent, 1], 0)
+    inherited = behind[automaton.parent]
+    np.maximum.at(inherited, automaton.link, behind[automaton.parent])
+    roundings = np.where(children > 0, inherited[:, 0] + children + 2, 0)
+    logarithms = np.where(children > 0, inherited[:, 1], 0)
     tables: Any = prefix_tables(automaton), merges, roundings, logarithms, inhabited(automaton)
     return RingTree._make(tables)
 

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from ..automaton import ROOT, Automaton, Indices
 
+_MAX_LEVELS = 16
+
 
 class SubsetTree(NamedTuple):
     """The suffix tree of some of the prefixes, its *members*. Member 0 is the empty word."""
@@ -43,6 +45,26 @@ def depths(link: Indices) -> Indices:
     return np.array(depth, np.int64)
 
 
+def tree_rounds(link: Indices) -> list[tuple[Indices, Indices]]:
+    """A schedule for sums over a tree, as ``(descendants, ancestors)`` for each round: under two pairs per node.
+
+    Adding descendants into ancestors, round by round, gives each node the sum of its subtree. Adding ancestors into
+    descendants in reverse gives it the sum of its suffixes. A round is one level of the tree, as in the paper. A deep
+    tree first folds every other level into the one above, so that the number of rounds stays logarithmic.
+    """
+    depth, nodes, above = depths(link), np.arange(len(link)), link
+    folds: list[tuple[Indices, Indices]] = []
+    unfolds: list[tuple[Indices, Indices]] = []
+    while depth.max() > _MAX_LEVELS:
+        # The larger half goes, and is completed afterwards from the finished sums below it.
+        gone = depth % 2 == int(2 * (depth % 2).sum() >= len(depth))
+        for rounds, chosen in (folds, nodes[gone & (depth > 0)]), (unfolds, nodes[~gone & (depth > 0)]):
+            rounds.append((chosen, above[chosen]))
+        nodes, depth, above = nodes[~gone], depth[~gone] // 2, above[above]
+    levels = [nodes[depth == level] for level in range(depth.max(), 0, -1)]
+    return [*folds, *((level, above[level]) for level in levels), *reversed(unfolds)]
+
+
 def subtree_spans(link: Indices) -> tuple[Indices, Indices]:
     """Number the nodes depth-first: the subtree of a node is then the places from its ``start`` up to its ``stop``."""
     above, size = link.tolist(), [1] * len(link)
@@ -73,11 +95,11 @@ def inhabited(automaton: Automaton) -> NDArray[np.bool_]:
 
     This is Algorithm 1 on counts of such prefixes, where it is exact. The last row holds for all later steps.
     """
-    size = len(automaton)
+    size, rounds = len(automaton), tree_rounds(automaton.link)
     rows = [np.arange(size) == ROOT]
     while len(rows) < 2 or not np.array_equal(rows[-1], rows[-2]):
         ending = rows[-1].astype(np.float64)
-        for descendants, ancestors in automaton.rounds:
+        for descendants, ancestors in rounds:
             ending = ending + np.bincount(ancestors, ending[descendants], size)
         before = ending[automaton.parent]
         rows.append((before > np.bincount(automaton.link[1:], before[1:], size)) & ~rows[0])
