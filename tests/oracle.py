@@ -83,3 +83,36 @@ class Row:
     def log_prob_where(self, keep):
         """The log-probability of the labellings for which ``keep(labels)`` holds."""
         return log_sum([log_prob for labels, log_prob in self.log_probs.items() if keep(labels)])
+
+
+def dense_forward_backward(patterns, weight, potentials, forbidden=()):
+    """Log Z, label marginals and the best score of a row too long to enumerate, by the textbook high-order chain.
+
+    The state is the last few labels, with one extra symbol for "before the start". Anchors are not supported.
+    """
+    potentials = np.asarray(potentials)
+    size = 1 + sum(len(pattern) == 1 for pattern in patterns)
+    order = max(2, *map(len, [*patterns, *forbidden]))
+    scores = np.zeros((len(potentials), *[size] * order))
+    scores[..., -1] = -math.inf
+    for column, pattern in enumerate(patterns):
+        own = potentials[:, column] if column < potentials.shape[1] else np.zeros(len(potentials))
+        scores[(..., *pattern)] += (own + weight[column]).reshape(-1, *[1] * (order - len(pattern)))
+    for pattern in forbidden:
+        scores[(..., *pattern)] = -math.inf
+
+    start = np.full([size] * (order - 1), -math.inf)
+    start[(-1,) * (order - 1)] = 0
+    forward, best, log_z = [start], start, 0.0
+    for step in scores:
+        message = np.logaddexp.reduce(forward[-1][..., None] + step, 0)
+        log_z += (total := np.logaddexp.reduce(message, None))
+        forward.append(message - total)
+        best = (best[..., None] + step).max(0)
+    backward, marginals = np.zeros_like(start), np.zeros((len(potentials), size - 1))
+    for index in reversed(range(len(potentials))):
+        joint = np.logaddexp.reduce((forward[index + 1] + backward).reshape(-1, size), 0)
+        marginals[index] = np.exp(joint - np.logaddexp.reduce(joint))[:-1]
+        backward = np.logaddexp.reduce(scores[index] + backward, -1)
+        backward -= backward.max()
+    return log_z, marginals, best.max()
