@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -166,20 +166,23 @@ def has_values(tensor: Tensor) -> bool:
 
 def on_device(structure: Structure, build: Callable[[Structure], Table], like: Tensor) -> Table:
     """The table ``build(structure)`` with every array in its nested tuples and lists as a tensor beside ``like``."""
-    if not has_values(like):
-        return _moved(structure, build, like.device)
-    return structure.table(_moved, build, like.device)
+    if has_values(like):
+        return structure.table(_copied, build, like.device)
+    return _converted(
+        structure.table(build), lambda array: like.new_empty(array.shape, dtype=getattr(torch, array.dtype.name))
+    )
 
 
-def _moved(structure: Structure, build: Callable[[Structure], Table], device: torch.device) -> Table:
-    def move(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            return torch.tensor(value, device=device)
-        if isinstance(value, list | tuple):
-            return getattr(type(value), "_make", type(value))(map(move, value))
-        return value
+def _copied(structure: Structure, build: Callable[[Structure], Table], device: torch.device) -> Table:
+    # The table outlives this call, and autograd cannot use what inference mode has made.
+    with torch.inference_mode(False):
+        return _converted(structure.table(build), lambda array: torch.tensor(array, device=device))
 
-    # The table outlives this call: it must be usable by autograd later, and belong to no function transform.
-    with torch.inference_mode(False), torch._C._DisableFuncTorch():
-        table: Table = move(structure.table(build))
-    return table
+
+def _converted(table: Table, convert: Callable[[Any], Tensor]) -> Table:
+    result: Any = table
+    if isinstance(table, np.ndarray):
+        result = convert(table)
+    elif isinstance(table, list | tuple):
+        result = getattr(type(table), "_make", type(table))(_converted(part, convert) for part in table)
+    return cast(Table, result)

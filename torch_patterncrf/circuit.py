@@ -8,17 +8,14 @@ list of two-input additions and one weighted arc per prefix. It is valid in any 
 
 from __future__ import annotations
 
-from bisect import bisect_left, bisect_right
-from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .automaton import ROOT, Automaton, Indices
+from .partial_sums import NOTHING, share_sums
 from .words import START_SYMBOL
-
-_NOTHING = -1
 
 
 class Circuit(NamedTuple):
@@ -51,80 +48,34 @@ class Circuit(NamedTuple):
 
 
 class _StateTree:
-    """The suffix tree cut down to the states, in depth-first order, with each state after its descendants."""
+    """The suffix tree cut down to the states, laid out depth first with each state after its descendants.
+
+    Attributes:
+        start: By node, the first place of a state's subtree.
+        stop: Likewise, the place after the state's own.
+        gap_depth: For the gap before each place, the depth of the smallest subtree that a cut there would split.
+        order: The state at each place.
+    """
 
     def __init__(self, automaton: Automaton, is_state: NDArray[np.bool_]) -> None:
-        states = np.flatnonzero(is_state).tolist()
+        states = np.flatnonzero(is_state)
         above = automaton.longest_suffix(is_state)[automaton.link].tolist()
-        size = dict.fromkeys(states, 1)
-        for state in reversed(states[1:]):
+        size = [1] * len(automaton)
+        for state in states[:0:-1].tolist():
             size[above[state]] += size[state]
         # Siblings with many extensions are cut out of many sets; side by side, they leave fewer intervals.
-        extensions = np.bincount(automaton.parent, minlength=len(automaton)).tolist()
-        children = defaultdict(list)
-        for state in sorted(states[1:], key=lambda state: (-extensions[state], -size[state])):
-            children[above[state]].append(state)
+        extensions = np.bincount(automaton.parent, minlength=len(automaton))
+        siblings_in_order = states[np.lexsort((-np.array(size)[states], -extensions[states], automaton.height[states]))]
 
-        self.span = {ROOT: (0, len(states))}
-        """The interval of each state's subtree. The state itself takes the last place."""
+        start, free, depth = ([0] * len(automaton) for _ in range(3))
+        for state in siblings_in_order[1:].tolist():
+            start[state] = free[state] = free[above[state]]
+            free[above[state]] += size[state]
+            depth[state] = depth[above[state]] + 1
+        self.start, self.stop = np.array(start), np.add(start, size)
         self.gap_depth = np.zeros(len(states) + 1, np.int64)
-        """For the gap before each place, the depth of the smallest subtree that a cut there would split."""
-        depth = {ROOT: 0}
-        for state in states:
-            start = self.span[state][0]
-            for child in children[state]:
-                depth[child] = depth[state] + 1
-                self.span[child] = start, start + size[child]
-                start += size[child]
-                self.gap_depth[start] = depth[state]
-        self.order = sorted(states, key=lambda state: self.span[state][1])
-
-
-class _PartialSums:
-    """Sums over unions of intervals, which share every addition that they have in common."""
-
-    def __init__(self, leaves: list[int], gap_depth: Indices) -> None:
-        self.gates: dict[tuple[int, int], int] = {}
-        self._leaves, self._gap_depth = leaves, gap_depth
-        self._middles: dict[tuple[int, int], int] = {}
-        self._wholes: dict[tuple[int, int], int] = {}
-
-    def over(self, cuts: list[int], start: int, stop: int) -> int:
-        """The slot of the sum over ``[cuts[0], cuts[1]), [cuts[2], cuts[3]), ...`` within ``[start, stop)``."""
-        first = bisect_right(cuts, start)
-        if first == bisect_left(cuts, stop):
-            return self._whole(start, stop) if first % 2 else _NOTHING
-        middle = self._middle(start, stop)
-        return self._add(self.over(cuts, start, middle), self.over(cuts, middle, stop))
-
-    def _whole(self, start: int, stop: int) -> int:
-        if stop - start == 1:
-            return self._leaves[start]
-        if (start, stop) not in self._wholes:
-            middle = self._middle(start, stop)
-            self._wholes[start, stop] = self._add(self._whole(start, middle), self._whole(middle, stop))
-        return self._wholes[start, stop]
-
-    def cover(self, start: int, stop: int) -> tuple[int, int]:
-        """The smallest interval of the tree of partial sums that holds ``[start, stop)``."""
-        low, high = 0, len(self._leaves)
-        while high - low > 1 and not start < (middle := self._middle(low, high)) < stop:
-            low, high = (low, middle) if stop <= middle else (middle, high)
-        return low, high
-
-    def _middle(self, start: int, stop: int) -> int:
-        """Split between subtrees where possible, but far enough from the ends to keep the depth logarithmic."""
-        if (start, stop) not in self._middles:
-            margin = max(1, (stop - start) // 8)
-            depths = self._gap_depth[start + margin : stop - margin + 1]
-            gaps = np.flatnonzero(depths == depths.min()) + start + margin
-            self._middles[start, stop] = int(gaps[len(gaps) // 2])
-        return self._middles[start, stop]
-
-    def _add(self, left: int, right: int) -> int:
-        if left == _NOTHING or right == _NOTHING:
-            return max(left, right)
-        return self.gates.setdefault((left, right), len(self._leaves) + len(self.gates))
+        self.gap_depth[self.stop[states]] = np.array(depth)[states]
+        self.order = states[np.argsort(self.stop[states])]
 
 
 def build_circuit(automaton: Automaton, impossible: NDArray[np.bool_]) -> Circuit:
@@ -137,19 +88,18 @@ def build_circuit(automaton: Automaton, impossible: NDArray[np.bool_]) -> Circui
     is_state[automaton.parent] = True
     tree = _StateTree(automaton, is_state)
 
-    live = [state for state in tree.order if state == initial or (has_arc[state] and not impossible[state])]
-    slot_of_state = {state: tree.span[state][1] - 1 for state in live}
-    sums = _PartialSums([slot_of_state.get(state, _NOTHING) for state in tree.order], tree.gap_depth)
-    source = _sum_deltas(automaton, tree, sums, has_arc & ~impossible)
-    arc_node = np.flatnonzero(source != _NOTHING)
+    live = is_state & has_arc & ~impossible
+    gates, source = _sum_deltas(automaton, tree, live | (nodes == initial), has_arc & ~impossible)
+    arc_node = np.flatnonzero(source != NOTHING)
     target = automaton.longest_suffix(is_state)[arc_node]
 
     # Equal arc counts side by side make the kernels' branches predictable and the tensor backend's blocks full.
     arcs_into = np.bincount(target, minlength=len(automaton))
-    states = np.array(sorted(live, key=lambda state: (state != initial, arcs_into[state])), np.int64)
+    states = tree.order[live[tree.order]]
+    states = np.append(initial, states[np.argsort(arcs_into[states], kind="stable")])
     state_of_node = np.zeros(len(automaton), np.int64)
     state_of_node[states] = np.arange(len(states))
-    new_slot = np.concatenate([state_of_node[tree.order], len(states) + np.arange(len(sums.gates))])
+    new_slot = np.concatenate([state_of_node[tree.order], len(states) + np.arange(len(gates))])
     arc_source = new_slot[source[arc_node]]
     arc_order = np.lexsort((arc_source, state_of_node[target]))
 
@@ -158,28 +108,18 @@ def build_circuit(automaton: Automaton, impossible: NDArray[np.bool_]) -> Circui
     return Circuit(
         state_label=automaton.symbol[states].clip(min=0),
         state_closing=closing[automaton.longest_suffix(closing != ROOT)[states]],
-        gates=new_slot[np.array(list(sums.gates), np.int64).reshape(-1, 2)],
+        gates=new_slot[gates],
         arc_start=np.concatenate([[0], np.cumsum(arcs_into[states])]),
         arc_source=arc_source[arc_order],
         arc_node=arc_node[arc_order],
     )
 
 
-def _sum_deltas(automaton: Automaton, tree: _StateTree, sums: _PartialSums, wanted: NDArray[np.bool_]) -> Indices:
-    """The slot of the sum over Delta for each wanted node, or ``_NOTHING`` where that set is empty."""
-    parent = automaton.parent.tolist()
-    cut_out: dict[int, list[int]] = defaultdict(list)
-    for node, suffix in enumerate(automaton.link.tolist()):
-        if suffix != ROOT:
-            cut_out[suffix] += tree.span[parent[node]]
-    extensions = defaultdict(list)
-    for node in np.flatnonzero(wanted).tolist():
-        extensions[parent[node]].append(node)
-
-    source = [_NOTHING] * len(automaton)
-    for state in tree.order:
-        start, stop = tree.span[state]
-        cover = sums.cover(start, stop)
-        for node in extensions[state]:
-            source[node] = sums.over([start, *sorted(cut_out.get(node, ())), stop], *cover)
-    return np.array(source, np.int64)
+def _sum_deltas(automaton: Automaton, tree: _StateTree, live: Any, wanted: Any) -> tuple[Indices, Indices]:
+    """The gates, and for each wanted node the slot of its sum over Delta. A state's slot is its place in the tree."""
+    # A node's set is its parent's subtree, less the subtrees of the parents of the nodes that it is the link of.
+    nodes, longer = np.flatnonzero(wanted), np.flatnonzero(wanted[automaton.link])
+    owner, subtree = np.concatenate([nodes, automaton.link[longer]]), automaton.parent[np.concatenate([nodes, longer])]
+    cuts = np.concatenate([tree.start[subtree], tree.stop[subtree]])
+    leaves = np.where(live[tree.order], np.arange(len(tree.order)), NOTHING)
+    return share_sums(leaves, tree.gap_depth, np.tile(owner, 2), cuts, len(automaton))

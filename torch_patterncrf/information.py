@@ -7,12 +7,12 @@ import math
 import torch
 from torch import Tensor
 
-from .backends.tensor.ranking import best_labellings
 from .batch import Batch, has_values
 from .logspace import at_least_zero
 from .patterns import PatternSet
-from .queries import Posterior
+from .queries import Posterior, rank, score
 from .structure import Structure, structure_of
+from .words import IGNORE_INDEX
 
 
 def _finite(scores: Tensor, dtype: torch.dtype) -> Tensor:
@@ -49,7 +49,7 @@ def kl_divergence(first: Posterior, second: Posterior) -> Tensor:
     log_z, other_log_z = first.log_z(), second.log_z()
     own = _mean_score(first, first.batch, log_z.dtype) - log_z
     result = own - (_mean_score(first, other, log_z.dtype) - other_log_z)
-    result = result.masked_fill(_escapes(first.batch, other) & ~result.isnan(), math.inf)
+    result = result.masked_fill(_escapes(first.backend, first.batch, other) & ~result.isnan(), math.inf)
     dtype = torch.promote_types(first.batch.potentials.dtype, other.potentials.dtype)
     return at_least_zero(result.where(log_z != -math.inf, 0)).to(dtype)
 
@@ -90,7 +90,7 @@ def _lifted(batch: Batch, union: Structure) -> Batch:
     return Batch(union, potentials, weight, batch.mask)
 
 
-def _escapes(first: Batch, second: Batch) -> Tensor:
+def _escapes(backend: str, first: Batch, second: Batch) -> Tensor:
     """``[batch]``: whether a labelling that the first allows reads a ``-inf`` of the second.
 
     Marginals could underflow and hide one, so this asks for the labelling that reads the most.
@@ -109,4 +109,5 @@ def _escapes(first: Batch, second: Batch) -> Tensor:
     tallied = Batch(
         first.structure, tally(first.potentials, second.potentials), tally(first.weight, second.weight), first.mask
     )
-    return best_labellings(tallied, 1)[1][0] > 0.5
+    tags = rank(backend, tallied, 1)[0][0]
+    return score(backend, tallied, tags, tags != IGNORE_INDEX, tallied.potentials.dtype) > 0.5

@@ -85,7 +85,7 @@ def _evaluate_context(ctx: Any, inputs: Any, output: Any) -> None:
 
 def _evaluate_backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
     batch, (tags, value, *gradient) = saved_batch(ctx)
-    if gradient[0].dim() != 3:  # The program was exported without gradients and is being trained after all.
+    if gradient[0].dim() != 3:  # An exported program is being trained.
         _, *gradient = evaluate(*arguments(batch), ctx.backend, tags, True)
     evaluation = Evaluation(value, Gradient(*gradient))
     return None, *pull_back_value(batch, tags, evaluation, upstream, ctx.needs_input_grad[1:3]), None, None, None, None

@@ -52,7 +52,7 @@ def plot_marginals(
     if ax is None:
         size = min(2.5 + 0.45 * len(kept), 16), min(1.5 + 0.3 * len(columns), 16)
         _, ax = pyplot.subplots(figsize=size, layout="constrained")
-    image = ax.imshow(marginals[0, kept][:, columns].T.cpu(), vmin=0, vmax=1, cmap="Blues", aspect="auto")
+    image = ax.imshow(marginals[0, kept][:, columns].T.cpu().numpy(), vmin=0, vmax=1, cmap="Blues", aspect="auto")
     ax.scatter(range(len(kept)), best[kept], s=14, color="darkorange")
     ax.set_yticks(range(len(columns)), map(known.describe, columns), parse_math=False)
     if tokens is not None:

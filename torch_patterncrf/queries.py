@@ -30,6 +30,8 @@ def evaluate(backend: str, batch: Batch, tags: Tensor | None = None, *, precise:
     """``[batch]`` log Z or, given tags, the loss. ``precise`` keeps a wider dtype if the backend has one."""
     gradient = needs_gradient(batch)
     if _traced(backend, batch):
+        # Only torch.compile traces again when grad mode changes. Other graphs get a gradient if it is asked for.
+        gradient = gradient and torch.compiler.is_compiling() and not torch.compiler.is_exporting()
         value: Tensor = operators.evaluate(*operators.arguments(batch), backend, tags, gradient)[0]
         return value
     with torch.no_grad():
