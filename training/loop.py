@@ -104,7 +104,7 @@ def _trainer(module: LabellingModule, folder: Path, history: _History, overrides
     callbacks = [
         _RecentAverage(),
         history,
-        EarlyStopping(module.monitor, mode="max", patience=module.options.patience),
+        EarlyStopping(module.monitor, mode="max", patience=module.options.patience, strict=False),
         ModelCheckpoint(filename="best", monitor=module.monitor, mode="max", save_weights_only=True, **saving),
         ModelCheckpoint(filename=Path(LAST_CHECKPOINT).stem, **saving),
         *extra,
@@ -130,6 +130,8 @@ def train(
     folder = Path(folder).resolve()
     history = _History(module.options.seed)
     runner = _trainer(module, folder, history, trainer or {})
+    # Lightning would do this only after the averaging callback has taken its copy.
+    runner.precision_plugin.convert_module(module)
     last, best = folder / LAST_CHECKPOINT, folder / "best.ckpt"
     if last.exists() and runner.is_global_zero:
         _log.info("resuming from %s", last)
@@ -137,9 +139,11 @@ def train(
         runner.fit(module, datamodule=data, ckpt_path=last if last.exists() else None, weights_only=True)
     if not runner.is_global_zero:
         return Run(history.epochs, {}, False)
+    if not (best.exists() and last.exists()):
+        raise InputError("the run ended before any epoch was scored on the dev data; check the trainer options")
+    # From the checkpoint: with ddp_spawn, the callback that saw the epochs was a copy in another process.
+    history.load_state_dict(torch.load(last, map_location="cpu", weights_only=True)["callbacks"][history.state_key])
     scored = [epoch for epoch in history.epochs if module.monitor in epoch]
-    if not scored or not best.exists():
-        raise InputError("the run ended before a scored checkpoint was saved; check the trainer's options")
     module.load_state_dict(torch.load(best, map_location="cpu", weights_only=True)["state_dict"])
     module.eval()
     return Run(history.epochs, max(scored, key=lambda epoch: epoch[module.monitor]), True)

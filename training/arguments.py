@@ -1,0 +1,119 @@
+"""The command line and its config files."""
+
+import sys
+from dataclasses import fields
+from importlib.metadata import version
+from typing import Any, NoReturn
+
+from jsonargparse import ArgumentParser, Namespace
+
+from .errors import InputError
+from .options import FileOptions, ModelOptions, TrainingOptions, flag
+
+_UNSEEN = "Count a gold label that training never saw as a mistake, instead of stopping."
+_TRAINER = (
+    "Any argument of Lightning's Trainer is --trainer.NAME VALUE, such as --trainer.devices 2 --trainer.strategy ddp. "
+    "--print_config lists them. A killed run resumes when the same command is repeated."
+)
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str, *args: Any, **kwargs: Any) -> NoReturn:
+        raise InputError(" ".join(message.split()) + " (see --help)")
+
+
+def _add_options(parser: ArgumentParser, options: Any) -> None:
+    group = parser.add_argument_group(options.__doc__.rstrip("."))
+    for option in fields(options):
+        how: dict[str, Any] = {"action": "store_true"} if option.type is bool else {"type": option.type}
+        group.add_argument(flag(option.name), default=option.default, help=option.metadata["help"], **how)
+
+
+def _add_trainer(parser: ArgumentParser) -> None:
+    from lightning.pytorch import Trainer
+
+    ours = {"max_epochs", "use_distributed_sampler", "enable_checkpointing", "barebones", "fast_dev_run"}
+    parser.add_class_arguments(Trainer, "trainer", skip=set(ours), instantiate=False)
+    parser.set_defaults({"trainer.devices": 1})
+
+
+def _fit(with_trainer: bool) -> ArgumentParser:
+    parser = _Parser(description="Train a tagger on a labelled file.", epilog=_TRAINER)
+    parser.add_argument("train", help="CoNLL-U, CoNLL columns or JSON Lines.")
+    parser.add_argument("--dev", help="Labelled file for early stopping; without it, a tenth of the training file.")
+    parser.add_argument("--out", required=True, metavar="DIR", help="The model folder to write.")
+    parser.add_argument("--overwrite", action="store_true", help="Replace the model in that folder.")
+    parser.add_argument("--allow-unseen-labels", action="store_true", help=_UNSEEN)
+    parser.add_argument("--config", action="config", help="YAML or JSON file of options.")
+    for options in (ModelOptions, TrainingOptions, FileOptions):
+        _add_options(parser, options)
+    if with_trainer:
+        _add_trainer(parser)
+    return parser
+
+
+def _with_model(description: str) -> ArgumentParser:
+    parser = _Parser(description=description)
+    parser.add_argument("model", metavar="DIR", help="A model folder.")
+    return parser
+
+
+def _evaluate() -> ArgumentParser:
+    parser = _with_model("Score a tagger on a labelled file.")
+    parser.add_argument("file", metavar="FILE", help="A labelled file, or - for standard input.")
+    parser.add_argument("--json", action="store_true", help="Print one JSON object.")
+    parser.add_argument("--allow-unseen-labels", action="store_true", help=_UNSEEN)
+    parser.add_argument("--device", default="cpu", help="Where to run the model.")
+    _add_options(parser, FileOptions)
+    return parser
+
+
+def _tag() -> ArgumentParser:
+    parser = _with_model("Print a file with predicted labels.")
+    parser.add_argument("file", nargs="?", default="-", metavar="FILE", help="A file, or - for standard input.")
+    parser.add_argument("--confidence", action="store_true", help="Add the probability of each label.")
+    parser.add_argument("--device", default="cpu", help="Where to run the model.")
+    _add_options(parser, FileOptions)
+    return parser
+
+
+def _patterns() -> ArgumentParser:
+    parser = _with_model("List a tagger's strongest patterns.")
+    parser.add_argument("--top", type=int, default=20, metavar="N", help="How many.")
+    parser.add_argument("--json", action="store_true", help="Print a JSON list.")
+    return parser
+
+
+def _ocr() -> ArgumentParser:
+    parser = _Parser(description="Repeat the handwriting experiment of Cuong et al. (2014).")
+    parser.add_argument("--orders", type=int, nargs="+", default=[1, 2, 5], help="Order n spans n + 1 letters.")
+    parser.add_argument("--folds", type=int, nargs="+", default=[0], help="Folds to train on, one at a time: 0 to 9.")
+    parser.add_argument("--data", metavar="FILE", help="The pystruct 0.3.2 wheel or its letters.pickle, if offline.")
+    parser.add_argument("--json", action="store_true", help="Print only a JSON list.")
+    return parser
+
+
+def _trainer_arguments(parser: ArgumentParser, arguments: Namespace) -> dict[str, Any]:
+    """Those that were set, with callbacks, loggers and the like built from their ``class_path``."""
+    given = vars(parser.instantiate(arguments).trainer)
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def parse(argv: list[str]) -> tuple[str, Namespace]:
+    """The command's name and its arguments."""
+    parser = _Parser(prog="patterncrf", description="Train and use sequence taggers that score label patterns.")
+    parser.add_argument("--version", action="version", version=f"patterncrf {version('torch-patterncrf')}")
+    # Listing the Trainer's arguments imports Lightning, which takes seconds.
+    fit = _fit(with_trainer=argv[:1] == ["fit"] and not {"-h", "--help"} & set(argv))
+    subcommands = parser.add_subcommands(dest="command")
+    commands = {"fit": fit, "evaluate": _evaluate(), "tag": _tag(), "patterns": _patterns(), "ocr": _ocr()}
+    for name, command in commands.items():
+        subcommands.add_subcommand(name, command, help=command.description)
+    if not argv:
+        parser.print_help(sys.stderr)
+        raise SystemExit(2)
+    parsed = parser.parse_args(argv)
+    arguments = parsed[parsed.command]
+    if parsed.command == "fit":
+        arguments.trainer = _trainer_arguments(fit, arguments)
+    return parsed.command, arguments

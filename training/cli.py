@@ -1,0 +1,47 @@
+"""The ``patterncrf`` command: its entry point, and how it ends."""
+
+import importlib.util
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from .errors import InputError
+
+__all__ = ["main"]
+
+_EXTRA = ("jsonargparse", "lightning", "platformdirs", "safetensors", "torchmetrics")
+
+
+def _fail(message: str) -> int:
+    print("patterncrf: " + " ".join(message.splitlines()), file=sys.stderr)
+    return 2
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status: 0, or 2 when the input is at fault."""
+    if missing := [name for name in _EXTRA if importlib.util.find_spec(name) is None]:
+        return _fail(f"{missing[0]} is missing; install the training extra: pip install 'torch-patterncrf[train]'")
+    from . import commands
+    from .arguments import parse
+
+    log, handler = logging.getLogger(__package__), logging.StreamHandler()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        name, arguments = parse(sys.argv[1:] if argv is None else list(argv))
+        getattr(commands, name)(arguments)
+        sys.stdout.flush()
+    except InputError as error:
+        return _fail(str(error))
+    except BrokenPipeError:
+        # The reader, such as head, has had enough. Python would complain again when it flushes on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except KeyboardInterrupt:
+        return 130
+    finally:
+        log.removeHandler(handler)
+    return 0

@@ -1,0 +1,1 @@
+"""Taggers for text: their encoders, their training and their folder."""

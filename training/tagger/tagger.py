@@ -1,0 +1,105 @@
+"""A trained tagger: tokens in, labels out."""
+
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, cast
+
+import torch
+
+from ..grouping import batches_by_length
+from ..model import SequenceLabeller
+from ..options import FileOptions
+from ..prediction import Prediction, Span
+from ..readers import read_labelled
+from ..readers.base import Block
+from ..schemes import check_scheme, spans
+from .bilstm import BiLSTMEncoder
+
+BATCH_TOKENS = 2048
+
+
+def check_gold(sentences: Sequence[Block], labels: Sequence[str], scheme: str | None, allow_unseen: bool) -> None:
+    """Raise for the first gold label that training never saw, or that breaks the scheme."""
+    known = set(labels)
+    for sentence in () if allow_unseen else sentences:
+        for line, tag in zip(sentence.token_lines, sentence.tags, strict=True):
+            if tag not in known:
+                raise line.error(
+                    f"the label {tag!r} does not occur in the training data; "
+                    "correct it, or count it as a mistake with --allow-unseen-labels"
+                )
+    check_scheme(sentences, scheme)
+
+
+class Tagger:
+    """Made by :func:`fit_tagger` or :func:`load_tagger`.
+
+    Attributes:
+        model: The :class:`SequenceLabeller`. ``model.crf`` is the layer; ``model.to(device)`` moves the work.
+        labels: The label names.
+        scheme: The span scheme, or ``None``.
+    """
+
+    def __init__(self, model: SequenceLabeller, scheme: str | None, trained_on: dict[str, Any]) -> None:
+        self.model = model.eval()
+        self.labels = model.labels
+        self.scheme = scheme
+        self._trained_on = trained_on
+
+    def tag(self, sentences: Iterable[Sequence[str]], *, confidence: bool = False) -> list[Prediction]:
+        """One prediction for each sentence, which is a list of tokens."""
+        sentences = [self._checked(sentence) for sentence in sentences]
+        predictions = [Prediction([], [] if confidence else None, [] if self.scheme else None) for _ in sentences]
+        for batch in batches_by_length([len(sentence) for sentence in sentences], BATCH_TOKENS):
+            if indices := [index for index in batch if sentences[index]]:
+                tagged = self._tag_batch([sentences[index] for index in indices], confidence)
+                for index, prediction in zip(indices, tagged, strict=True):
+                    predictions[index] = prediction
+        return predictions
+
+    def evaluate(
+        self, path: str | Path, options: FileOptions | None = None, *, allow_unseen_labels: bool = False
+    ) -> dict[str, float]:
+        """Scores on a labelled file, as ``patterncrf evaluate --json`` prints them."""
+        from ..metrics import LabelScores  # torchmetrics takes seconds to import, and tagging does not need it
+
+        sentences, _ = read_labelled(str(path), options or FileOptions(), self._trained_on)
+        check_gold(sentences, self.labels, self.scheme, allow_unseen_labels)
+        predictions = self.tag(sentence.tokens for sentence in sentences)
+        scores = LabelScores(self.labels, self.scheme, sync_on_compute=False)
+        scores.update([prediction.tags for prediction in predictions], [sentence.tags for sentence in sentences])
+        return scores.compute()
+
+    @staticmethod
+    def _checked(sentence: Sequence[str]) -> list[str]:
+        if isinstance(sentence, str) or not all(isinstance(token, str) for token in sentence):
+            raise TypeError(f"a sentence is a list of strings, such as ['Hello', 'there']; got {sentence!r:.60}")
+        if not all(sentence):
+            raise ValueError(f"a token is empty in {sentence!r:.60}")
+        return [unicodedata.normalize("NFC", token) for token in sentence]
+
+    @torch.inference_mode()
+    def _tag_batch(self, sentences: list[Sequence[str]], confidence: bool) -> list[Prediction]:
+        device = self.model.projection.weight.device
+        inputs = cast(BiLSTMEncoder, self.model.encoder).prepare(sentences)
+        potentials = self.model({name: value.to(device) for name, value in inputs.items()})
+        lengths = torch.tensor([len(sentence) for sentence in sentences], device=device)
+        mask = torch.arange(potentials.shape[1], device=device) < lengths[:, None]
+        distribution = self.model.crf.distribution(potentials, mask)
+        best = distribution.mode
+        tags = self.model.names(best)
+        found: list[list[Span]] = [spans(row) if self.scheme else [] for row in tags]
+        confidences: Sequence[list[float] | None] = [None] * len(tags)
+        if confidence:
+            chosen = distribution.label_marginals().gather(-1, best.clamp(min=0)[..., None])[..., 0].clamp(max=1)
+            confidences = [row[: len(sentence)] for row, sentence in zip(chosen.tolist(), sentences, strict=True)]
+            if bounds := [(row, span.start, span.stop) for row, marked in enumerate(found) for span in marked]:
+                log_probs = distribution.span_log_prob(best, torch.tensor(bounds, device=device))
+                values = iter(log_probs.exp().clamp(max=1).tolist())
+                found = [[replace(span, confidence=next(values)) for span in marked] for marked in found]
+        return [
+            Prediction(row, sure, marked if self.scheme else None)
+            for row, sure, marked in zip(tags, confidences, found, strict=True)
+        ]
