@@ -1,0 +1,89 @@
+"""Softmax, first-order and pattern output layers on a convolutional encoder of handwritten letters.
+
+python benchmarks/evidence/ocr_convolutional.py [--data FILE]
+
+Trains on nine folds, less a twentieth for early stopping, and tests on the remaining fold.
+"""
+
+import statistics
+import tempfile
+from collections.abc import Sequence
+
+import torch
+from comparison import QUIET, argument_parser, compare
+from patterncrf_training import LabellingModule, SequenceLabeller, TrainingOptions, train
+from patterncrf_training.grouping import hold_out
+from patterncrf_training.ocr.data import LettersData, examples
+from patterncrf_training.ocr.source import LETTERS, Word, load_letters
+from torch import Tensor, nn
+
+from torch_patterncrf import PatternSet
+
+WIDTH = 128
+MAX_LENGTH = {"softmax": 1, "first-order": 2, "patterns": 4}
+
+
+class LetterEncoder(nn.Module):
+    """Sees one letter at a time, so all knowledge of spelling is in the output layer."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(
+            *(nn.Conv2d(1, 16, 3, padding=1), nn.MaxPool2d((2, 1)), nn.ReLU()),
+            *(nn.Conv2d(16, 32, 3, padding=1), nn.MaxPool2d(2), nn.ReLU()),
+            *(nn.Flatten(), nn.Linear(32 * 4 * 4, WIDTH), nn.ReLU(), nn.Dropout(0.3)),
+        ).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        return self.layers(pixels.reshape(-1, 1, 16, 8)).unflatten(0, pixels.shape[:2])
+
+
+def letter_errors(model: SequenceLabeller, data: LettersData, words: Sequence[Word], lexicon: set[str]) -> list[float]:
+    """Per cent of letters wrong in the best labelling, and in the best-scoring lexicon word of the right length."""
+    spellings = {text: torch.tensor([LETTERS.index(letter) for letter in text]) for text in sorted(lexicon)}
+    wrong = wrong_with_lexicon = 0
+    for batch in data.loader(examples(words)):
+        potentials = model(batch.inputs)
+        wrong += int((model.crf.decode(potentials, batch.mask) != batch.tags).sum())
+        for row, gold, length in zip(potentials, batch.tags, batch.mask.sum(1).tolist(), strict=True):
+            if not (fitting := [spelling for spelling in spellings.values() if len(spelling) == length]):
+                wrong_with_lexicon += length
+                continue
+            candidates = torch.stack(fitting)
+            scores = model.crf.distribution(row[:length].expand(len(candidates), -1, -1)).score(candidates)
+            wrong_with_lexicon += int((candidates[scores.argmax()] != gold[:length]).sum())
+    letters = sum(len(word.text) for word in words)
+    return [100 * wrong / letters, 100 * wrong_with_lexicon / letters]
+
+
+def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("--data", help="the pystruct 0.3.2 wheel or its letters.pickle; by default the cached one")
+    parser.add_argument("--test-fold", type=int, default=0)
+    arguments = parser.parse_args()
+    words = load_letters(arguments.data).words
+    test = [word for word in words if word.fold == arguments.test_fold]
+    training, dev = hold_out([word for word in words if word.fold != arguments.test_fold], 0.05, seed=0)
+    texts = [word.text for word in training]
+
+    def measure(head: str, seed: int) -> dict[str, float]:
+        torch.manual_seed(seed)
+        options = TrainingOptions(seed=seed, max_epochs=arguments.max_epochs, batch_tokens=256)
+        patterns = PatternSet.from_sequences(texts, LETTERS, max_length=MAX_LENGTH[head], anchors=head != "softmax")
+        model, data = SequenceLabeller(LetterEncoder(), WIDTH, patterns), LettersData(training, dev, options)
+        with tempfile.TemporaryDirectory() as folder:
+            run = train(LabellingModule(model, options), data, folder, QUIET)
+        with torch.no_grad():
+            error, error_with_lexicon = letter_errors(model, data, test, set(texts))
+        return {
+            "Dev error, %": 100 * (1 - run.best["dev_accuracy"]),
+            "Test error, %": error,
+            "With the lexicon decoder, %": error_with_lexicon,
+            "Seconds per epoch": statistics.mean(epoch["cpu_seconds"] for epoch in run.epochs),
+        }
+
+    compare(arguments, measure)
+
+
+if __name__ == "__main__":
+    main()

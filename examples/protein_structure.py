@@ -1,0 +1,153 @@
+"""Protein secondary structure: forbid helices and strands shorter than any in the training data.
+
+    python examples/protein_structure.py cullpdb6133_filtered.csv cb513.csv [--seeds 0 1 2]
+
+Each file is a CSV with the columns ``input`` (residues) and ``expected`` (one DSSP letter for each). Needs the
+``train`` extra.
+"""
+
+import argparse
+import csv
+import itertools
+import logging
+import random
+import statistics
+import tempfile
+from collections.abc import Sequence
+
+import torch
+from patterncrf_training import LabellingModule, SequenceData, SequenceLabeller, TrainingOptions, train
+from torch import Tensor, nn
+
+from torch_patterncrf import PatternSet, constraints
+
+WIDTH = 48
+# Longest pattern, and whether short runs are forbidden.
+HEADS = {"softmax": (1, False), "first-order": (2, False), "patterns": (5, False), "constrained": (5, True)}
+
+Chain = tuple[str, str]
+
+
+class ResidueEncoder(nn.Module):
+    """Dilated convolutions over a window of 29 residues."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.embedding = nn.Embedding(27, WIDTH, padding_idx=0)
+        self.layers = nn.ModuleList(nn.Conv1d(WIDTH, WIDTH, 5, padding=2 * d, dilation=d) for d in (1, 2, 4))
+
+    def forward(self, residues: Tensor) -> Tensor:
+        present = (residues > 0)[:, None]
+        hidden = self.embedding(residues).mT
+        for layer in self.layers:
+            hidden = (hidden + layer(hidden).relu()) * present
+        return hidden.mT / 2
+
+
+def prepare(chains: Sequence[str]) -> dict[str, Tensor]:
+    rows = [torch.tensor([ord(residue) - ord("A") + 1 for residue in chain]) for chain in chains]
+    return {"residues": nn.utils.rnn.pad_sequence(rows, batch_first=True)}
+
+
+def read(path: str) -> list[Chain]:
+    with open(path, newline="", encoding="utf-8-sig") as file:
+        rows, chains = csv.DictReader(file), []
+        for row in rows:
+            residues, states = ((row.get(column) or "").strip().upper() for column in ("input", "expected"))
+            if not (residues.isascii() and residues.isalpha()) or len(residues) != len(states):
+                raise SystemExit(f"{path}:{rows.line_num}: 'input' and 'expected' must be letters, as many in each")
+            chains.append((residues, states))
+    return chains
+
+
+def runs(states: Sequence[str]) -> list[tuple[str, int, int]]:
+    """State, start and stop of each maximal run."""
+    found, start = [], 0
+    for state, group in itertools.groupby(states):
+        found.append((state, start, start := start + len(list(group))))
+    return found
+
+
+def segment_overlap(golds: Sequence[Sequence[str]], guesses: Sequence[Sequence[str]]) -> float:
+    """Sov of Zemla, Venclovas, Fidelis and Rost (1999) as a fraction, pooled over chains."""
+    total, norm = 0.0, 0
+    for gold, guess in zip(golds, guesses, strict=True):
+        guessed = runs(guess)
+        for state, start, stop in runs(gold):
+            partners = [(a, b) for other, a, b in guessed if other == state and a < stop and start < b]
+            norm += (stop - start) * max(1, len(partners))
+            for a, b in partners:
+                shared, extent = min(stop, b) - max(start, a), max(stop, b) - min(start, a)
+                allowance = min(extent - shared, shared, (stop - start) // 2, (b - a) // 2)
+                total += (stop - start) * (shared + allowance) / extent
+    return total / norm
+
+
+def shortest_runs(chains: Sequence[Chain]) -> dict[str, int]:
+    shortest: dict[str, int] = {}
+    for state, start, stop in (run for _, states in chains for run in runs(states)):
+        shortest[state] = min(shortest.get(state, stop - start), stop - start)
+    return shortest
+
+
+def measure(head: str, options: TrainingOptions, chains: list[Chain], test: list[Chain]) -> dict[str, float]:
+    max_length, constrained = HEADS[head]
+    shortest, held = shortest_runs(chains), max(1, len(chains) // 20)
+    labels, dev, training = sorted(shortest), chains[:held], chains[held:]
+    patterns = PatternSet.from_sequences(
+        [states for _, states in training], labels, max_length=max_length, max_patterns=300, anchors=max_length > 1
+    )
+    too_short = [run for state in labels for run in constraints.min_run_length(labels, state, shortest[state])]
+
+    torch.manual_seed(options.seed)
+    model = SequenceLabeller(ResidueEncoder(), WIDTH, patterns, forbidden=too_short if constrained else ())
+    data = SequenceData(training, dev, labels, prepare, options)
+    with tempfile.TemporaryDirectory() as folder:
+        run = train(LabellingModule(model, options), data, folder, {"logger": False, "accelerator": "cpu"})
+
+    golds, guesses, right, right_by_marginals = [], [], 0, 0
+    with torch.no_grad():
+        for batch in data.loader(test):
+            distribution = model.crf.distribution(model(batch.inputs), batch.mask)
+            best = distribution.mode
+            golds += batch.gold
+            guesses += model.names(best)
+            right += int((best == batch.tags)[batch.mask].sum())
+            right_by_marginals += int((distribution.label_marginals().argmax(-1) == batch.tags).sum())
+    residues = sum(map(len, golds))
+    return {
+        "Q8, %": 100 * right / residues,
+        "Segment overlap, %": 100 * segment_overlap(golds, guesses),
+        "Runs too short": sum(b - a < shortest[state] for guess in guesses for state, a, b in runs(guess)),
+        "Q8 by marginals, %": 100 * right_by_marginals / residues,
+        "Seconds per epoch": statistics.mean(epoch["cpu_seconds"] for epoch in run.epochs),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("train")
+    parser.add_argument("test")
+    parser.add_argument("--heads", nargs="+", choices=HEADS, default=list(HEADS))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
+    parser.add_argument("--epochs", type=int, default=4)
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+
+    # Without repeated chains, so that none is on both sides of the dev split.
+    chains, test = list(dict(read(arguments.train)).items()), read(arguments.test)
+    random.Random(0).shuffle(chains)
+    print("Shortest runs in training:", dict(sorted(shortest_runs(chains).items())))
+    for head in arguments.heads:
+        options = [TrainingOptions(seed=s, max_epochs=arguments.epochs, batch_tokens=4096) for s in arguments.seeds]
+        results = [measure(head, seeded, chains, test) for seeded in options]
+        print(head)
+        for name in results[0]:
+            values = [result[name] for result in results]
+            spread = f" ± {statistics.stdev(values):.2f}" if len(values) > 1 else ""
+            print(f"  {name}: {statistics.mean(values):.2f}{spread}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
