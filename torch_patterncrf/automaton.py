@@ -77,33 +77,34 @@ class Automaton:
         return nearest
 
     @cached_property
-    def height(self) -> Indices:
-        """The depth of each node in the suffix tree."""
-        height = [0]
-        for suffix in self.link[1:].tolist():
-            height.append(height[suffix] + 1)
-        return np.array(height, np.int64)
-
-    @cached_property
     def closes(self) -> NDArray[np.bool_]:
         """Whether each node ends with END."""
         return np.asarray(self.symbol == END_SYMBOL)
 
-    @cached_property
-    def rounds(self) -> list[tuple[Indices, Indices]]:
-        """A parallel schedule for sums over the suffix tree, as ``(descendants, ancestors)`` for each round.
 
-        Adding descendants into ancestors, round by round, gives each node the sum of its subtree. Adding ancestors
-        into descendants in reverse gives it the sum of its suffixes. A round is one level, for O(P) in all; a deep
-        tree takes jumps that double instead, so that the number of rounds stays small.
-        """
-        deepest = int(self.height.max())
-        if deepest <= _MAX_LEVELS:
-            levels = (np.flatnonzero(self.height == height) for height in range(deepest, 0, -1))
-            return [(level, self.link[level]) for level in levels]
-        rounds, ancestor = [], self.link
-        for power in range(deepest.bit_length()):
-            nodes = np.flatnonzero(self.height >= 1 << power)
-            rounds.append((nodes, ancestor[nodes]))
-            ancestor = ancestor[ancestor]
-        return rounds
+def depths(link: Indices) -> Indices:
+    """The number of edges from the root to each node."""
+    depth = [0]
+    for above in link[1:].tolist():
+        depth.append(depth[above] + 1)
+    return np.array(depth, np.int64)
+
+
+def tree_rounds(link: Indices) -> list[tuple[Indices, Indices]]:
+    """A schedule for sums over a tree, as ``(descendants, ancestors)`` for each round: under two pairs per node.
+
+    Adding descendants into ancestors, round by round, gives each node the sum of its subtree. Adding ancestors into
+    descendants in reverse gives it the sum of its suffixes. A round is one level of the tree, as in the paper. A deep
+    tree first folds every other level into the one above, so that the number of rounds stays logarithmic.
+    """
+    depth, nodes, above = depths(link), np.arange(len(link)), link
+    folds: list[tuple[Indices, Indices]] = []
+    unfolds: list[tuple[Indices, Indices]] = []
+    while depth.max() > _MAX_LEVELS:
+        # The larger half goes, and is completed afterwards from the finished sums below it.
+        gone = depth % 2 == int(2 * (depth % 2).sum() >= len(depth))
+        for rounds, chosen in (folds, nodes[gone & (depth > 0)]), (unfolds, nodes[~gone & (depth > 0)]):
+            rounds.append((chosen, above[chosen]))
+        nodes, depth, above = nodes[~gone], depth[~gone] // 2, above[above]
+    levels = [nodes[depth == level] for level in range(depth.max(), 0, -1)]
+    return [*folds, *((level, above[level]) for level in levels), *reversed(unfolds)]

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .automaton import ROOT, Automaton, Indices
+from .automaton import ROOT, Automaton, Indices, depths
 from .partial_sums import NOTHING, share_sums
 from .words import START_SYMBOL
 
@@ -65,7 +65,9 @@ class _StateTree:
             size[above[state]] += size[state]
         # Siblings with many extensions are cut out of many sets; side by side, they leave fewer intervals.
         extensions = np.bincount(automaton.parent, minlength=len(automaton))
-        siblings_in_order = states[np.lexsort((-np.array(size)[states], -extensions[states], automaton.height[states]))]
+        siblings_in_order = states[
+            np.lexsort((-np.array(size)[states], -extensions[states], depths(automaton.link)[states]))
+        ]
 
         start, free, depth = ([0] * len(automaton) for _ in range(3))
         for state in siblings_in_order[1:].tolist():

@@ -14,7 +14,7 @@ class Recomputation(NamedTuple):
     """Rows of one batch that were computed again."""
 
     source: str
-    """What gave up on them: ``ring``, ``explicit_marginals``, ``numba-float32`` or ``numba-float64``."""
+    """What gave up: ``numba-float32``, ``numba-float64``, ``ring``, ``explicit_marginals``, ``nonnegative_map``."""
     rows: tuple[int, ...]
 
 

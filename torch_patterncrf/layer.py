@@ -101,8 +101,7 @@ class PatternCRF(nn.Module):
 
     def marginals(self, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
         """The probability that each column's pattern ends at each position, which is ``d log Z / d potentials``."""
-        batch = self._batch(potentials, mask)
-        return queries.Posterior(self.backend, batch).marginals(batch.per_pattern).potentials
+        return queries.marginals(self.backend, self._batch(potentials, mask))
 
     def decode(self, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
         """``[batch, time]`` int64: the most probable labels; -100 where masked."""

@@ -76,7 +76,8 @@ def share_sums(
 
     # Up: add the halves, of the whole nodes and of the cut ones alike.
     gates, places, next_slot = [], [], len(leaves)
-    wholes = results = np.empty(0, np.int64)
+    wholes: Indices = np.empty(0, np.int64)
+    results = wholes
     for level, (covered, cut, cut_nodes) in zip(reversed(levels), reversed(visits), strict=True):
         inner = np.flatnonzero(level.first_half != NOTHING)
         halves = np.concatenate([wholes, results]).reshape(-1, 2)

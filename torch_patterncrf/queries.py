@@ -39,6 +39,22 @@ def evaluate(backend: str, batch: Batch, tags: Tensor | None = None, *, precise:
     return attach_value(batch, tags, evaluation, (evaluation.value if precise else batch.potentials).dtype)
 
 
+def _nan_where(broken: Tensor, marginals: Tensor, batch: Batch) -> Tensor:
+    """A copy in the potentials' dtype, with NaN at the kept positions of the broken rows."""
+    return marginals.to(batch.potentials.dtype).masked_fill((broken[:, None] & batch.full_mask())[..., None], math.nan)
+
+
+def marginals(backend: str, batch: Batch) -> Tensor:
+    """The gradient of log Z by the potentials, without keeping any messages."""
+    if _traced(backend, batch):
+        return Posterior(backend, batch).marginals(batch.per_pattern).potentials
+    with torch.no_grad():
+        value, gradient, finite = backends.choose(backend, batch.potentials).evaluate(batch, None, True)
+    assert gradient is not None
+    result = attach_marginals(batch, gradient).potentials
+    return result if finite else _nan_where(value.isnan(), result, batch)
+
+
 def decode(backend: str, batch: Batch) -> Tensor:
     """``[batch, time]`` best labels."""
     if _traced(backend, batch):
@@ -100,8 +116,7 @@ class Posterior:
         else:
             by_position, by_row = attach_marginals(batch, self._backward(per_pattern))
             broken = self._forward().log_z.isnan()
-        poison = torch.zeros_like(batch.potentials[..., 0]).masked_fill(broken[:, None] & batch.full_mask(), math.nan)
-        return Gradient(by_position + poison[..., None], by_row.clone())
+        return Gradient(_nan_where(broken, by_position, batch), by_row.clone())
 
     def sample(self, num_samples: int, generator: torch.Generator | None) -> Tensor:
         """``[samples, batch, time]``."""

@@ -16,7 +16,8 @@ from torch_patterncrf.algorithms._plain import plain_words
 from torch_patterncrf.algorithms._sampling import delta_lists, delta_spans, in_delta
 from torch_patterncrf.algorithms._sparse import special_words
 from torch_patterncrf.algorithms._sums import SumBuilder, evaluate
-from torch_patterncrf.algorithms._trees import proper_prefixes, tree_rounds
+from torch_patterncrf.algorithms._trees import proper_prefixes
+from torch_patterncrf.automaton import tree_rounds
 from torch_patterncrf.batch import on_device
 from torch_patterncrf.structure import structure_of
 

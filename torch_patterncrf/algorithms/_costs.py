@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..automaton import Automaton
+from ..automaton import Automaton, tree_rounds
 from ..batch import on_device
 from ..structure import Structure
 from ._plain import PlainBatch, plain_words
-from ._trees import tree_rounds
 
 
 class Prefixes(NamedTuple):

@@ -23,7 +23,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..automaton import ROOT
+from ..automaton import ROOT, tree_rounds
 from ..batch import Batch, check_rows, on_device
 from ..packing import Packing
 from ..patterns import PatternSet
@@ -34,7 +34,7 @@ from ._fft import fft_error, fft_extensions, kernels
 from ._overlaps import exposed_overlaps
 from ._plain import PlainBatch, merge_anchors, nan_where_broken, pattern_scores, plain_words, user_batch
 from ._recompute import rows_to_recompute
-from ._trees import subtree_spans, tree_rounds
+from ._trees import subtree_spans
 
 # The transforms may misjudge both the labelling that they choose and the best one, so half of the accuracy contract.
 _FFT_TOLERANCE = {torch.float64: 5e-10, torch.float32: 5e-6}

@@ -24,7 +24,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..automaton import ROOT, Automaton
+from ..automaton import ROOT, Automaton, tree_rounds
 from ..batch import Batch, on_device
 from ..logspace import finite_or_zero, log_index_add, safe_log
 from ..patterns import PatternSet
@@ -32,7 +32,7 @@ from ..structure import Structure
 from ._costs import Prefixes, prefix_tables, suffix_scores
 from ._plain import PlainBatch, nan_where_broken, plain_batch, plain_words, user_batch
 from ._recompute import rows_to_recompute, stable_messages
-from ._trees import inhabited, tree_rounds
+from ._trees import inhabited
 
 # Ten times tighter than the accuracy contract, for log Z (relative) and for marginals (absolute).
 TOLERANCES = {torch.float64: (1e-10, 1e-8), torch.float32: (1e-6, 1e-5)}

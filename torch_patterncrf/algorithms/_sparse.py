@@ -23,13 +23,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..automaton import ROOT, Automaton
+from ..automaton import ROOT, Automaton, depths
 from ..structure import Structure
 from ._intervals import DoublingTable, RangeMaxima
 from ._plain import plain_words
 from ._step import Step, make_step
 from ._sums import EMPTY, SumBuilder
-from ._trees import SubsetTree, depths, proper_prefixes, subtree_spans
+from ._trees import SubsetTree, proper_prefixes, subtree_spans
 
 
 class Special(NamedTuple):

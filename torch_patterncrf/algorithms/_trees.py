@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..automaton import ROOT, Automaton, Indices
-
-_MAX_LEVELS = 16
+from ..automaton import ROOT, Automaton, Indices, tree_rounds
 
 
 class SubsetTree(NamedTuple):
@@ -35,34 +33,6 @@ def subset_tree(automaton: Automaton, chosen: Any) -> SubsetTree:
 def proper_prefixes(automaton: Automaton) -> SubsetTree:
     """The set Pi of Algorithms 4 and 5."""
     return subset_tree(automaton, automaton.parent)
-
-
-def depths(link: Indices) -> Indices:
-    """The number of edges from the root to each node."""
-    depth = [0]
-    for above in link[1:].tolist():
-        depth.append(depth[above] + 1)
-    return np.array(depth, np.int64)
-
-
-def tree_rounds(link: Indices) -> list[tuple[Indices, Indices]]:
-    """A schedule for sums over a tree, as ``(descendants, ancestors)`` for each round: under two pairs per node.
-
-    Adding descendants into ancestors, round by round, gives each node the sum of its subtree. Adding ancestors into
-    descendants in reverse gives it the sum of its suffixes. A round is one level of the tree, as in the paper. A deep
-    tree first folds every other level into the one above, so that the number of rounds stays logarithmic.
-    """
-    depth, nodes, above = depths(link), np.arange(len(link)), link
-    folds: list[tuple[Indices, Indices]] = []
-    unfolds: list[tuple[Indices, Indices]] = []
-    while depth.max() > _MAX_LEVELS:
-        # The larger half goes, and is completed afterwards from the finished sums below it.
-        gone = depth % 2 == int(2 * (depth % 2).sum() >= len(depth))
-        for rounds, chosen in (folds, nodes[gone & (depth > 0)]), (unfolds, nodes[~gone & (depth > 0)]):
-            rounds.append((chosen, above[chosen]))
-        nodes, depth, above = nodes[~gone], depth[~gone] // 2, above[above]
-    levels = [nodes[depth == level] for level in range(depth.max(), 0, -1)]
-    return [*folds, *((level, above[level]) for level in levels), *reversed(unfolds)]
 
 
 def subtree_spans(link: Indices) -> tuple[Indices, Indices]:

@@ -38,8 +38,8 @@ class RingSweep:
         self._again: tuple[Tensor, TensorSweep] | None = None
         if has_values(spoiled) and len(rows := (spoiled & ~broken).nonzero()[:, 0]):
             _report("ring", rows.tolist())
-            exact = Batch(batch.structure, *(x.detach().to(self.log_z.dtype) for x in self._inputs), mask)
-            self._again = rows, TensorSweep(exact.rows(rows))
+            potentials, weight = (tensor.detach().to(self.log_z.dtype) for tensor in self._inputs)
+            self._again = rows, TensorSweep(Batch(batch.structure, potentials, weight, mask).rows(rows))
             self.log_z[rows] = self._again[1].log_z
 
     def marginals(self, per_pattern: bool) -> Gradient:

@@ -50,7 +50,8 @@ class _Sums:
 
         gold = _NO_GOLD if tags is None else Gold(True, flat(tags))
         single = self.inputs.potentials.itemsize == 4 and self.inputs.time <= _LONGEST_SINGLE
-        rows, status = None, self.results.status
+        rows: Any = None
+        status = self.results.status
         for name, ring in _TIERS[0 if single else 1 :]:
             self.launches.append(Launch(ring, self.tables, self.inputs, rows, keep))
             self.launches[-1].run(sum_kernel, self.results, self.marginals, self._trie, gold)

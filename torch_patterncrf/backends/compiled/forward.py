@@ -83,11 +83,8 @@ def rewind(
 ) -> Any:
     """Going backwards, the messages before ``step``. Recomputes a segment on entering it, if it is not there."""
     length, index = scratch.ends[0], step % plan.segment
-    if step == length - 1:
-        missing = not plan.forward and length > plan.segment
-    else:
-        missing = index == plan.segment - 1
-    if missing:
+    left_by_forward = plan.forward or length <= plan.segment
+    if not left_by_forward if step == length - 1 else index == plan.segment - 1:
         run_segment(ring, wide, tables, inputs, plan, scratch, first, step - index)
     return tape_row(ring, tables, plan, scratch, first, index)
 

@@ -21,7 +21,7 @@ def _child(trie: Trie, node: int, symbol: int) -> int:
     # Right at once where no label is missing.
     guess = high - 1 - (trie.symbol[high - 1] - symbol)
     if low <= guess < high and trie.symbol[guess] == symbol:
-        return guess  # type: ignore[no-any-return]
+        return guess
     while high - low > 1:
         middle = (low + high) >> 1
         low, high = (middle, high) if trie.symbol[middle] <= symbol else (low, middle)

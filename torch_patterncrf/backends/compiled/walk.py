@@ -17,16 +17,16 @@ from .step import locate, read_labels, spread, weigh
 class Paths(NamedTuple):
     """Where the labels go."""
 
-    count: int
+    per_row: int
     num_cells: int
     labels: Any
-    """``[count * cells]``."""
+    """``[per_row * cells]``."""
     wanted: Any
     """By row: false for one that another pass answers."""
     seeds: Any
     """By row, uint64: the state of its random numbers."""
     states: Any
-    """``[batch * count]``: where each walk stands."""
+    """``[batch * per_row]``: where each walk stands."""
 
 
 @inline
@@ -108,11 +108,11 @@ def run_walk(
             if step >= scratch.ends[lane]:
                 break
             row = plan.rows[first + lane]
-            for path in range(paths.count if paths.wanted[row] else 0):
+            for path in range(paths.per_row if paths.wanted[row] else 0):
                 if step == scratch.ends[lane] - 1:
                     state = _last_state(ring, wide, tables, scratch, after, lane, row, paths.seeds)
                 else:
-                    state = paths.states[row * paths.count + path]
+                    state = paths.states[row * paths.per_row + path]
                 paths.labels[path * paths.num_cells + scratch.cells[lane]] = tables.state_label[state]
                 earlier = _state_before(ring, wide, tables, scratch, state, lane, row, paths.seeds)
-                paths.states[row * paths.count + path] = earlier
+                paths.states[row * paths.per_row + path] = earlier

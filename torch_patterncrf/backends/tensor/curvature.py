@@ -54,9 +54,7 @@ def hessian_product(batch: Batch, direction: Gradient) -> Gradient:
         mask = None if batch.mask is None else batch.mask.clone()
         total = _log_z_less_constants(Batch(batch.structure, inputs[0], inputs[1], mask))
         gradient = torch.autograd.grad(total, inputs, create_graph=True, materialize_grads=True)
-        inner = sum(
-            (part[..., : along.shape[-1]] * along.clone()).sum()
-            for part, along in zip(gradient, direction, strict=True)
-        )
+        by_position = gradient[0][..., : direction.potentials.shape[2]]
+        inner = (by_position * direction.potentials.clone()).sum() + (gradient[1] * direction.weight.clone()).sum()
         product = torch.autograd.grad(inner, inputs, create_graph=differentiable, materialize_grads=True)
     return Gradient(product[0][..., :columns], product[1])

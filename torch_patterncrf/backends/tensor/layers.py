@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ...automaton import ROOT, Indices
+from ...automaton import ROOT, Indices, tree_rounds
 from ...circuit import Circuit
 from ...structure import NO_COLUMN, Structure
 
@@ -51,7 +51,7 @@ class Network(NamedTuple):
     state_label: Any
     state_closing: Any
     rounds: Any
-    """See :attr:`Automaton.rounds`."""
+    """See :func:`tree_rounds`."""
     node_column: Any
     """``[nodes]``: the column of each node, or ``num_patterns`` for one that is no pattern."""
     column_node: Any
@@ -93,7 +93,7 @@ def network(structure: Structure) -> Network:
         arc_node=np.append(circuit.arc_node, ROOT)[arc],
         state_label=circuit.state_label,
         state_closing=circuit.state_closing,
-        rounds=automaton.rounds,
+        rounds=tree_rounds(automaton.link),
         node_column=np.where(structure.column == NO_COLUMN, structure.num_patterns, structure.column),
         column_node=automaton.node_of_word[: structure.num_patterns],
         forbidden=structure.violation != ROOT,

@@ -1,0 +1,68 @@
+"""Measurements that need a process of their own. Linux only, as they read ``/proc``."""
+
+from __future__ import annotations
+
+import json
+import os
+import pickle
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+
+def in_new_process(name: str, *arguments: Any, **environment: str) -> Any:
+    """The result of this module's function ``name``."""
+    command = [sys.executable, "-m", __spec__.name, name]
+    result = subprocess.run(
+        command, input=pickle.dumps(arguments), stdout=subprocess.PIPE, check=True, env=os.environ | environment
+    )
+    return json.loads(result.stdout)
+
+
+def _megabytes(field: str) -> float:
+    found = re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())
+    assert found is not None
+    return int(found[1]) * 1024 / 1e6
+
+
+def memory(patterns: Any, columns: int, batch: int, length: int, backend: str) -> tuple[float, float, float]:
+    """One training step's peak MB above the inputs and above the imports, and its seconds."""
+    import torch
+    import torchcrf
+
+    from .workloads import inputs, layer, training_step
+
+    torch.set_num_threads(2)
+    imported = _megabytes("VmRSS")
+    model = (
+        torchcrf.CRF(patterns.num_labels, batch_first=True) if backend == "pytorch-crf" else layer(patterns, backend)
+    )
+    training_step(model, *inputs(patterns.num_labels, columns, 1, 2))()
+    step = training_step(model, *inputs(patterns.num_labels, columns, batch, length))
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    before, start = _megabytes("VmRSS"), time.perf_counter()
+    step()
+    return _megabytes("VmHWM") - before, _megabytes("VmHWM") - imported, time.perf_counter() - start
+
+
+def start_up() -> list[float]:
+    """Seconds for the import after torch's, the first loss and backward, and the first ``decode``."""
+    import torch
+
+    marks = [time.perf_counter()]
+    from torch_patterncrf import PatternCRF, PatternSet
+
+    marks.append(time.perf_counter())
+    crf, emissions = PatternCRF(PatternSet.linear_chain(17)), torch.randn(32, 128, 17)
+    crf(emissions, emissions.argmax(2)).backward()
+    marks.append(time.perf_counter())
+    crf.decode(emissions)
+    marks.append(time.perf_counter())
+    return [marks[index + 1] - marks[index] for index in range(3)]
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*pickle.load(sys.stdin.buffer))))
