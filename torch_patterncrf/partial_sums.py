@@ -72,7 +72,7 @@ def share_sums(
         before = np.searchsorted(keys, sums * stride + level.start[nodes], side="right")
         cut = keys[before] < sums * stride + level.stop[nodes]
         visits.append((np.where(before % 2 == 1, nodes, NOTHING).astype(np.int32), cut, nodes[cut].astype(np.int32)))
-        sums, nodes = np.repeat(sums[cut], 2), (level.first_half[nodes[cut], None] + [0, 1]).ravel()
+        sums, nodes = np.repeat(sums[cut], 2), (level.first_half[nodes[cut], None] + np.arange(2)).ravel()
 
     # Up: add the halves, of the whole nodes and of the cut ones alike.
     gates, places, next_slot = [], [], len(leaves)

@@ -12,7 +12,7 @@ from ...automaton import ROOT, Indices, tree_rounds
 from ...circuit import Circuit
 from ...structure import NO_COLUMN, Structure
 
-_MAX_WIDTH = 32
+_MAX_WIDTH = 16
 """The most terms in a sum that merges gates. Wider sums make fewer layers but repeat more additions."""
 _BLOCK_COST = 1500
 """The padding, in terms, that one more block has to save."""

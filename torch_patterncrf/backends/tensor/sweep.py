@@ -27,12 +27,6 @@ def _lowest(values: Tensor) -> float:
     return torch.finfo(values.dtype).min
 
 
-def _shares(terms: Tensor, dim: int) -> Tensor:
-    """The softmax, which is 0 where every term is ``-inf``."""
-    scaled = (terms - terms.amax(dim, keepdim=True).clamp_(min=_lowest(terms))).exp_()
-    return scaled.div_(scaled.sum(dim, keepdim=True).clamp_(min=1))
-
-
 class _Summation:
     """A layer bound to buffers: one gather, and one ``logsumexp`` per block."""
 
@@ -118,14 +112,13 @@ class TensorSweep:
         columns = len(network.column_node) if per_pattern else self._num_labels
         marginals = self._last.new_zeros(rows, time, columns)
 
-        last_flow = _shares(self._last, 1).masked_fill_(self._scores.broken[:, None], 0)
+        last_flow = self._last.softmax(1).where(self.log_z.isfinite()[:, None], 0)
         closing_flow = last_flow.new_zeros(rows, num_nodes).index_add_(1, network.state_closing, last_flow)
         arc_totals = last_flow.new_zeros(rows, len(network.arc_node))
         carried = torch.zeros_like(last_flow)
+        last_step = torch.arange(time, device=carried.device)[:, None, None] == packing.lengths[:, None] - 1
         for steps, layers in self._terms_backwards():
-            is_last = (torch.arange(steps.start, steps.stop, device=carried.device)[:, None] == packing.lengths - 1)[
-                ..., None
-            ]
+            is_last = last_step[steps.start : steps.stop]
             flow = carried.new_zeros(len(steps) + 1, rows, network.num_slots)
             flow[1:, :, :num_states] = last_flow * is_last
             flow[-1, :, :num_states] += carried
@@ -172,7 +165,8 @@ def _flow_back(flow: Tensor, layers: list[tuple[Layer, Tensor]]) -> Tensor:
     at_step = flow.unbind()
     plan = []
     for layer, terms in layers:
-        shares = torch.cat([_shares(block, 2).flatten(2) for block in layer.split(terms)], 2)
+        shares = torch.cat([block.softmax(2).flatten(2) for block in layer.split(terms)], 2)
+        shares.masked_fill_(terms == -math.inf, 0)  # The softmax of nothing but -inf is NaN.
         indices = layer.target.expand(flow.shape[1], -1), layer.source.expand(flow.shape[1], -1)
         plan.append((shares, *indices))
     for step in reversed(range(len(flow) - 1)):
