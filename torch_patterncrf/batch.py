@@ -30,8 +30,7 @@ class Batch(NamedTuple):
     mask: Tensor | None
     """``[batch, time]``, bool."""
 
-    @property
-    def per_pattern(self) -> bool:
+    def is_wide(self) -> bool:
         """Whether patterns longer than one label have potentials of their own."""
         return self.potentials.shape[2] != self.structure.num_labels
 

@@ -22,7 +22,7 @@ def _finite(scores: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _mean_score(posterior: Posterior, scored: Batch, dtype: torch.dtype) -> Tensor:
     """``[batch]``: the mean under ``posterior`` of the finite part of another batch's score, over the same patterns."""
-    marginals, counts = posterior.marginals(scored.per_pattern)
+    marginals, counts = posterior.marginals(scored.is_wide())
     potentials = _finite(scored.potentials, dtype).where(scored.full_mask()[..., None], 0)
     # The labels' marginals sum to 1, so their mean score can come off first, and with it most of the rounding.
     labels = scored.structure.num_labels
@@ -85,7 +85,7 @@ def _lifted(batch: Batch, union: Structure) -> Batch:
         weight = weight.index_copy(0, index, batch.weight)
     banned = [columns[word] for word in set(structure.forbidden_words) - set(union.forbidden_words)]
     weight = weight.index_fill(0, index.new_tensor(banned), -math.inf)
-    if batch.per_pattern:
+    if batch.is_wide():
         potentials = potentials.new_zeros(*potentials.shape[:2], union.num_patterns).index_copy(2, index, potentials)
     return Batch(union, potentials, weight, batch.mask)
 
@@ -98,7 +98,7 @@ def _escapes(backend: str, first: Batch, second: Batch) -> Tensor:
     scores = [second.potentials] if second.weight is None else [second.potentials, second.weight]
     if has_values(second.potentials) and not any((part == -math.inf).any() for part in scores):
         return second.potentials.new_zeros(len(second.potentials), dtype=torch.bool)
-    if first.per_pattern != second.per_pattern:
+    if first.is_wide() != second.is_wide():
         first, second = first.widened(), second.widened()
 
     def tally(own: Tensor | None, other: Tensor | None) -> Tensor:

@@ -77,7 +77,7 @@ def pack(batch: Batch) -> Packed:
     packing = packing_of(batch.full_mask(), all_kept=batch.mask is None)
     first, last, closes = fit = on_device(batch.structure, _fit, batch.potentials)
     potentials = packing.pack(batch.potentials, 0)
-    if batch.per_pattern:
+    if batch.is_wide():
         potentials = potentials.where(fits(fit, packing), 0)
 
     final = packing.lengths[:, None] - 1

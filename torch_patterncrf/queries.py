@@ -47,7 +47,7 @@ def _nan_where(broken: Tensor, marginals: Tensor, batch: Batch) -> Tensor:
 def marginals(backend: str, batch: Batch) -> Tensor:
     """The gradient of log Z by the potentials, without keeping any messages."""
     if _traced(backend, batch):
-        return Posterior(backend, batch).marginals(batch.per_pattern).potentials
+        return Posterior(backend, batch).marginals(batch.is_wide()).potentials
     with torch.no_grad():
         value, gradient, finite = backends.choose(backend, batch.potentials).evaluate(batch, None, True)
     assert gradient is not None
@@ -105,7 +105,7 @@ class Posterior:
         if _traced(self.backend, self.batch):
             return evaluate(self.backend, self.batch)
         value = self._forward().log_z
-        gradient = self._backward(self.batch.per_pattern) if needs_gradient(self.batch) else None
+        gradient = self._backward(self.batch.is_wide()) if needs_gradient(self.batch) else None
         return attach_value(self.batch, None, Evaluation(value, gradient), value.dtype)
 
     def marginals(self, per_pattern: bool) -> Gradient:

@@ -57,7 +57,7 @@ class Backend(Protocol):
         """Log Z or, given ``[batch, time]`` tags, the loss. A backend may replace this with a fused pass."""
         if tags is None:
             sweep = self.sweep(batch)
-            marginals = sweep.marginals(batch.per_pattern) if gradient else None
+            marginals = sweep.marginals(batch.is_wide()) if gradient else None
             return Evaluation(sweep.log_z, marginals)
         matches = match_gold(batch, tags)
         sweep = self.sweep(batch.labelled(tags))
@@ -65,6 +65,6 @@ class Backend(Protocol):
         loss = loss.masked_fill(sweep.log_z == -math.inf, math.inf)
         if not gradient:
             return Evaluation(loss, None)
-        marginals = sweep.marginals(batch.per_pattern)
+        marginals = sweep.marginals(batch.is_wide())
         subtract_matches(matches, sweep.log_z.isfinite(), *marginals)
         return Evaluation(loss, marginals)

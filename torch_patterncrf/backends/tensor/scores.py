@@ -38,7 +38,7 @@ class Scores:
 
         self._shared = self._suffix_scores(weight).masked_fill(self.network.forbidden, -math.inf)
         self._shared_arcs = self._shared.index_select(1, self.network.arc_node)
-        self._longer = potentials[..., num_labels:].transpose(0, 1) if batch.per_pattern else None
+        self._longer = potentials[..., num_labels:].transpose(0, 1) if batch.is_wide() else None
         last = self._shared
         if self._longer is not None and time:
             step = (self.packing.lengths - 1).clamp(min=0)
