@@ -153,3 +153,31 @@ def test_a_very_negative_score_acts_as_minus_infinity(backend, fill):
     torch.testing.assert_close(actual.pattern_marginals(), expected.pattern_marginals())
     torch.testing.assert_close(actual.entropy(), expected.entropy())
     assert torch.equal(actual.mode, expected.mode)
+    slopes = [
+        torch.autograd.grad(crf.distribution(potentials.masked_fill(banned, value)).entropy().sum(), crf.weight)
+        for value in (fill, -math.inf)
+    ]
+    torch.testing.assert_close(*slopes)
+
+
+@every_backend
+@pytest.mark.parametrize("offset", [-1e9, 1e20, torch.finfo(torch.float32).min])
+@pytest.mark.parametrize("wide", [False, True])
+def test_an_offset_that_all_labels_share_changes_no_probability(backend, offset, wide):
+    crf = PatternCRF(PatternSet.linear_chain(3), backend=backend)
+    potentials, tags = torch.zeros(1, 4, len(crf.patterns) if wide else 3), torch.zeros(1, 4, dtype=torch.int64)
+    potentials[0, 1:3, :3] = offset
+    dist, sets = crf.distribution(potentials), torch.nn.functional.one_hot(tags, 3).bool()
+    values = crf(potentials, tags), crf(potentials, sets), dist.entropy(), -dist.log_prob(tags), -dist.topk(2)[1][1]
+    assert [value.item() for value in values] == pytest.approx([4 * math.log(3)] * 5, rel=1e-6)
+    assert crf(potentials, tags, cost=1 - torch.eye(3)).item() == pytest.approx(4 * math.log(1 + 2 * math.e), rel=1e-6)
+    assert crf.marginals(potentials)[..., :3].flatten().tolist() == pytest.approx([1 / 3] * 12, rel=1e-6)
+    assert crf.decode(potentials).min() >= 0
+    assert crf.sample(potentials).min() >= 0
+
+
+@every_backend
+def test_a_huge_score_on_a_forbidden_label_costs_no_digits(backend):
+    crf, potentials = PatternCRF(PatternSet(2), forbidden=[0], backend=backend), torch.tensor([[[1e4, 0.3]]])
+    for log_z in crf.log_partition(potentials), crf.distribution(potentials).log_partition():
+        assert log_z.item() == pytest.approx(0.3, rel=1e-6)

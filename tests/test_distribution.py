@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -169,3 +170,13 @@ def test_it_is_a_torch_distribution(backend):
     samples = dist.sample(torch.Size([4, 3]))
     assert samples.shape == (4, 3, 2, 5)
     assert dist.support.check(samples).all()
+
+
+def test_it_outlives_changes_to_its_inputs_and_pickles(backend):
+    crf = PatternCRF(PatternSet.linear_chain(3), backend=backend).requires_grad_(False)
+    potentials, mask = torch.randn(2, 5, 3), torch.rand(2, 5) < 0.8
+    expected, dist = crf.marginals(potentials, mask), crf.distribution(potentials, mask)
+    for tensor in potentials, mask, crf.weight[:5]:
+        tensor.fill_(1)
+    torch.testing.assert_close(dist.label_marginals(), expected)
+    torch.testing.assert_close(pickle.loads(pickle.dumps(dist)).label_marginals(), expected)

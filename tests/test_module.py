@@ -71,18 +71,20 @@ def test_copies_and_moves_give_the_same_answers(backend):
     assert crf.to("meta").weight.is_meta
 
 
-def test_state_dict_through_safetensors_weights_only_and_a_cast():
+def test_state_dict_through_safetensors_weights_only_casting_and_averaging():
     crf, stream = trained(), io.BytesIO()
     torch.save(crf.bfloat16().float().state_dict(), stream)
     states = [
         torch.load(io.BytesIO(stream.getvalue()), weights_only=True),
         safetensors.torch.load(safetensors.torch.save(crf.state_dict())),
         {name: value.bfloat16() for name, value in crf.state_dict().items()},
+        {name: (value + value) / 2 for name, value in crf.state_dict().items()},
+        {name: sum([0.1 * value] * 10) for name, value in crf.state_dict().items()},
     ]
     for state in states:
         unconstrained = PatternCRF(PATTERNS)
         unconstrained.load_state_dict(state)
-        assert torch.equal(unconstrained.weight, crf.weight)
+        assert_close(unconstrained.weight, crf.weight)
 
 
 def test_a_state_dict_of_format_1_loads():

@@ -29,6 +29,10 @@ def test_the_single_labels_may_be_listed_first():
     assert PatternSet("ab", ["a", "b", "ab"]) == PatternSet("ab", ["ab"])
 
 
+def test_an_unordered_collection_gets_one_order():
+    assert PatternSet("HEC", {"CC", "HHH", "EE", "HH"}) == PatternSet("HEC", ["HH", "EE", "CC", "HHH"])
+
+
 def test_labels_and_patterns_may_come_as_arrays():
     assert PatternSet(np.int64(3), torch.tensor([[0, 1], [2, 2]])) == PatternSet(3, [(0, 1), (2, 2)])
     assert PatternSet(np.array(["x", "y"]), [np.array(["y", "x"])]) == PatternSet("xy", ["yx"])
@@ -38,6 +42,7 @@ def test_labels_and_patterns_may_come_as_arrays():
     ("labels", "patterns", "error", "message"),
     [
         ("ab", ["ab", "a"], ValueError, "single label 'a'"),
+        ("ab", ["a"], ValueError, "single label 'a'"),
         ("ab", ["b", "a"], ValueError, "single label 'b'"),
         ("ab", ["a", "ab"], ValueError, "single label 'a'"),
         ("ab", ["ab", ("a", "b")], ValueError, r"repeated pattern.*\('a', 'b'\)"),
@@ -117,6 +122,7 @@ def test_mining_infers_labels_and_skips_ignored_tags():
     assert PatternSet.from_sequences(["HHE", "C"], max_length=1).labels == ("C", "E", "H")
     mined = PatternSet.from_sequences(torch.tensor([[0, -100, 3, -100]]), max_length=2, anchors=False)
     assert list(mined) == [(0,), (1,), (2,), (3,), (0, 3)]
+    assert PatternSet.from_sequences(torch.tensor([[1, 0]]), "HE", max_length=2, anchors=False)[2] == ("E", "H")
     with pytest.raises(ValueError, match="unknown label 'C'"):
         PatternSet.from_sequences(["HC"], "HE", max_length=2)
     with pytest.raises(TypeError, match="list of label sequences"):

@@ -144,6 +144,20 @@ def test_an_exported_loss_trains():
     assert_close(*(torch.autograd.grad(model(potentials, tags, mask), potentials) for model in (exported, crf)))
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_traced_graph_still_checks_its_inputs():
+    crf, (potentials, tags, mask) = layer(), inputs(2, 5)
+    traced = torch.jit.trace(crf, (potentials, tags, mask))
+    assert_close(traced((2 * potentials).half(), tags.int(), mask), crf((2 * potentials).half(), tags, mask))
+    for wrong, message in [
+        ((torch.zeros(2, 5, 1000), tags, mask), "1000 columns"),
+        ((potentials, tags, mask[:1]), "mask has shape"),
+        ((potentials, tags[:, :2], mask), "tags has shape"),
+    ]:
+        with pytest.raises(RuntimeError, match=message):
+            traced(*wrong)
+
+
 class Watch(TorchDispatchMode):
     """Records every tensor that an operation makes."""
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
+from .logspace import common_offset
 from .structure import Structure
 from .words import IGNORE_INDEX
 
@@ -48,6 +49,16 @@ class Batch(NamedTuple):
         """The batch with a potential of ``-inf`` for every label outside the ``[batch, time, labels]`` sets."""
         banned = torch.nn.functional.pad(~allowed, (0, self.potentials.shape[2] - allowed.shape[2]))
         return Batch(self.structure, self.potentials.masked_fill(banned, -math.inf), self.weight, self.mask)
+
+    def centred(self) -> tuple[Batch, Tensor]:
+        """The same distribution without the labels' common offset at each position, and that ``[batch, time]`` offset.
+
+        A large offset would swallow the difference between log Z and a score.
+        """
+        offset = common_offset(self.potentials[..., : self.structure.num_labels])
+        is_label = torch.arange(self.potentials.shape[2], device=offset.device) < self.structure.num_labels
+        potentials = self.potentials - offset.where(is_label, 0)
+        return Batch(self.structure, potentials, self.weight, self.mask), offset[..., 0].where(self.full_mask(), 0)
 
     def rows(self, rows: Tensor | slice) -> Batch:
         """The batch of the given row indices."""
@@ -107,8 +118,8 @@ def _as_mask(mask: Tensor, potentials: Tensor) -> Tensor:
         raise TypeError(f"mask must have a bool, integer or floating-point dtype, got {mask.dtype}")
     kept = mask != 0
     # An additive attention mask (0 to keep, very negative to drop) would otherwise be read backwards.
-    if mask.is_floating_point() and has_values(mask) and (odd := kept & (mask != 1)).any():
-        raise ValueError(f"a floating-point mask must hold only 0 and 1, got {mask[odd][0].item()}")
+    if has_values(mask) and (odd := kept & (mask != 1) if mask.is_floating_point() else mask < 0).any():
+        raise ValueError(f"mask must hold only 0 and 1, with 1 to keep a position, got {mask[odd][0].item()}")
     return kept
 
 

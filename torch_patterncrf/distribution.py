@@ -23,15 +23,17 @@ _SPAN_ELEMENTS = 2**24
 class PatternDistribution(Distribution):
     """What :meth:`PatternCRF.distribution` returns: batch shape ``[batch]``, event shape ``[time]``.
 
-    Its queries share one forward pass, and all that return floats are differentiable. It keeps the weights as they
-    were when it was made, and refers to the potentials and the mask, which must not change while it is in use.
+    Its queries share one forward pass, and all that return floats are differentiable. It copies its inputs, so it
+    stays the same when they or the layer's weights change.
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
 
     def __init__(self, backend: str, batch: Batch) -> None:
         weight = None if batch.weight is None else batch.weight.clone()
-        self._backend, self._batch = backend, Batch(batch.structure, batch.potentials, weight, batch.mask)
+        mask = None if batch.mask is None else batch.mask.clone()
+        self._backend = backend
+        self._batch, self._offset = Batch(batch.structure, batch.potentials, weight, mask).centred()
         self._posterior = queries.Posterior(backend, self._batch)
         self._dtype = batch.potentials.dtype
         super().__init__(batch.potentials.shape[:1], batch.potentials.shape[1:2], validate_args=False)
@@ -48,7 +50,10 @@ class PatternDistribution(Distribution):
 
     def log_partition(self) -> Tensor:
         """``[batch]`` log Z."""
-        return self._posterior.log_z().to(self._dtype)
+        return self._with_offset(self._posterior.log_z(), self._offset)
+
+    def _with_offset(self, totals: Tensor, offset: Tensor) -> Tensor:
+        return (totals + offset.sum(-1, dtype=totals.dtype)).to(self._dtype)
 
     def score(self, tags: Tensor) -> Tensor:
         """The unnormalised score, ``[..., batch]``; ``-inf`` for tags that hold a forbidden pattern.
@@ -56,7 +61,9 @@ class PatternDistribution(Distribution):
         Args:
             tags: ``[..., batch, time]`` labels, or bool ``[batch, time, labels]`` sets to log-sum over.
         """
-        return self._score(as_tags(self._batch, tags, samples=True), self._dtype).to(self._dtype)
+        tags = as_tags(self._batch, tags, samples=True)
+        offset = self._offset if tags.dtype == torch.bool else self._offset.where(tags != IGNORE_INDEX, 0)
+        return self._with_offset(self._score(tags, self._dtype), offset)
 
     def _score(self, tags: Tensor, dtype: torch.dtype) -> Tensor:
         if tags.dtype == torch.bool:

@@ -1,8 +1,9 @@
 """The bytes in a ``state_dict`` that say which pattern set its weights belong to.
 
-Format 1 is 41 bytes: the version; the numbers of labels and of patterns as little-endian uint32; and the first
-8 bytes of the SHA-256 of four compact JSON lists: the sorted labels, the labels, the sorted words and the words.
-They are bytes so that they survive a cast of the whole ``state_dict`` to half precision.
+Format 1 is 41 bytes, each in an int64: the version; the numbers of labels and of patterns as little-endian uint32;
+and the first 8 bytes of the SHA-256 of four compact JSON lists: the sorted labels, the labels, the sorted words and
+the words. Values that small survive a cast of the whole ``state_dict`` to half precision, and elements that wide
+survive the averaging of checkpoints.
 """
 
 from __future__ import annotations
@@ -37,8 +38,8 @@ def _fields(structure: Structure) -> tuple[Any, ...]:
 
 
 def fingerprint(structure: Structure) -> Tensor:
-    """A uint8 tensor on the CPU. Forbidden patterns are no part of it: they may change under trained weights."""
-    return torch.tensor(list(_LAYOUT.pack(_VERSION, *structure.table(_fields))), dtype=torch.uint8, device="cpu")
+    """A tensor on the CPU. Forbidden patterns are no part of it: they may change under trained weights."""
+    return torch.tensor(list(_LAYOUT.pack(_VERSION, *structure.table(_fields))), device="cpu")
 
 
 def mismatch(structure: Structure, saved: Any) -> str | None:
@@ -47,7 +48,7 @@ def mismatch(structure: Structure, saved: Any) -> str | None:
         return f"expected the fingerprint of a pattern set, got {saved!r:.60}"
     if saved.is_meta:
         return None
-    data = bytes(saved.to(torch.uint8).tolist())
+    data = bytes(saved.cpu().float().round().to(torch.uint8).tolist())
     if data[0] != _VERSION or len(data) != _LAYOUT.size:
         return f"expected format {_VERSION} of {_LAYOUT.size} bytes, got format {data[0]} of {len(data)}; upgrade"
     for cause, theirs, own in zip(_CAUSES, _LAYOUT.unpack(data)[1:], structure.table(_fields), strict=True):

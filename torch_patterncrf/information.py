@@ -15,21 +15,16 @@ from .structure import Structure, structure_of
 from .words import IGNORE_INDEX
 
 
-def _finite(scores: Tensor, dtype: torch.dtype) -> Tensor:
-    """A score that is not finite has marginal 0, or is in a row that is NaN anyway."""
-    return scores.where(scores.isfinite(), 0).to(dtype)
+def _weighted(probabilities: Tensor, scores: Tensor, dtype: torch.dtype) -> Tensor:
+    """The product, in which a score that is never read or not finite is 0, lest it overflow in the derivatives."""
+    return probabilities * scores.where((probabilities != 0) & scores.isfinite(), 0).to(dtype)
 
 
 def _mean_score(posterior: Posterior, scored: Batch, dtype: torch.dtype) -> Tensor:
     """``[batch]``: the mean under ``posterior`` of the finite part of another batch's score, over the same patterns."""
     marginals, counts = posterior.marginals(scored.is_wide())
-    potentials = _finite(scored.potentials, dtype).where(scored.full_mask()[..., None], 0)
-    # The labels' marginals sum to 1, so their mean score can come off first, and with it most of the rounding.
-    labels = scored.structure.num_labels
-    centre = (marginals[..., :labels] * potentials[..., :labels]).sum(2, keepdim=True).detach()
-    centred = potentials - torch.nn.functional.pad(centre.expand(-1, -1, labels), (0, potentials.shape[2] - labels))
-    mean = (marginals * centred).sum((1, 2)) + centre.sum((1, 2))
-    return mean if scored.weight is None else mean + (counts * _finite(scored.weight, dtype)).sum(1)
+    mean = _weighted(marginals, scored.potentials, dtype).sum((1, 2))
+    return mean if scored.weight is None else mean + _weighted(counts, scored.weight, dtype).sum(1)
 
 
 def entropy(posterior: Posterior) -> Tensor:

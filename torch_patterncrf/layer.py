@@ -116,7 +116,7 @@ class PatternCRF(nn.Module):
         generator: torch.Generator | None = None,
     ) -> Tensor:
         """``[num_samples, batch, time]`` int64: exact, independent samples; -100 where masked."""
-        posterior = queries.Posterior(self.backend, self._batch(potentials, mask))
+        posterior = queries.Posterior(self.backend, self._batch(potentials, mask).centred()[0])
         return posterior.sample(check_count("num_samples", num_samples, 0), generator)
 
     def distribution(self, potentials: Tensor, mask: Tensor | None = None) -> PatternDistribution:

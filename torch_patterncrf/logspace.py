@@ -13,6 +13,17 @@ def finite_or_zero(values: Tensor) -> Tensor:
     return values.detach().masked_fill(values == -math.inf, 0)
 
 
+def common_offset(scores: Tensor) -> Tensor:
+    """What all finite scores along the last dimension have in common: the point of their range closest to 0.
+
+    Subtracting it makes none of them larger, so unlike subtracting the maximum it costs no digits.
+    """
+    scores = scores.detach()
+    lowest = scores.masked_fill(scores == -math.inf, math.inf).amin(-1, keepdim=True)
+    offset = lowest.clamp(min=0) + scores.amax(-1, keepdim=True).clamp(max=0)
+    return offset.where(offset.isfinite(), 0)
+
+
 def safe_log(values: Tensor) -> Tensor:
     """The logarithm, with derivative 0 instead of infinity at 0."""
     empty = values == 0

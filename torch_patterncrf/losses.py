@@ -40,7 +40,9 @@ def _margin_loss(backend: str, batch: Batch, tags: Tensor, cost: Tensor) -> Tens
     if cost.shape != (num_labels, num_labels):
         raise ValueError(f"cost has shape {tuple(cost.shape)}; expected {(num_labels, num_labels)} [gold, predicted]")
     cost, gold = cost.to(batch.potentials.dtype), tags.clamp(0, num_labels - 1)
-    raised = batch.potentials + torch.nn.functional.pad(cost[gold], (0, batch.potentials.shape[2] - num_labels))
+    raised = batch.centred()[0].potentials + torch.nn.functional.pad(
+        cost[gold], (0, batch.potentials.shape[2] - num_labels)
+    )
     own = cost[gold, gold].where(batch.labelled(tags).full_mask(), 0).sum(1)
     return evaluate(backend, Batch(batch.structure, raised, batch.weight, batch.mask), tags) + own
 
@@ -52,6 +54,7 @@ def log_ratio(part: Tensor, whole: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _partial_loss(backend: str, batch: Batch, allowed: Tensor) -> Tensor:
+    batch, _ = batch.centred()
     part = evaluate(backend, batch.restricted(allowed), precise=True)
     if has_values(part) and (part == -math.inf).any():
         _check_sets(backend, batch, allowed)

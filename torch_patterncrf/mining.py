@@ -36,7 +36,11 @@ def encode_sequences(sequences: Iterable[Iterable[Any]], labels: Labels | None) 
         indices = all(isinstance(label, int) for label in seen)
         labels = max(1, max(seen) + 1) if indices else sorted(seen, key=str)
     alphabet = Alphabet(labels)
-    encoded = [tuple(map(alphabet.symbol, row)) for row in rows if row]
+    if all(isinstance(label, str) for label in alphabet.labels) and all(type(x) is int for row in rows for x in row):
+        symbol = Alphabet(len(alphabet.labels)).symbol
+    else:
+        symbol = alphabet.symbol
+    encoded = [tuple(map(symbol, row)) for row in rows if row]
     if any(min(row) < 0 for row in encoded):
         raise ValueError("sequences must hold labels only, got START or END; anchors=True adds them")
     return alphabet, encoded

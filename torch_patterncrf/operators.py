@@ -16,7 +16,7 @@ from .autodiff import pull_back_marginals, pull_back_value, save_batch, saved_ba
 from .backends.protocol import Evaluation, Gradient
 from .backends.tensor.curvature import hessian_product
 from .backends.tensor.ranking import best_labellings
-from .batch import Batch, check_rows
+from .batch import Batch, as_tags, check_rows, make_batch
 from .structure import structure_from_spec
 
 _library = torch.library.Library("torch_patterncrf", "DEF")
@@ -28,8 +28,9 @@ def _define(name: str, schema: str, compute: Any, shapes: Any) -> Any:
 
     def unpacked(function: Any) -> Any:
         def call(spec: str, potentials: Tensor, weight: Tensor | None, mask: Tensor | None, *rest: Any) -> Any:
+            # Checked again: a traced graph keeps none of the layer's checks, and the kernels trust their shapes.
             with torch.no_grad():
-                result = function(Batch(structure_from_spec(spec), potentials, weight, mask), *rest)
+                result = function(make_batch(structure_from_spec(spec), potentials, weight, mask), *rest)
             # The graph was planned for fresh, dense tensors.
             return _dense(result) if isinstance(result, Tensor) else tuple(map(_dense, result))
 
@@ -68,6 +69,10 @@ def arguments(batch: Batch) -> tuple[str, Tensor, Tensor | None, Tensor | None]:
 
 
 def _evaluate(batch: Batch, backend: str, tags: Tensor | None, gradient: bool) -> tuple[Tensor, ...]:
+    if tags is not None:
+        tags = as_tags(batch, tags)
+        if tags.dtype == torch.bool:
+            raise TypeError("this graph was traced with integer tags, got sets of allowed labels")
     evaluation = backends.choose(backend, batch.potentials).evaluate(batch, tags, gradient)
     parts = evaluation.gradient or (_per_row(batch, 0), _per_row(batch, 0))
     return tuple(part.to(batch.potentials.dtype) for part in (evaluation.value, *parts))

@@ -41,7 +41,9 @@ class PatternSet:
         alphabet = Alphabet(labels)
         words = alphabet.encode_all("patterns", patterns)
         singles = [(label,) for label in range(len(alphabet.labels))]
-        if words[: len(singles)] == singles[: len(words)]:
+        if isinstance(patterns, set | frozenset):
+            words.sort(key=lambda word: (len(word), word))  # A set's own order changes from one process to the next.
+        if words[: len(singles)] == singles:
             words = words[len(singles) :]
         seen: set[Word] = set()
         for word in words:
@@ -101,7 +103,8 @@ class PatternSet:
         """The most frequent n-grams of labelled sequences, by decreasing count, whatever the sequences' order.
 
         Args:
-            sequences: Lists, strings, arrays or tensors of labels. Tags of -100 are skipped.
+            sequences: Lists, strings, arrays or tensors of labels, or of indices into their names.
+                Tags of -100 are skipped.
             labels: By default the sorted names that occur, or for integers ``0`` to the largest.
             max_length: The most labels in a pattern. Anchors do not count.
             min_count: The fewest occurrences of a pattern.

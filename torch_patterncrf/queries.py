@@ -17,6 +17,8 @@ def _traced(backend: str, batch: Batch) -> bool:
     """Whether a tracer is watching. The operators cost tens of microseconds, so eager calls go around them."""
     if torch.compiler.is_compiling() or torch._C._get_tracing_state():
         return True
+    if torch._C._are_functorch_transforms_active():
+        raise NotImplementedError("the layer does not run under torch.func transforms; use torch.autograd.grad")
     return backend != "torch" and not has_values(batch.potentials)
 
 
@@ -86,6 +88,9 @@ class Posterior:
         self.backend, self.batch = backend, batch
         self._sweep: Sweep | None = None
         self._marginals: dict[bool, Gradient] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[str, Batch]]:
+        return Posterior, (self.backend, self.batch)
 
     def _forward(self) -> Sweep:
         if self._sweep is None:

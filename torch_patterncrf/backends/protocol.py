@@ -59,7 +59,7 @@ class Backend(Protocol):
             sweep = self.sweep(batch)
             marginals = sweep.marginals(batch.is_wide()) if gradient else None
             return Evaluation(sweep.log_z, marginals)
-        matches = match_gold(batch, tags)
+        matches, (batch, _) = match_gold(batch, tags), batch.centred()
         sweep = self.sweep(batch.labelled(tags))
         loss = (sweep.log_z - score_matches(batch, matches, sweep.log_z.dtype)).clamp(min=0)
         loss = loss.masked_fill(sweep.log_z == -math.inf, math.inf)

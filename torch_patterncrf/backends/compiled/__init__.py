@@ -59,8 +59,6 @@ class _Sums:
             if self.clean or not len(rows := np.flatnonzero(status == OUT_OF_RANGE)):
                 break
             _report(name, rows.tolist())
-        if tags is not None and not self.clean and FORBIDDEN in status:
-            match_gold(batch, tags)
 
     def _new_marginals(self, num_columns: int) -> Marginals:
         dtype, cells = self.inputs.potentials.dtype, self.num_rows * self.inputs.time
@@ -118,6 +116,9 @@ class CompiledBackend(Backend):
 
     def evaluate(self, batch: Batch, tags: Tensor | None, gradient: bool) -> Evaluation:
         sums = _Sums(batch, tags, batch.potentials.shape[2] if gradient else 0, keep=False)
+        if not sums.clean and sums.results.status.max() >= FORBIDDEN:
+            # The general route names a forbidden pattern, and takes a swamping offset off the potentials first.
+            return super().evaluate(batch, tags, gradient)
         value = torch.from_numpy(sums.results.value)
         return Evaluation(value, sums.gradient(sums.marginals) if gradient else None, sums.clean)
 

@@ -11,12 +11,14 @@ from .backward import Marginals, run_backward
 from .forward import enter_group, largest_weight, reads_broken_weight, run_forward
 from .gold import follow_gold
 from .machine import claim, flush_denormals, inline, kernel, pointers, restore_mode
-from .records import BROKEN, DONE, FORBIDDEN, INFEASIBLE, OUT_OF_RANGE, Inputs, Plan, Scratch, Tables, Trie
+from .records import BROKEN, DONE, FORBIDDEN, INFEASIBLE, OUT_OF_RANGE, SWAMPED, Inputs, Plan, Scratch, Tables, Trie
 from .step import LARGEST, share_weights
 from .walk import Paths, run_walk
 
 _LARGEST_SINGLE = 64.0
 """Where patterns have potentials, larger scores could cancel in phi and leave float32 too few digits."""
+_LARGEST_STEP = 1e6
+"""Past this much log Z per step, not even float64 keeps the digits of a loss."""
 
 
 class Results(NamedTuple):
@@ -116,6 +118,8 @@ def sum_kernel(
                 )
                 if not allowed:
                     status = FORBIDDEN
+                elif status == DONE and abs(value) > _LARGEST_STEP * length:
+                    status = SWAMPED
                 elif status != BROKEN:
                     value = math.inf if status == INFEASIBLE else max(value - score, 0.0)
             results.value[row], results.status[row] = value, status

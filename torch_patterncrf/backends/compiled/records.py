@@ -10,8 +10,8 @@ from ...automaton import ROOT
 from ...structure import NO_COLUMN, Structure
 from ...words import START_SYMBOL
 
-# The status of a row. A loss is forbidden if its tags are.
-DONE, OUT_OF_RANGE, INFEASIBLE, BROKEN, FORBIDDEN = range(5)
+# The status of a row. A loss is forbidden if its tags are, and swamped if log Z is too large to take the score from.
+DONE, OUT_OF_RANGE, INFEASIBLE, BROKEN, FORBIDDEN, SWAMPED = range(6)
 
 
 class Tables(NamedTuple):

@@ -35,7 +35,7 @@ def _merge(layer: Layer, scores: Tensor, origins: Tensor, weights: Tensor | None
 def best_labellings(batch: Batch, k: int) -> tuple[Tensor, Tensor]:
     """``[k, batch, time]`` labels and ``[k, batch]`` scores, best first; -100 and ``-inf`` past the last.
 
-    Each labelling takes exactly one path through the circuit, so they are distinct.
+    The scores lack a constant per row. Each labelling takes exactly one path through the circuit, so they are distinct.
     """
     scores = Scores(batch)
     network, packing = scores.network, scores.packing
@@ -47,7 +47,7 @@ def best_labellings(batch: Batch, k: int) -> tuple[Tensor, Tensor]:
     states[:, 0] = scores.initial()
     entries = torch.arange(k * num_states, dtype=torch.int32, device=device).view(k, num_states)
     origins = torch.nn.functional.pad(entries, (0, network.num_slots - num_states)).repeat(rows, 1, 1)
-    total, history = scores.offset, []
+    history = []
     for steps in scores.chunks:
         for step, arc_scores, state_scores in zip(steps, scores.arcs(steps), scores.states(steps), strict=True):
             for layer in network.gates:
@@ -55,9 +55,7 @@ def best_labellings(batch: Batch, k: int) -> tuple[Tensor, Tensor]:
             fresh, came_from = _merge(network.arcs, slots, origins, arc_scores)
             kept = packing.kept[:, step, None, None]
             fresh = (fresh + state_scores[:, None]).where(kept, states)
-            peak = finite_or_zero(fresh.amax((1, 2), keepdim=True))
-            states.copy_(fresh - peak)
-            total = total + peak[:, 0, 0]
+            states.copy_(fresh - finite_or_zero(fresh.amax((1, 2), keepdim=True)))
             history.append(came_from.where(kept, entries).flatten(1))
 
     best, entry = _best((states + scores.closing[:, None]).flatten(1), k)
@@ -67,5 +65,5 @@ def best_labellings(batch: Batch, k: int) -> tuple[Tensor, Tensor]:
         entry = history[step].gather(1, entry).long()
     labels = packing.unpack(labels, IGNORE_INDEX).masked_fill((best == -math.inf)[:, None], IGNORE_INDEX)
     labels = torch.nn.functional.pad(labels, (0, wanted - k), value=IGNORE_INDEX)
-    best = torch.nn.functional.pad(best + total[:, None], (0, wanted - k), value=-math.inf)
+    best = torch.nn.functional.pad(best, (0, wanted - k), value=-math.inf)
     return labels.permute(2, 0, 1).contiguous(), scores.broken_to_nan(best.T.contiguous())

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...batch import Batch, on_device
-from ...logspace import finite_or_zero
+from ...logspace import common_offset
 from ...packing import pack
 from .layers import Network, network
 
@@ -20,7 +20,7 @@ class Scores:
     """Differentiable log-weights, made a chunk of steps at a time so that none is as large as all the patterns'.
 
     Attributes:
-        offset: ``[batch]``: what was taken off each row's label scores to bring the best at each step to 0.
+        offset: ``[batch]``: what each row's label scores had in common, which was taken off them.
         closing: ``[batch, states]``: the score of ending in each state.
         chunks: The steps, in ranges.
     """
@@ -32,9 +32,9 @@ class Scores:
         num_labels = batch.structure.num_labels
 
         labels = potentials[..., :num_labels]
-        peak = finite_or_zero(labels.amax(2, keepdim=True))
-        self._labels = (labels - peak).transpose(0, 1)
-        self.offset = peak.sum((1, 2))
+        offset = common_offset(labels)
+        self._labels = (labels - offset).transpose(0, 1)
+        self.offset = offset.sum((1, 2))
 
         self._shared = self._suffix_scores(weight).masked_fill(self.network.forbidden, -math.inf)
         self._shared_arcs = self._shared.index_select(1, self.network.arc_node)

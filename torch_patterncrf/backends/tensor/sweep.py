@@ -112,7 +112,7 @@ class TensorSweep:
         columns = len(network.column_node) if per_pattern else self._num_labels
         marginals = self._last.new_zeros(rows, time, columns)
 
-        last_flow = self._last.softmax(1).where(self.log_z.isfinite()[:, None], 0)
+        last_flow = self._last.softmax(1).masked_fill_((self._last == -math.inf) | self._scores.broken[:, None], 0)
         closing_flow = last_flow.new_zeros(rows, num_nodes).index_add_(1, network.state_closing, last_flow)
         arc_totals = last_flow.new_zeros(rows, len(network.arc_node))
         carried = torch.zeros_like(last_flow)
