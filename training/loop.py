@@ -105,7 +105,8 @@ def _trainer(module: LabellingModule, folder: Path, history: _History, overrides
         _RecentAverage(),
         history,
         EarlyStopping(module.monitor, mode="max", patience=module.options.patience, strict=False),
-        ModelCheckpoint(filename="best", monitor=module.monitor, mode="max", save_weights_only=True, **saving),
+        # Not save_weights_only: that skips the callback that puts the averaged weights into the checkpoint.
+        ModelCheckpoint(filename="best", monitor=module.monitor, mode="max", **saving),
         ModelCheckpoint(filename=Path(LAST_CHECKPOINT).stem, **saving),
         *extra,
     ]

@@ -1,3 +1,4 @@
+import copy
 import json
 import os
 import signal
@@ -141,3 +142,19 @@ def test_trainer_options_give_a_float32_model(train_file, tmp_path, options):
 def test_a_run_that_was_never_scored_says_so(train_file, tmp_path):
     with pytest.raises(InputError, match="before any epoch was scored"), pytest.warns(Warning, match="dev_span_f1"):
         fit_tagger(train_file, tmp_path / "m", model=MODEL, trainer=QUICK | {"max_steps": 1})
+
+
+def test_the_saved_weights_are_the_averaged_ones_that_were_scored(train_file, tmp_path):
+    seen = {}
+
+    class Weights(Callback):
+        def on_train_batch_end(self, trainer, module, *arguments):
+            seen["stepped"] = copy.deepcopy(module.model.state_dict())
+
+        def on_validation_batch_end(self, trainer, module, *arguments):
+            seen["scored"] = copy.deepcopy(module.model.state_dict())
+
+    training = TrainingOptions(max_epochs=1, min_epoch_steps=10)
+    fit_tagger(train_file, tmp_path / "m", model=MODEL, training=training, trainer=QUICK | {"callbacks": Weights()})
+    assert not torch.equal(seen["scored"]["crf.weight"], seen["stepped"]["crf.weight"])
+    torch.testing.assert_close(load_tagger(tmp_path / "m").model.state_dict(), seen["scored"], rtol=0, atol=0)
