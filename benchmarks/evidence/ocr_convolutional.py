@@ -1,6 +1,6 @@
 """Softmax, first-order and pattern output layers on a convolutional encoder of handwritten letters.
 
-python benchmarks/evidence/ocr_convolutional.py [--data FILE]
+python -m benchmarks.evidence.ocr_convolutional [--data FILE]
 
 Trains on nine folds, less a twentieth for early stopping, and tests on the remaining fold.
 """
@@ -10,13 +10,13 @@ import tempfile
 from collections.abc import Sequence
 
 import torch
-from comparison import QUIET, argument_parser, compare
 from patterncrf_training import LabellingModule, SequenceLabeller, TrainingOptions, train
 from patterncrf_training.grouping import hold_out
 from patterncrf_training.ocr.data import LettersData, examples
 from patterncrf_training.ocr.source import LETTERS, Word, load_letters
 from torch import Tensor, nn
 
+from benchmarks.evidence.comparison import QUIET, argument_parser, compare
 from torch_patterncrf import PatternSet
 
 WIDTH = 128

@@ -1,6 +1,6 @@
 """Letter accuracy by order under the protocol of Cuong et al. (2014): the table and the plot of docs/ocr.md.
 
-python benchmarks/evidence/ocr_orders.py [--data FILE] [--plot docs/img/ocr_orders.png]
+python -m benchmarks.evidence.ocr_orders [--data FILE] [--plot docs/img/ocr_orders.png]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Softmax, first-order and pattern output layers on the default text encoder.
 
-python benchmarks/evidence/text_tagging.py TRAIN DEV TEST
+python -m benchmarks.evidence.text_tagging TRAIN DEV TEST
 """
 
 import json
@@ -9,8 +9,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from comparison import QUIET, argument_parser, compare
 from patterncrf_training import ModelOptions, TrainingOptions, fit_tagger
+
+from benchmarks.evidence.comparison import QUIET, argument_parser, compare
 
 MODELS = {
     "softmax": ModelOptions(max_length=1, unconstrained=True),

@@ -21,7 +21,7 @@ def script(monkeypatch, capsys):
     threads = torch.get_num_threads()
 
     def run(path, *arguments):
-        monkeypatch.syspath_prepend(path.parent)
+        monkeypatch.syspath_prepend(ROOT)
         monkeypatch.setattr(sys, "argv", [str(path), *map(str, arguments)])
         runpy.run_path(str(path), run_name="__main__")
         return capsys.readouterr().out
@@ -92,3 +92,8 @@ def test_the_table_of_orders_is_printed_and_plotted(script, tmp_path):
     )
     assert "| 2 | 32 | 100.00 ± 0.00 | 89.9 |" in out
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_crfsuite_yardstick_learns_its_training_file(script, train_file):
+    pytest.importorskip("pycrfsuite")
+    assert "span_f1: 1.0\n" in script(EVIDENCE / "crfsuite_baseline.py", train_file, train_file)

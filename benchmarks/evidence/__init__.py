@@ -1,0 +1,1 @@
+"""Accuracy measurements: the tables of docs/evidence.md and docs/ocr.md."""
