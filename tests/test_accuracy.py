@@ -99,7 +99,7 @@ def test_checkpointed_messages_give_the_same_answers(backend, wide, monkeypatch)
 
     whole = answers()
     monkeypatch.setattr("torch_patterncrf.backends.compiled.launch._TAPE_BYTES", 1)
-    monkeypatch.setattr("torch_patterncrf.backends.tensor.sweep._TAPE_ELEMENTS", 1)
+    monkeypatch.setattr("torch_patterncrf.backends.tensor.scores._TAPE_ELEMENTS", 1)
     torch.testing.assert_close(answers(), whole, rtol=0, atol=0)
 
 

@@ -17,6 +17,8 @@ from .backends.protocol import Evaluation, Gradient
 from .backends.tensor.curvature import hessian_product
 from .batch import Batch
 
+_LARGE = 2**18
+
 
 def needs_gradient(batch: Batch) -> bool:
     """Whether autograd would record a function of the batch."""
@@ -37,9 +39,17 @@ def saved_batch(ctx: Any) -> tuple[Batch, list[Any]]:
 
 
 def pull_back_value(
-    batch: Batch, tags: Tensor | None, evaluation: Evaluation, upstream: Tensor, wanted: tuple[bool, ...]
+    batch: Batch,
+    tags: Tensor | None,
+    evaluation: Evaluation,
+    upstream: Tensor,
+    wanted: tuple[bool, ...],
+    spare: bool = False,
 ) -> tuple[Tensor | None, Tensor | None]:
-    """The gradients of the potentials and the weights, as far as they are wanted, from that of each row's value."""
+    """The gradients of the potentials and the weights, as far as they are wanted, from that of each row's value.
+
+    With ``spare``, nothing else will read the evaluation's gradient, so it is scaled in place.
+    """
     gradient = evaluation.gradient
     assert gradient is not None
     if torch.is_grad_enabled():
@@ -50,10 +60,10 @@ def pull_back_value(
         upstream = upstream.masked_fill(evaluation.value.isnan() & (upstream != 0), math.nan)
     if upstream.dtype != batch.potentials.dtype:
         upstream = upstream.to(batch.potentials.dtype)
-    upstream = upstream.unsqueeze(1)
+    scale, upstream = Tensor.mul_ if spare else Tensor.mul, upstream.unsqueeze(1)
     return (
-        gradient.potentials * upstream.unsqueeze(2) if wanted[0] else None,
-        (gradient.weight * upstream).sum(0) if wanted[1] else None,
+        scale(gradient.potentials, upstream.unsqueeze(2)) if wanted[0] else None,
+        scale(gradient.weight, upstream).sum(0) if wanted[1] else None,
     )
 
 
@@ -65,10 +75,16 @@ def pull_back_marginals(
     return result.potentials, None if batch.weight is None else result.weight.sum(0)
 
 
+def _is_last_backward(upstream: Tensor) -> bool:
+    """Whether this pass frees the graph, records none, and brings one gradient rather than a batch of them."""
+    batched = torch._C._functorch.is_legacy_batchedtensor(upstream)
+    return not (torch._C._autograd._get_current_graph_task_keep_graph() or torch.is_grad_enabled() or batched)
+
+
 class _Value(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, potentials: Tensor, weight: Tensor | None, known: Any) -> Tensor:
-        batch, tags, (value, gradient, ctx.finite), dtype = known
+        batch, tags, (value, gradient, ctx.finite), dtype, ctx.shared = known
         save_batch(ctx, batch, tags, value, *gradient)
         result: Tensor = value.to(dtype, copy=True)
         return result
@@ -77,7 +93,9 @@ class _Value(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         batch, (tags, value, *gradient) = saved_batch(ctx)
         evaluation = Evaluation(value, Gradient(*gradient), ctx.finite)
-        return *pull_back_value(batch, tags, evaluation, upstream, ctx.needs_input_grad), None
+        # For [batch, time, patterns] potentials a second tensor would cost as much as the whole kernel.
+        spare = gradient[0].numel() > _LARGE and not ctx.shared and _is_last_backward(upstream)
+        return *pull_back_value(batch, tags, evaluation, upstream, ctx.needs_input_grad, spare), None
 
 
 class _Marginals(torch.autograd.Function):
@@ -92,11 +110,13 @@ class _Marginals(torch.autograd.Function):
         return *pull_back_marginals(saved_batch(ctx)[0], Gradient(*upstream)), None
 
 
-def attach_value(batch: Batch, tags: Tensor | None, evaluation: Evaluation, dtype: torch.dtype) -> Tensor:
-    """The evaluation's value as a function of the batch, if it comes with a gradient."""
+def attach_value(
+    batch: Batch, tags: Tensor | None, evaluation: Evaluation, dtype: torch.dtype, *, shared: bool
+) -> Tensor:
+    """The evaluation's value as a function of the batch, if it has a gradient. ``shared`` if others keep that."""
     if evaluation.gradient is None:
         return evaluation.value.to(dtype, copy=True)
-    value: Tensor = _Value.apply(batch.potentials, batch.weight, (batch, tags, evaluation, dtype))
+    value: Tensor = _Value.apply(batch.potentials, batch.weight, (batch, tags, evaluation, dtype, shared))
     return value
 
 

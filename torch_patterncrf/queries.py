@@ -36,9 +36,10 @@ def evaluate(backend: str, batch: Batch, tags: Tensor | None = None, *, precise:
         gradient = gradient and torch.compiler.is_compiling() and not torch.compiler.is_exporting()
         value: Tensor = operators.evaluate(*operators.arguments(batch), backend, tags, gradient)[0]
         return value
-    with torch.no_grad():
-        evaluation = backends.choose(backend, batch.potentials).evaluate(batch, tags, gradient)
-    return attach_value(batch, tags, evaluation, (evaluation.value if precise else batch.potentials).dtype)
+    evaluation = backends.choose(backend, batch.potentials).evaluate(batch, tags, gradient)
+    return attach_value(
+        batch, tags, evaluation, (evaluation.value if precise else batch.potentials).dtype, shared=False
+    )
 
 
 def _nan_where(broken: Tensor, marginals: Tensor, batch: Batch) -> Tensor:
@@ -50,8 +51,7 @@ def marginals(backend: str, batch: Batch) -> Tensor:
     """The gradient of log Z by the potentials, without keeping any messages."""
     if _traced(backend, batch):
         return Posterior(backend, batch).marginals(batch.is_wide()).potentials
-    with torch.no_grad():
-        value, gradient, finite = backends.choose(backend, batch.potentials).evaluate(batch, None, True)
+    value, gradient, finite = backends.choose(backend, batch.potentials).evaluate(batch, None, True)
     assert gradient is not None
     result = attach_marginals(batch, gradient).potentials
     return result if finite else _nan_where(value.isnan(), result, batch)
@@ -62,8 +62,7 @@ def decode(backend: str, batch: Batch) -> Tensor:
     if _traced(backend, batch):
         tags: Tensor = operators.decode(*_constants(batch), backend)
         return tags
-    with torch.no_grad():
-        return backends.choose(backend, batch.potentials).decode(batch)
+    return backends.choose(backend, batch.potentials).decode(batch)
 
 
 def rank(backend: str, batch: Batch, k: int) -> tuple[Tensor, Tensor]:
@@ -111,7 +110,7 @@ class Posterior:
             return evaluate(self.backend, self.batch)
         value = self._forward().log_z
         gradient = self._backward(self.batch.is_wide()) if needs_gradient(self.batch) else None
-        return attach_value(self.batch, None, Evaluation(value, gradient), value.dtype)
+        return attach_value(self.batch, None, Evaluation(value, gradient), value.dtype, shared=True)
 
     def marginals(self, per_pattern: bool) -> Gradient:
         """Fresh tensors in the potentials' dtype. A row that reads NaN or ``+inf`` is NaN at its kept positions."""

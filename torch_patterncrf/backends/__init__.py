@@ -7,6 +7,7 @@ from functools import cache
 
 from torch import Tensor
 
+from . import threads  # noqa: F401  It must see the process before any fork.
 from .protocol import Backend
 from .ring import RingBackend
 from .tensor import TensorBackend

@@ -53,6 +53,7 @@ class Backend(Protocol):
     def decode(self, batch: Batch) -> Tensor:
         """``[batch, time]`` best labels; ``ValueError`` for a row that has none."""
 
+    @torch.no_grad()
     def evaluate(self, batch: Batch, tags: Tensor | None, gradient: bool) -> Evaluation:
         """Log Z or, given ``[batch, time]`` tags, the loss. A backend may replace this with a fused pass."""
         if tags is None:

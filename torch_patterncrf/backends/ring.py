@@ -18,6 +18,7 @@ from ..diagnostics import _report
 from ..recording import recorded, recording
 from .protocol import Gradient
 from .tensor import TensorBackend
+from .tensor.dense import best_sweep
 from .tensor.sweep import TensorSweep
 
 
@@ -39,7 +40,7 @@ class RingSweep:
         if has_values(spoiled) and len(rows := (spoiled & ~broken).nonzero()[:, 0]):
             _report("ring", rows.tolist())
             potentials, weight = (tensor.detach().to(self.log_z.dtype) for tensor in self._inputs)
-            self._again = rows, TensorSweep(Batch(batch.structure, potentials, weight, mask).rows(rows))
+            self._again = rows, best_sweep(Batch(batch.structure, potentials, weight, mask).rows(rows))
             self.log_z[rows] = self._again[1].log_z
 
     def marginals(self, per_pattern: bool) -> Gradient:

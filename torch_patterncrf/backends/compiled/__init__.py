@@ -15,13 +15,12 @@ from torch import Tensor
 
 from ...batch import Batch, check_rows
 from ...diagnostics import _report
-from ...matching import match_gold
 from ...words import IGNORE_INDEX
 from ..protocol import Backend, Evaluation, Gradient
 from .arithmetic import Log, Max, Scaled
 from .backward import Marginals
-from .kernels import Gold, Results, sum_kernel, walk_kernel
-from .launch import NO_TAGS, VECTOR_BYTES, Launch, flat, make_inputs
+from .kernels import Results, sum_kernel, walk_kernel
+from .launch import VECTOR_BYTES, Launch, make_inputs
 from .records import FORBIDDEN, OUT_OF_RANGE, tables
 from .walk import Paths
 
@@ -29,11 +28,11 @@ _SINGLE, _DOUBLE = (np.float32(0),) * (VECTOR_BYTES // 4), (np.float64(0),) * (V
 _TIERS = ("numba-float32", Scaled(_SINGLE)), ("numba-float64", Scaled(_DOUBLE)), ("numba-log", Log(_DOUBLE))
 _LONGEST_SINGLE = 4096
 """The rounding of a float32 weight repeats at every step, and in a chain that never forgets it adds up."""
-_NO_GOLD = Gold(False, NO_TAGS)
 
 
 def _paths(count: int, rows: int, time: int, seeds: Any) -> Paths:
-    labels = np.full(count * rows * time, IGNORE_INDEX, np.int64)
+    labels = np.empty(count * rows * time, np.int64)
+    labels.fill(IGNORE_INDEX)
     return Paths(count, rows * time, labels, np.zeros(rows, np.uint8), seeds, np.empty(rows * count, np.int64))
 
 
@@ -48,13 +47,12 @@ class _Sums:
         self.marginals = self._new_marginals(num_columns)
         self.launches: list[Launch] = []
 
-        gold = _NO_GOLD if tags is None else Gold(True, flat(tags))
         single = self.inputs.potentials.itemsize == 4 and self.inputs.time <= _LONGEST_SINGLE
         rows: Any = None
         status = self.results.status
         for name, ring in _TIERS[0 if single else 1 :]:
             self.launches.append(Launch(ring, self.tables, self.inputs, rows, keep))
-            self.launches[-1].run(sum_kernel, self.results, self.marginals, self._trie, gold)
+            self.launches[-1].run(sum_kernel, self.results, self.marginals, self._trie)
             self.clean = not np.count_nonzero(status)
             if self.clean or not len(rows := np.flatnonzero(status == OUT_OF_RANGE)):
                 break
@@ -70,7 +68,7 @@ class _Sums:
         """From the kept messages. Later tiers overwrite the rows that earlier ones gave up on."""
         marginals = self._new_marginals(num_columns)
         for launch in self.launches:
-            launch.run(sum_kernel, self.results, marginals, self._trie, _NO_GOLD)
+            launch.run(sum_kernel, self.results, marginals, self._trie)
         return marginals
 
     def gradient(self, marginals: Marginals) -> Gradient:

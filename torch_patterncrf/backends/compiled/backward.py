@@ -43,14 +43,14 @@ def _beyond(ring: Any, probability: Any, slack: Any) -> Any:
 
 
 @subroutine
-def _open(ring: Any, wide: Any, tables: Tables, scratch: Scratch, messages: Any, step: int) -> Any:
+def _open(ring: Any, tables: Tables, scratch: Scratch, messages: Any, step: int) -> Any:
     """Start the adjoints of the rows that end at this step, and return their floor."""
-    weigh(ring, wide, tables, scratch, step, True)
+    weigh(ring, tables, scratch, step, True)
     ending = scratch.lanes[LENGTH] == step + 1
-    scale = select(ending, inverse(ring, close(ring, wide, tables, scratch, messages)), zero(ring))
+    scale = select(ending, inverse(ring, close(ring, tables, scratch, messages)), zero(ring))
     for state in range(tables.num_states):
         closer = tables.state_closer[state]
-        adjoint = times(ring, weight_of(ring, wide, scratch, closer), scale)
+        adjoint = times(ring, weight_of(ring, scratch, closer), scale)
         scratch.adjoints[state] = plus(ring, scratch.adjoints[state], adjoint)
         message = times(ring, messages[state], messages[tables.num_states])
         scratch.flows[closer] += to_probability(ring, times(ring, message, adjoint))
@@ -79,14 +79,14 @@ def _pull(ring: Any, tables: Tables, scratch: Scratch, messages: Any, floor: Any
 
 
 @subroutine
-def _retreat(ring: Any, wide: Any, tables: Tables, scratch: Scratch, correction: Any) -> None:
+def _retreat(ring: Any, tables: Tables, scratch: Scratch, correction: Any) -> None:
     """Go back through the arcs, adding up their flows, and then through the gates."""
     adjoints, values, flows = scratch.adjoints, scratch.values, scratch.flows
     for state in range(tables.num_states):
         pulled = times(ring, scratch.pulled[state], correction)
         for arc in range(tables.arc_start[state], tables.arc_start[state + 1]):
             source = tables.arc_source[arc]
-            adjoint = times(ring, weight_of(ring, wide, scratch, arc), pulled)
+            adjoint = times(ring, weight_of(ring, scratch, arc), pulled)
             flows[arc] += to_probability(ring, times(ring, values[source], adjoint))
             adjoints[source] = plus(ring, adjoints[source], adjoint)
     sums, gates = adjoints + tables.num_states, tables.gates
@@ -113,7 +113,7 @@ def _collect(ring: Any, tables: Tables, scratch: Scratch, slack: Any) -> None:
 
 @subroutine
 def run_backward(
-    ring: Any, wide: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, first: int, out: Marginals
+    ring: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, first: int, out: Marginals
 ) -> Any:
     """Write the group's marginals and counts, and return a bound on each row's error from underflow."""
     for slot in range(tables.num_states + tables.num_gates):
@@ -125,18 +125,18 @@ def run_backward(
 
     floor, slack = zero(ring), full(ring, 0.0)
     for step in range(scratch.ends[0] - 1, -1, -1):
-        before = rewind(ring, wide, tables, inputs, plan, scratch, first, step)
+        before = rewind(ring, tables, inputs, plan, scratch, first, step)
         after = before + (tables.num_states + 1)
         closes = locate(ring, inputs, plan, scratch, first, step)
         read_labels(ring, tables, inputs, scratch, step)
-        weigh(ring, wide, tables, scratch, step, False)
+        weigh(ring, tables, scratch, step, False)
         if closes:
-            floor = plus(ring, floor, _open(ring, wide, tables, scratch, after, step))
+            floor = plus(ring, floor, _open(ring, tables, scratch, after, step))
         slack += floor
         adjoints, correction = _pull(ring, tables, scratch, after, floor)
         floor = _floor(ring, tables, adjoints)
         spread(ring, tables, scratch.values, before)
-        _retreat(ring, wide, tables, scratch, correction)
+        _retreat(ring, tables, scratch, correction)
         if out.num_columns > tables.num_labels:
             _collect(ring, tables, scratch, slack)
         else:

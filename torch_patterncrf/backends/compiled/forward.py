@@ -36,9 +36,7 @@ def _copy_row(tables: Tables, source: Any, target: Any) -> None:
 
 
 @subroutine
-def run_segment(
-    ring: Any, wide: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, first: int, start: int
-) -> Any:
+def run_segment(ring: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, first: int, start: int) -> Any:
     """Fill the tape from the checkpoint at step ``start``, and return that segment's float64 share of log Z."""
     checkpoint = tape_row(ring, tables, plan, scratch, first, plan.segment + 1 + start // plan.segment)
     messages = tape_row(ring, tables, plan, scratch, first, 0)
@@ -52,16 +50,16 @@ def run_segment(
     for step in range(start, min(start + plan.segment, scratch.ends[0])):
         closes = locate(ring, inputs, plan, scratch, first, step)
         gain = to_double(read_labels(ring, tables, inputs, scratch, step))
-        gain += weigh(ring, wide, tables, scratch, step, False)
+        gain += weigh(ring, tables, scratch, step, False)
         spread(ring, tables, scratch.values, messages)
         messages = messages + (tables.num_states + 1)
-        advance(ring, wide, tables, scratch, messages)
+        advance(ring, tables, scratch, messages)
         scale = to_score(ring, messages[tables.num_states])
         gain = select(scale > -math.inf, gain - scale, -math.inf)
         if closes:
             ending = scratch.lanes[LENGTH] == step + 1
-            peak = weigh(ring, wide, tables, scratch, step, True)
-            total = close(ring, wide, tables, scratch, messages)
+            peak = weigh(ring, tables, scratch, step, True)
+            total = close(ring, tables, scratch, messages)
             gain += select(ending, to_score(ring, total) + peak, 0.0)
         log_z += select(scratch.lanes[LENGTH] > step, gain, 0.0)
     _copy_row(tables, messages, checkpoint + (tables.num_states + 1))
@@ -69,23 +67,21 @@ def run_segment(
 
 
 @pasted
-def run_forward(ring: Any, wide: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, first: int) -> Any:
+def run_forward(ring: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, first: int) -> Any:
     """Float64 log Z, but for the peaks of the shared weights. Does nothing if the tape is there already."""
     log_z = to_double(full(ring, 0.0))
     for start in range(0, scratch.ends[0] if plan.forward else 0, plan.segment):
-        log_z += run_segment(ring, wide, tables, inputs, plan, scratch, first, start)
+        log_z += run_segment(ring, tables, inputs, plan, scratch, first, start)
     return log_z
 
 
 @pasted
-def rewind(
-    ring: Any, wide: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, first: int, step: int
-) -> Any:
+def rewind(ring: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, first: int, step: int) -> Any:
     """Going backwards, the messages before ``step``. Recomputes a segment on entering it, if it is not there."""
     length, index = scratch.ends[0], step % plan.segment
     left_by_forward = plan.forward or length <= plan.segment
     if not left_by_forward if step == length - 1 else index == plan.segment - 1:
-        run_segment(ring, wide, tables, inputs, plan, scratch, first, step - index)
+        run_segment(ring, tables, inputs, plan, scratch, first, step - index)
     return tape_row(ring, tables, plan, scratch, first, index)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from ...automaton import ROOT
 from ...words import END_SYMBOL
@@ -40,14 +39,14 @@ def _follow(trie: Trie, node: int, symbol: int) -> int:
 
 @subroutine
 def follow_gold(
-    trie: Trie, inputs: Inputs, tags: Any, row: int, num_patterns: int, out: Marginals, subtract: bool
+    trie: Trie, inputs: Inputs, row: int, num_patterns: int, out: Marginals, subtract: bool
 ) -> tuple[float, bool]:
     """The score and whether the tags are allowed. With ``subtract``, takes their patterns off the marginals."""
     start, length = row * inputs.time, inputs.lengths[row]
     node, score = trie.initial, 0.0
     for step in range(length + 1 if length else 0):
         cell = start + inputs.positions[start + min(step, length - 1)]
-        symbol = tags[cell] if step < length else END_SYMBOL
+        symbol = inputs.tags[cell] if step < length else END_SYMBOL
         node = suffix = _follow(trie, node, symbol)
         if trie.forbidden[node]:
             return -math.inf, False

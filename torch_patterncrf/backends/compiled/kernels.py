@@ -29,20 +29,13 @@ class Results(NamedTuple):
     status: Any
 
 
-class Gold(NamedTuple):
-    """The tags of a loss."""
-
-    given: bool
-    tags: Any
-
-
 @kernel
-def index_rows(mask: Any, tags: Any, num_labels: int, time: int, lengths: Any, positions: Any) -> int:
-    """Fill the lengths and positions from a flat mask and tags, either of which may be empty.
+def index_rows(inputs: Inputs, mask: Any, num_labels: int) -> int:
+    """Fill the lengths and positions from the tags and a flat mask, which may be empty.
 
     Returns the number of positions that are kept, or -1 if a tag is out of range.
     """
-    total = 0
+    time, tags, lengths, positions, total = inputs.time, inputs.tags, inputs.lengths, inputs.positions, 0
     for row in range(len(lengths)):
         start, length = row * time, 0
         for position in range(time):
@@ -69,7 +62,6 @@ def _is_broken(tables: Tables, inputs: Inputs, scratch: Scratch, lane: int, top_
 @kernel
 def sum_kernel(
     ring: Any,
-    wide: Any,
     tables: Tables,
     inputs: Inputs,
     plan: Plan,
@@ -77,13 +69,12 @@ def sum_kernel(
     results: Results,
     out: Marginals,
     trie: Trie,
-    gold: Gold,
 ) -> None:
     """Log Z or the loss, with its gradient and the range guard's verdict. Without ``plan.forward``, marginals alone."""
     circuit, batch, work = pointers(ring, tables), pointers(ring, inputs), pointers(ring, plan)
     memory, gradient = pointers(ring, scratch), pointers(ring, out)
     mode = flush_denormals()
-    arc_peak, closer_peak = share_weights(ring, wide, circuit, batch, memory)
+    arc_peak, closer_peak = share_weights(ring, circuit, batch, memory)
     top_weight = largest_weight(circuit, batch)
     tolerance = 1e-7 if is_single(ring) else 1e-12
 
@@ -92,12 +83,12 @@ def sum_kernel(
         if first >= work.num_rows:
             break
         used = enter_group(ring, batch, work, memory, first)
-        log_z = run_forward(ring, wide, circuit, batch, work, memory, first)
-        error = run_backward(ring, wide, circuit, batch, work, memory, first, gradient)
+        log_z = run_forward(ring, circuit, batch, work, memory, first)
+        error = run_backward(ring, circuit, batch, work, memory, first, gradient)
         for lane in range(used if work.forward else 0):
             row, length = work.rows[first + lane], memory.ends[lane]
             value, status = log_z[lane] + length * arc_peak + closer_peak if length else 0.0, DONE
-            too_large = wide is not None and max(memory.lanes[LARGEST, lane], top_weight) > _LARGEST_SINGLE
+            too_large = memory.wide and max(memory.lanes[LARGEST, lane], top_weight) > _LARGEST_SINGLE
             if _is_broken(circuit, batch, memory, lane, top_weight):
                 value, status = math.nan, BROKEN
             elif is_scaled(ring) and length:
@@ -105,17 +96,9 @@ def sum_kernel(
                     status = OUT_OF_RANGE
             elif value == -math.inf:
                 status = INFEASIBLE
-            if gold.given and status != OUT_OF_RANGE:
+            if len(inputs.tags) and status != OUT_OF_RANGE:
                 subtract = gradient.num_columns > 0 and status == DONE
-                score, allowed = follow_gold(
-                    pointers(ring, trie),
-                    batch,
-                    pointers(ring, gold).tags,
-                    row,
-                    circuit.num_patterns,
-                    gradient,
-                    subtract,
-                )
+                score, allowed = follow_gold(pointers(ring, trie), batch, row, circuit.num_patterns, gradient, subtract)
                 if not allowed:
                     status = FORBIDDEN
                 elif status == DONE and abs(value) > _LARGEST_STEP * length:
@@ -128,13 +111,13 @@ def sum_kernel(
 
 @kernel
 def walk_kernel(
-    ring: Any, wide: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, results: Results, paths: Paths
+    ring: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, results: Results, paths: Paths
 ) -> None:
     """The best labels and their score in the max semiring; in the others, samples from a tape that is there."""
     circuit, batch, work = pointers(ring, tables), pointers(ring, inputs), pointers(ring, plan)
     memory, out = pointers(ring, scratch), pointers(ring, paths)
     mode = flush_denormals()
-    share_weights(ring, wide, circuit, batch, memory)
+    share_weights(ring, circuit, batch, memory)
     top_weight = largest_weight(circuit, batch)
 
     while True:
@@ -142,10 +125,10 @@ def walk_kernel(
         if first >= work.num_rows:
             break
         used = enter_group(ring, batch, work, memory, first)
-        best = run_forward(ring, wide, circuit, batch, work, memory, first)
+        best = run_forward(ring, circuit, batch, work, memory, first)
         for lane in range(used if is_max(ring) else 0):
             row = work.rows[first + lane]
             value = math.nan if _is_broken(circuit, batch, memory, lane, top_weight) else best[lane]
             results.value[row], out.wanted[row] = value, math.isfinite(value)
-        run_walk(ring, wide, circuit, batch, work, memory, first, out)
+        run_walk(ring, circuit, batch, work, memory, first, out)
     restore_mode(mode)

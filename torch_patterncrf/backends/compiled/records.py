@@ -81,7 +81,7 @@ def tables(structure: Structure) -> tuple[Tables, Trie]:
         num_entries=len(nodes),
         most_arcs=int(np.diff(circuit.arc_start).max()),
         gates=flat(circuit.gates),
-        arc_start=flat(circuit.arc_start),
+        arc_start=circuit.arc_start,  # A 32-bit loop counter would be widened at every use.
         arc_source=flat(circuit.arc_source),
         state_label=flat(circuit.state_label),
         state_closer=flat(entry[circuit.state_closing]),
@@ -104,6 +104,8 @@ class Inputs(NamedTuple):
     num_columns: int
     potentials: Any
     weight: Any
+    tags: Any
+    """Empty unless this is a loss."""
     lengths: Any
     positions: Any
     """``[batch * time]``: the position of each step of each row."""
@@ -126,8 +128,10 @@ class Plan(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """One thread's working memory: arrays of vectors, but for the last four."""
+    """One thread's working memory: arrays of vectors, but for the first field and the last four."""
 
+    wide: bool
+    """Whether longer patterns have potentials, so that phi varies by step and lane."""
     tape: Any
     """``segment + 1`` rows, then the checkpoints. A row holds each state's message and the inverse of their sum."""
     values: Any

@@ -1,7 +1,6 @@
 """The passes that make up one forward step, for a group of rows with one in each lane.
 
-In all of them ``ring`` is the semiring, and ``wide`` is ``None`` unless longer patterns have potentials, so that the
-code for those is compiled only when it is needed.
+In all of them ``ring`` is the semiring.
 """
 
 from __future__ import annotations
@@ -22,7 +21,7 @@ NUM_LANE_VECTORS = 2
 
 
 @subroutine
-def share_weights(ring: Any, wide: Any, tables: Tables, inputs: Inputs, scratch: Scratch) -> tuple[float, float]:
+def share_weights(ring: Any, tables: Tables, inputs: Inputs, scratch: Scratch) -> tuple[float, float]:
     """Sum the weights into ``shared``: as scores if ``wide``, else as elements, less the two peaks returned."""
     totals, tree = scratch.totals, tables.tree
     totals[tables.num_arcs] = 0.0
@@ -31,7 +30,7 @@ def share_weights(ring: Any, wide: Any, tables: Tables, inputs: Inputs, scratch:
         # A weight of NaN or +inf is dealt with row by row, as only some rows may read it.
         own = inputs.weight[column] if column < tables.num_patterns and inputs.weight[column] < math.inf else 0.0
         totals[entry] = -math.inf if tables.forbidden[entry] else totals[suffix] + own
-    if wide is not None:
+    if scratch.wide:
         for entry in range(tables.num_entries):
             scratch.shared[entry] = totals[entry]
         return 0.0, 0.0
@@ -53,11 +52,9 @@ def _rescale(ring: Any, scratch: Scratch, start: int, stop: int) -> float:
 
 
 @inline
-def weight_of(ring: Any, wide: Any, scratch: Scratch, entry: int) -> Any:
+def weight_of(ring: Any, scratch: Scratch, entry: int) -> Any:
     """Phi, without the label's own potential."""
-    if wide is None:
-        return full(ring, scratch.shared[entry])
-    return scratch.weights[entry]
+    return scratch.weights[entry] if scratch.wide else full(ring, scratch.shared[entry])
 
 
 @inline
@@ -98,9 +95,9 @@ def read_labels(ring: Any, tables: Tables, inputs: Inputs, scratch: Scratch, ste
 
 
 @subroutine
-def weigh(ring: Any, wide: Any, tables: Tables, scratch: Scratch, step: int, closers: bool) -> Any:
+def weigh(ring: Any, tables: Tables, scratch: Scratch, step: int, closers: bool) -> Any:
     """Set ``weights`` of the arcs or of the closers from the potentials. Returns the score that was taken off."""
-    if wide is None:
+    if not scratch.wide:
         return full(ring, 0.0)
     weights, tree = scratch.weights, tables.tree
     root, first_closer = tables.num_arcs, tables.num_entries - tables.num_closers
@@ -140,13 +137,13 @@ def spread(ring: Any, tables: Tables, values: Any, messages: Any) -> None:
 
 
 @subroutine
-def advance(ring: Any, wide: Any, tables: Tables, scratch: Scratch, messages: Any) -> None:
+def advance(ring: Any, tables: Tables, scratch: Scratch, messages: Any) -> None:
     """Follow the arcs from the slots into the next row of the tape."""
     total = zero(ring)
     for state in range(tables.num_states):
         message = zero(ring)
         for arc in range(tables.arc_start[state], tables.arc_start[state + 1]):
-            term = times(ring, weight_of(ring, wide, scratch, arc), scratch.values[tables.arc_source[arc]])
+            term = times(ring, weight_of(ring, scratch, arc), scratch.values[tables.arc_source[arc]])
             message = plus(ring, message, term)
         message = times(ring, message, scratch.emissions[tables.state_label[state]])
         messages[state] = message
@@ -155,10 +152,10 @@ def advance(ring: Any, wide: Any, tables: Tables, scratch: Scratch, messages: An
 
 
 @subroutine
-def close(ring: Any, wide: Any, tables: Tables, scratch: Scratch, messages: Any) -> Any:
+def close(ring: Any, tables: Tables, scratch: Scratch, messages: Any) -> Any:
     """The sum over the normalised states, each times the patterns with END that it completes."""
     total = zero(ring)
     for state in range(tables.num_states):
         message = times(ring, messages[state], messages[tables.num_states])
-        total = plus(ring, total, times(ring, message, weight_of(ring, wide, scratch, tables.state_closer[state])))
+        total = plus(ring, total, times(ring, message, weight_of(ring, scratch, tables.state_closer[state])))
     return total

@@ -58,30 +58,31 @@ def _choose(ring: Any, terms: Any, count: int, seeds: Any, row: int) -> int:
 
 
 @inline
-def _term(ring: Any, wide: Any, scratch: Scratch, entry: int, lane: int, value: Any) -> float:
-    weight = float(scratch.shared[entry] if wide is None else scratch.weights[entry, lane])
+def _term(ring: Any, scratch: Scratch, entry: int, lane: int, value: Any) -> float:
+    weight = float(scratch.weights[entry, lane] if scratch.wide else scratch.shared[entry])
     return weight * float(value) if is_scaled(ring) else weight + float(value)
 
 
 @inline
-def _last_state(
-    ring: Any, wide: Any, tables: Tables, scratch: Scratch, messages: Any, lane: int, row: int, seeds: Any
-) -> Any:
+def _last_state(ring: Any, tables: Tables, scratch: Scratch, messages: Any, lane: int, row: int, seeds: Any) -> Any:
     for state in range(tables.num_states):
-        scratch.totals[state] = _term(ring, wide, scratch, tables.state_closer[state], lane, messages[state, lane])
+        scratch.totals[state] = _term(ring, scratch, tables.state_closer[state], lane, messages[state, lane])
     return _choose(ring, scratch.totals, tables.num_states, seeds, row)
 
 
 @inline
-def _state_before(
-    ring: Any, wide: Any, tables: Tables, scratch: Scratch, state: int, lane: int, row: int, seeds: Any
-) -> Any:
+def _state_before(ring: Any, tables: Tables, scratch: Scratch, state: int, lane: int, row: int, seeds: Any) -> Any:
     """Choose an arc into the state, then one input of each gate on the way down to a state."""
     terms, values, start = scratch.totals, scratch.values, tables.arc_start[state]
     count = tables.arc_start[state + 1] - start
-    for index in range(count):
-        terms[index] = _term(ring, wide, scratch, start + index, lane, values[tables.arc_source[start + index], lane])
-    slot = tables.arc_source[start + _choose(ring, terms, count, seeds, row)]
+    best, largest = 0, _term(ring, scratch, start, lane, values[tables.arc_source[start], lane])
+    terms[0] = largest
+    for index in range(1, count):
+        term = _term(ring, scratch, start + index, lane, values[tables.arc_source[start + index], lane])
+        best, largest = index if term > largest else best, term if term > largest else largest
+        if not is_max(ring):
+            terms[index] = term
+    slot = tables.arc_source[start + (best if is_max(ring) else _choose(ring, terms, count, seeds, row))]
     while slot >= tables.num_states:
         inputs = 2 * (slot - tables.num_states)
         terms[0], terms[1] = values[tables.gates[inputs], lane], values[tables.gates[inputs + 1], lane]
@@ -90,19 +91,17 @@ def _state_before(
 
 
 @subroutine
-def run_walk(
-    ring: Any, wide: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, first: int, paths: Paths
-) -> None:
+def run_walk(ring: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, first: int, paths: Paths) -> None:
     """Write the labels of the group's wanted rows, whose sums must be finite."""
     for step in range(scratch.ends[0] - 1, -1, -1):
-        before = rewind(ring, wide, tables, inputs, plan, scratch, first, step)
+        before = rewind(ring, tables, inputs, plan, scratch, first, step)
         after = before + (tables.num_states + 1)
         closes = locate(ring, inputs, plan, scratch, first, step)
-        if wide is not None:
+        if scratch.wide:
             read_labels(ring, tables, inputs, scratch, step)
-            weigh(ring, wide, tables, scratch, step, False)
+            weigh(ring, tables, scratch, step, False)
             if closes:
-                weigh(ring, wide, tables, scratch, step, True)
+                weigh(ring, tables, scratch, step, True)
         spread(ring, tables, scratch.values, before)
         for lane in range(len(ring.lanes)):
             if step >= scratch.ends[lane]:
@@ -110,9 +109,9 @@ def run_walk(
             row = plan.rows[first + lane]
             for path in range(paths.per_row if paths.wanted[row] else 0):
                 if step == scratch.ends[lane] - 1:
-                    state = _last_state(ring, wide, tables, scratch, after, lane, row, paths.seeds)
+                    state = _last_state(ring, tables, scratch, after, lane, row, paths.seeds)
                 else:
                     state = paths.states[row * paths.per_row + path]
                 paths.labels[path * paths.num_cells + scratch.cells[lane]] = tables.state_label[state]
-                earlier = _state_before(ring, wide, tables, scratch, state, lane, row, paths.seeds)
+                earlier = _state_before(ring, tables, scratch, state, lane, row, paths.seeds)
                 paths.states[row * paths.per_row + path] = earlier

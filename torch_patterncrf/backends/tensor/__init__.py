@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from ...batch import Batch, check_rows
 from ..protocol import Backend, Sweep
+from .dense import best_sweep
 from .ranking import best_labellings
-from .sweep import TensorSweep
 
 
 class TensorBackend(Backend):
     """No step of its loops over time reads a value back from the device."""
 
     def sweep(self, batch: Batch) -> Sweep:
-        return TensorSweep(batch)
+        return best_sweep(batch)
 
+    @torch.no_grad()
     def decode(self, batch: Batch) -> Tensor:
         tags, scores = best_labellings(batch, 1)
         check_rows(scores[0], "decode")

@@ -14,6 +14,7 @@ from .layers import Network, network
 
 _CHUNK_ELEMENTS = 2**23
 _MIN_CHUNK_STEPS = 8
+_TAPE_ELEMENTS = 2**26
 
 
 class Scores:
@@ -22,24 +23,27 @@ class Scores:
     Attributes:
         offset: ``[batch]``: what each row's label scores had in common, which was taken off them.
         closing: ``[batch, states]``: the score of ending in each state.
+        shared: ``[batch, nodes]``: the part of log phi that comes from the weights.
         chunks: The steps, in ranges.
+        fit_on_tape: If false, only each chunk's first messages are kept, and the rest are computed again.
     """
 
     def __init__(self, batch: Batch) -> None:
         self.network: Network = on_device(batch.structure, network, batch.potentials)
         self.packing, potentials, weight, self.broken = pack(batch)
         rows, time, _ = potentials.shape
-        num_labels = batch.structure.num_labels
+        self.fit_on_tape = rows * time * self.network.num_states <= _TAPE_ELEMENTS
+        self.num_labels = num_labels = batch.structure.num_labels
 
         labels = potentials[..., :num_labels]
         offset = common_offset(labels)
         self._labels = (labels - offset).transpose(0, 1)
         self.offset = offset.sum((1, 2))
 
-        self._shared = self._suffix_scores(weight).masked_fill(self.network.forbidden, -math.inf)
-        self._shared_arcs = self._shared.index_select(1, self.network.arc_node)
+        self.shared = self._suffix_scores(weight).masked_fill(self.network.forbidden, -math.inf)
+        self._shared_arcs = self.shared.index_select(1, self.network.arc_node)
         self._longer = potentials[..., num_labels:].transpose(0, 1) if batch.is_wide() else None
-        last = self._shared
+        last = self.shared
         if self._longer is not None and time:
             step = (self.packing.lengths - 1).clamp(min=0)
             last = last + self._suffix_scores(self._longer[step, torch.arange(rows, device=step.device)])

@@ -12,14 +12,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ...batch import Batch
 from ...words import IGNORE_INDEX
 from ..protocol import Gradient
 from .layers import Layer
 from .scores import Scores
-
-_TAPE_ELEMENTS = 2**26
-"""Past this many messages, only each chunk's first are kept, and the rest are computed again when needed."""
 
 
 def _lowest(values: Tensor) -> float:
@@ -46,12 +42,9 @@ class _Summation:
 class TensorSweep:
     """Log-messages of the states, each step shifted so that its largest is 0."""
 
-    def __init__(self, batch: Batch) -> None:
-        self._scores = scores = Scores(batch)
-        self._network = network = scores.network
-        self._num_labels = batch.structure.num_labels
+    def __init__(self, scores: Scores) -> None:
+        self._scores, self._network, self._arc_node = scores, scores.network, scores.network.arc_node
         lengths, kept, _ = scores.packing
-        keep_all = kept.numel() * network.num_states <= _TAPE_ELEMENTS
         rows = torch.arange(len(lengths), device=lengths.device)
 
         self._tapes: list[Tensor] = []
@@ -59,7 +52,7 @@ class TensorSweep:
         shifts = [scores.offset[None]]
         for steps in scores.chunks:
             tape, peaks = self._forward(messages, steps)
-            self._tapes.append(tape if keep_all else tape[:1].clone())
+            self._tapes.append(tape if scores.fit_on_tape else tape[:1].clone())
             shifts.append(peaks.where(kept[:, steps.start : steps.stop].T, 0))
             reached = tape[(lengths - steps.start).clamp(0, len(steps)), rows]
             messages, last = tape[-1], reached.where((lengths > steps.start)[:, None], last)
@@ -69,60 +62,64 @@ class TensorSweep:
 
     def _forward(self, messages: Tensor, steps: range) -> tuple[Tensor, Tensor]:
         """``[steps + 1, batch, states]`` messages from the given ones on, and ``[steps, batch]`` shifts."""
-        network = self._network
         tape = messages.new_empty(len(steps) + 1, *messages.shape)
         peaks = messages.new_empty(len(steps), len(messages), 1)
-        slots = messages.new_full((len(messages), network.num_slots), -math.inf)
-        states, fresh, lowest = slots[:, : network.num_states], torch.empty_like(messages), _lowest(messages)
+        tape[0] = messages
+        self._advance(steps, tape, peaks)
+        return tape, peaks[..., 0]
+
+    def _advance(self, steps: range, tape: Tensor, peaks: Tensor) -> None:
+        network = self._network
+        slots = tape.new_full((tape.shape[1], network.num_slots), -math.inf)
+        states, fresh = slots[:, : network.num_states], torch.empty_like(tape[0])
         gates = [_Summation(layer, slots, slots[:, layer.slots]) for layer in network.gates]
         arcs = _Summation(network.arcs, slots, fresh)
-
-        tape[0] = messages
         inputs = tape[:-1], tape[1:], self._scores.arcs(steps), self._scores.states(steps), peaks
         for before, after, arc_scores, state_scores, peak in zip(*inputs, strict=True):
             states.copy_(before)
             for summation in gates:
                 summation()
             arcs(arc_scores)
-            fresh += state_scores
-            torch.amax(fresh, 1, keepdim=True, out=peak).clamp_(min=lowest)
-            torch.sub(fresh, peak, out=after)
-        return tape, peaks[..., 0]
+            self._normalise(fresh.add_(state_scores), peak, after)
 
-    def _terms_backwards(self) -> Iterator[tuple[range, list[tuple[Layer, Tensor]]]]:
-        """From the last chunk to the first, the ``[steps, batch, terms]`` of each layer, from the last to the first."""
-        network = self._network
+    @staticmethod
+    def _normalise(fresh: Tensor, peak: Tensor, out: Tensor) -> None:
+        torch.sub(fresh, torch.amax(fresh, 1, keepdim=True, out=peak).clamp_(min=_lowest(fresh)), out=out)
+
+    def _tapes_backwards(self) -> Iterator[tuple[range, Tensor]]:
         for steps, tape in zip(reversed(self._scores.chunks), reversed(self._tapes), strict=True):
-            if len(tape) == 1:
-                tape, _ = self._forward(tape[0], steps)
-            slots = torch.nn.functional.pad(tape[:-1], (0, network.num_slots - network.num_states), value=-math.inf)
-            layers = []
-            for layer in network.gates:
-                terms = slots.gather(2, layer.source.expand(*slots.shape[:2], -1))
-                slots[..., layer.slots] = torch.cat([block.logsumexp(2) for block in layer.split(terms)], 2)
-                layers.append((layer, terms))
-            terms = slots.gather(2, network.arcs.source.expand(*slots.shape[:2], -1)).add_(self._scores.arcs(steps))
-            yield steps, [(network.arcs, terms), *reversed(layers)]
+            yield steps, self._forward(tape[0], steps)[0] if len(tape) == 1 else tape
+
+    def _terms(self, steps: range, tape: Tensor) -> list[tuple[Layer, Tensor]]:
+        """The ``[steps, batch, terms]`` of each layer, from the last layer to the first."""
+        network, layers = self._network, []
+        slots = torch.nn.functional.pad(tape[:-1], (0, network.num_slots - network.num_states), value=-math.inf)
+        for layer in network.gates:
+            terms = slots.gather(2, layer.source.expand(*slots.shape[:2], -1))
+            slots[..., layer.slots] = torch.cat([block.logsumexp(2) for block in layer.split(terms)], 2)
+            layers.append((layer, terms))
+        terms = slots.gather(2, network.arcs.source.expand(*slots.shape[:2], -1)).add_(self._scores.arcs(steps))
+        return [(network.arcs, terms), *reversed(layers)]
 
     def marginals(self, per_pattern: bool) -> Gradient:
         """Let probability flow back from the last states, splitting at each sum in proportion to its terms."""
         network, packing = self._network, self._scores.packing
         rows, time = packing.kept.shape
         num_nodes, num_states = len(network.node_column), network.num_states
-        columns = len(network.column_node) if per_pattern else self._num_labels
+        columns = len(network.column_node) if per_pattern else self._scores.num_labels
         marginals = self._last.new_zeros(rows, time, columns)
 
         last_flow = self._last.softmax(1).masked_fill_((self._last == -math.inf) | self._scores.broken[:, None], 0)
         closing_flow = last_flow.new_zeros(rows, num_nodes).index_add_(1, network.state_closing, last_flow)
-        arc_totals = last_flow.new_zeros(rows, len(network.arc_node))
+        arc_totals = last_flow.new_zeros(rows, len(self._arc_node))
         carried = torch.zeros_like(last_flow)
         last_step = torch.arange(time, device=carried.device)[:, None, None] == packing.lengths[:, None] - 1
-        for steps, layers in self._terms_backwards():
+        for steps, tape in self._tapes_backwards():
             is_last = last_step[steps.start : steps.stop]
             flow = carried.new_zeros(len(steps) + 1, rows, network.num_slots)
             flow[1:, :, :num_states] = last_flow * is_last
             flow[-1, :, :num_states] += carried
-            arc_flow = _flow_back(flow, layers)
+            arc_flow = self._flow_back(steps, tape, flow)
             # Each step's flow is 1, but for the rounding that builds up along a long row.
             total = flow[:, :, :num_states].sum(2, keepdim=True).clamp_(min=0.5)
             state_flow = flow[:, :, :num_states] / total
@@ -136,9 +133,24 @@ class TensorSweep:
                 chunk.scatter_add_(2, network.state_label.expand_as(state_flow[1:]), state_flow[1:])
         return Gradient(packing.unpack(marginals, 0), self._pattern_flow(closing_flow, arc_totals))
 
+    def _flow_back(self, steps: range, tape: Tensor, flow: Tensor) -> Tensor:
+        """Fill ``[steps + 1, batch, slots]`` flows from the last step down, and return the flow along each arc."""
+        at_step = flow.unbind()
+        plan = []
+        for layer, terms in self._terms(steps, tape):
+            shares = torch.cat([block.softmax(2).flatten(2) for block in layer.split(terms)], 2)
+            shares.masked_fill_(terms == -math.inf, 0)  # The softmax of nothing but -inf is NaN.
+            indices = layer.target.expand(flow.shape[1], -1), layer.source.expand(flow.shape[1], -1)
+            plan.append((shares, *indices))
+        for step in reversed(range(len(flow) - 1)):
+            sums = at_step[step + 1]
+            for shares, target, source in plan:
+                sums = at_step[step].scatter_add_(1, source, shares[step].mul_(sums.gather(1, target)))
+        return plan[0][0]
+
     def _pattern_flow(self, closing_flow: Tensor, arc_flow: Tensor) -> Tensor:
         """``[..., patterns]``: a pattern occurs whenever a prefix that it ends does."""
-        flow = closing_flow.scatter_add(-1, self._network.arc_node.expand_as(arc_flow), arc_flow)
+        flow = closing_flow.scatter_add(-1, self._arc_node.expand_as(arc_flow), arc_flow)
         for descendants, ancestors in self._network.rounds:
             moved = flow[..., descendants]
             flow.scatter_add_(-1, ancestors.expand_as(moved), moved)
@@ -150,7 +162,8 @@ class TensorSweep:
         rows, time = packing.kept.shape
         labels = packing.lengths.new_empty(rows, time, num_samples)
         slot = _draw(self._last[:, None].expand(-1, num_samples, -1), generator)
-        for steps, layers in self._terms_backwards():
+        for steps, tape in self._tapes_backwards():
+            layers = self._terms(steps, tape)
             for step in reversed(steps):
                 labels[:, step] = self._network.state_label[slot]
                 earlier = slot
@@ -158,22 +171,6 @@ class TensorSweep:
                     earlier = _choose_source(layer, terms[step - steps.start], earlier, generator)
                 slot = earlier.where(packing.kept[:, step, None], slot)
         return packing.unpack(labels, IGNORE_INDEX).permute(2, 0, 1).contiguous()
-
-
-def _flow_back(flow: Tensor, layers: list[tuple[Layer, Tensor]]) -> Tensor:
-    """Fill ``[steps + 1, batch, slots]`` flows from the last step down, and return the flow along each arc."""
-    at_step = flow.unbind()
-    plan = []
-    for layer, terms in layers:
-        shares = torch.cat([block.softmax(2).flatten(2) for block in layer.split(terms)], 2)
-        shares.masked_fill_(terms == -math.inf, 0)  # The softmax of nothing but -inf is NaN.
-        indices = layer.target.expand(flow.shape[1], -1), layer.source.expand(flow.shape[1], -1)
-        plan.append((shares, *indices))
-    for step in reversed(range(len(flow) - 1)):
-        sums = at_step[step + 1]
-        for shares, target, source in plan:
-            sums = at_step[step].scatter_add_(1, source, shares[step].mul_(sums.gather(1, target)))
-    return plan[0][0]
 
 
 def _draw(logits: Tensor, generator: torch.Generator | None) -> Tensor:
