@@ -20,12 +20,14 @@ from ..protocol import Backend, Evaluation, Gradient
 from .arithmetic import Log, Max, Scaled
 from .backward import Marginals
 from .kernels import Results, sum_kernel, walk_kernel
-from .launch import VECTOR_BYTES, Launch, make_inputs
+from .launch import Launch, make_inputs
 from .records import FORBIDDEN, OUT_OF_RANGE, tables
 from .walk import Paths
 
-_SINGLE, _DOUBLE = (np.float32(0),) * (VECTOR_BYTES // 4), (np.float64(0),) * (VECTOR_BYTES // 8)
+_SINGLE, _DOUBLE = (np.float32(0),) * 16, (np.float64(0),) * 8
 _TIERS = ("numba-float32", Scaled(_SINGLE)), ("numba-float64", Scaled(_DOUBLE)), ("numba-log", Log(_DOUBLE))
+_MAX_SINGLE, _MAX_NARROW, _MAX_DOUBLE = Max(_SINGLE), Max(_SINGLE[:4]), Max(_DOUBLE)
+"""Narrow vectors serve the few rows of a request, where latency counts."""
 _LONGEST_SINGLE = 4096
 """The rounding of a float32 weight repeats at every step, and in a chain that never forgets it adds up."""
 
@@ -125,7 +127,8 @@ class CompiledBackend(Backend):
         rows = len(inputs.lengths)
         results = Results(np.empty(rows), np.empty(rows, np.int8))
         paths = _paths(1, rows, inputs.time, np.empty(0, np.uint64))
-        ring = Max(_SINGLE if inputs.potentials.itemsize == 4 else _DOUBLE)
+        single = _MAX_NARROW if rows <= len(_MAX_NARROW.lanes) else _MAX_SINGLE
+        ring = single if inputs.potentials.itemsize == 4 else _MAX_DOUBLE
         Launch(ring, batch.structure.table(tables)[0], inputs, None, keep=False).run(walk_kernel, results, paths)
         if np.count_nonzero(paths.wanted) < rows:
             check_rows(torch.from_numpy(results.value), "decode")

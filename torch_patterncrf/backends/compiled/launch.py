@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
+import numba
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,12 +16,10 @@ from ...batch import Batch, check_tag_range
 from ..threads import run_together
 from .kernels import index_rows
 from .records import Inputs, Plan, Scratch, Tables
-from .step import NUM_LANE_VECTORS
+from .workspace import new_vectors, workspaces
 
-VECTOR_BYTES = 64
-_TAPE_BYTES = 2**24
-"""What a group's messages may take before they are checkpointed."""
-_REUSED_VECTORS = 2**14
+_TAPE_BYTES = 2**26
+"""What a group's messages may take before they are checkpointed, in segments small enough to stay in cache."""
 _THREAD_WORK = 20_000
 """The vector operations that repay waking a thread."""
 
@@ -54,43 +52,19 @@ def make_inputs(batch: Batch, tags: Tensor | None = None) -> tuple[Inputs, bool]
     return inputs, kept == rows * time
 
 
-def _aligned(size: int, dtype: Any) -> Any:
-    """Aligned to cache lines. NumPy asks for huge pages, which makes a large array cheap to touch for the first time."""
-    raw = np.empty(size * dtype.itemsize + VECTOR_BYTES, np.uint8)
-    return np.ndarray(size, dtype, raw, -raw.ctypes.data % VECTOR_BYTES)
+_entry_points: dict[Any, Callable[..., None]] = {}
 
 
-def _vectors(count: int, width: int) -> Any:
-    return _aligned(count * width, np.dtype(f"f{VECTOR_BYTES // width}")).reshape(count, width)
+def _entry_point(kernel: Any, arguments: tuple[Any, ...]) -> Callable[..., None]:
+    """The compiled function itself. Numba's dispatcher would inspect some sixty fields at every call.
 
-
-def _new_scratch(sizes: tuple[int, ...], wide: bool, width: int, tape_size: int, owner: Any = None) -> Scratch:
-    labels, patterns, states, gates, _, _, entries = sizes
-    counts = {
-        "tape": tape_size,
-        "values": states + gates,
-        "adjoints": states + gates,
-        "pulled": states,
-        "columns": patterns + 1,
-        "emissions": labels,
-        "weights": entries if wide else 0,
-        "flows": entries,
-        "counts": patterns + 1,
-        "lanes": NUM_LANE_VECTORS,
-    }
-    arena = _vectors(sum(counts.values()), width)
-    return Scratch(
-        wide=wide,
-        **dict(zip(counts, np.split(arena, np.cumsum(list(counts.values()))[:-1]), strict=True)),
-        shared=np.empty(entries, arena.dtype),
-        totals=np.empty(entries + 1),
-        cells=np.empty(width, np.int64),
-        ends=np.empty(width, np.int64),
-    )
-
-
-_reused_scratch = lru_cache(maxsize=16)(_new_scratch)
-"""For small problems, where allocating takes as long as computing. ``owner`` keeps concurrent calls apart."""
+    Their types follow from the semiring and the potentials' dtype, as every array is made or flattened here.
+    """
+    ring, _, inputs, *_ = arguments
+    key = kernel, type(ring), type(ring.lanes[0]), len(ring.lanes), inputs.potentials.itemsize
+    if key not in _entry_points:
+        _entry_points[key] = kernel.compile(tuple(map(numba.typeof, arguments)))
+    return _entry_points[key]
 
 
 class Launch:
@@ -104,29 +78,31 @@ class Launch:
         groups = -(-len(self.rows) // len(ring.lanes))
 
         row_size = tables.num_states + 1
-        self._segment = max(1, min(longest, max(_TAPE_BYTES // (row_size * VECTOR_BYTES), math.isqrt(longest))))
+        row_bytes = row_size * len(ring.lanes) * ring.lanes[0].itemsize
+        fits = longest * row_bytes <= _TAPE_BYTES
+        self._segment = max(1, longest if fits else max(_TAPE_BYTES // 16 // row_bytes, math.isqrt(longest)))
         self._tape_size = (self._segment + longest // self._segment + 3) * row_size
-        self._tape = _vectors(groups * self._tape_size, len(ring.lanes)) if keep else None
+        self._tape = new_vectors(groups * self._tape_size, ring) if keep else None
         self._has_run = False
         work = groups * longest * (tables.num_arcs + tables.num_gates + 4 * tables.num_states)
         self._num_threads = max(1, min(torch.get_num_threads(), groups, work // _THREAD_WORK))
 
-    def run(self, kernel: Callable[..., None], *arguments: Any) -> None:
-        """Call a kernel with the arguments that all share, and then its own."""
+    def run(self, kernel: Any, *own: Any) -> None:
+        """Call a kernel with the arguments that all kernels take, and then its own."""
         stride = 0 if self._tape is None else self._tape_size
         plan = Plan(len(self.rows), self.rows, np.zeros(1, np.int64), self._segment, stride, not self._has_run)
-        shared = self._ring, self._tables, self._inputs, plan
-        if self._num_threads == 1:
-            kernel(*shared, self._scratch(0), *arguments)
+        shares = [
+            (self._ring, self._tables, self._inputs, plan, self._scratch(n), *own) for n in range(self._num_threads)
+        ]
+        function = _entry_point(kernel, shares[0])
+        if len(shares) == 1:
+            function(*shares[0])
         else:
-            run_together([partial(kernel, *shared, self._scratch(n), *arguments) for n in range(self._num_threads)])
+            run_together([partial(function, *arguments) for arguments in shares])
         self._has_run = True
 
     def _scratch(self, share: int) -> Scratch:
-        tables, tape_size = self._tables, self._tape_size if self._tape is None else 0
-        kind = tables[:7], self._inputs.num_columns > tables.num_labels, len(self._ring.lanes)
-        if tape_size + tables.num_entries + tables.num_gates <= _REUSED_VECTORS:
-            scratch = _reused_scratch(*kind, 1 << tape_size.bit_length(), (threading.get_ident(), share))
-        else:
-            scratch = _new_scratch(*kind, tape_size)
-        return scratch if self._tape is None else scratch._replace(tape=self._tape)
+        workspace, wide = workspaces.by_share[share], self._inputs.num_columns > self._tables.num_labels
+        if self._tape is None:
+            return workspace.scratch(self._ring, self._tables, wide, self._tape_size)
+        return workspace.scratch(self._ring, self._tables, wide, 0)._replace(tape=self._tape)
