@@ -57,7 +57,7 @@ def _open(ring: Any, tables: Tables, scratch: Scratch, messages: Any, step: int)
     return _floor(ring, tables, scale * tables.num_states)
 
 
-@subroutine
+@inline
 def _pull(ring: Any, tables: Tables, scratch: Scratch, messages: Any, floor: Any) -> tuple[Any, Any]:
     """Take the states' adjoints back through their emissions, and sum the labels' marginals into ``columns``.
 
@@ -78,7 +78,7 @@ def _pull(ring: Any, tables: Tables, scratch: Scratch, messages: Any, floor: Any
     return adjoints, inverse(ring, mass)
 
 
-@subroutine
+@inline
 def _retreat(ring: Any, tables: Tables, scratch: Scratch, correction: Any) -> None:
     """Go back through the arcs, adding up their flows, and then through the gates."""
     adjoints, values, flows = scratch.adjoints, scratch.values, scratch.flows

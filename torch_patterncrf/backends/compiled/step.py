@@ -78,7 +78,7 @@ def _note_largest(largest: Any, score: Any) -> Any:
     return maximum(largest, select(score < math.inf, score, math.inf))
 
 
-@subroutine
+@inline
 def read_labels(ring: Any, tables: Tables, inputs: Inputs, scratch: Scratch, step: int) -> Any:
     """Read the potentials at ``cells`` and set ``emissions``. Returns the score that was taken off them."""
     columns = scratch.columns
@@ -94,11 +94,14 @@ def read_labels(ring: Any, tables: Tables, inputs: Inputs, scratch: Scratch, ste
     return peak
 
 
-@subroutine
+@inline
 def weigh(ring: Any, tables: Tables, scratch: Scratch, step: int, closers: bool) -> Any:
     """Set ``weights`` of the arcs or of the closers from the potentials. Returns the score that was taken off."""
-    if not scratch.wide:
-        return full(ring, 0.0)
+    return _weigh(ring, tables, scratch, step, closers) if scratch.wide else full(ring, 0.0)
+
+
+@subroutine
+def _weigh(ring: Any, tables: Tables, scratch: Scratch, step: int, closers: bool) -> Any:
     weights, tree = scratch.weights, tables.tree
     root, first_closer = tables.num_arcs, tables.num_entries - tables.num_closers
     remaining = scratch.lanes[LENGTH] - step
@@ -125,7 +128,7 @@ def weigh(ring: Any, tables: Tables, scratch: Scratch, step: int, closers: bool)
     return peak
 
 
-@subroutine
+@inline
 def spread(ring: Any, tables: Tables, values: Any, messages: Any) -> None:
     """Fill the slots from a row of the tape: the states, normalised, and then the gates."""
     scale = messages[tables.num_states]
@@ -136,7 +139,7 @@ def spread(ring: Any, tables: Tables, values: Any, messages: Any) -> None:
         sums[gate] = plus(ring, values[gates[2 * gate]], values[gates[2 * gate + 1]])
 
 
-@subroutine
+@inline
 def advance(ring: Any, tables: Tables, scratch: Scratch, messages: Any) -> None:
     """Follow the arcs from the slots into the next row of the tape."""
     total = zero(ring)
