@@ -9,6 +9,7 @@ import re
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,7 @@ def memory(patterns: Any, columns: int, batch: int, length: int, backend: str) -
     from .workloads import inputs, layer, training_step
 
     torch.set_num_threads(2)
+    warnings.filterwarnings("ignore", "where received a uint8")
     imported = _megabytes("VmRSS")
     model = (
         torchcrf.CRF(patterns.num_labels, batch_first=True) if backend == "pytorch-crf" else layer(patterns, backend)

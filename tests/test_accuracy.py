@@ -84,6 +84,12 @@ def test_long_rows(backend, dtype, time):
     assert_matches_dense(crf, torch.empty(1, time, 2, dtype=dtype).uniform_(-30, 30))
 
 
+def test_counts_of_many_long_rows_keep_their_digits():
+    crf = PatternCRF(PatternSet.ngrams(3, 2))
+    crf.log_partition(torch.zeros(9, 100_000, 3)).mean().backward()
+    assert crf.weight.grad.tolist() == pytest.approx([100_000 / 3] * 3 + [99_999 / 9] * 9, rel=1e-5)
+
+
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize("wide", [False, True])
 def test_checkpointed_messages_give_the_same_answers(backend, wide, monkeypatch):

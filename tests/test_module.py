@@ -129,6 +129,20 @@ def test_backward_twice_and_under_activation_checkpointing(backend):
     assert_close(results[1:], results[:1] * 2, rtol=0, atol=0)
 
 
+def test_a_large_gradient_is_scaled_in_place_only_when_nothing_else_needs_it():
+    crf, potentials = trained(), torch.randn(40, 1000, 7, requires_grad=True)
+    marginals, dist = crf.marginals(potentials).detach(), crf.distribution(potentials)
+    log_z, factors = crf.log_partition(potentials), torch.rand(2, 40)
+    expected = marginals * factors[..., None, None]
+    assert_close(torch.autograd.grad(log_z, potentials, factors[0], retain_graph=True)[0], expected[0])
+    assert_close(torch.autograd.grad(log_z, potentials, factors[1])[0], expected[1])
+    assert_close(
+        torch.autograd.grad(crf.log_partition(potentials), potentials, factors, is_grads_batched=True)[0], expected
+    )
+    for index in range(2):
+        assert_close(torch.autograd.grad(dist.log_partition(), potentials, factors[index])[0], expected[index])
+
+
 @every_backend
 def test_sampling_follows_its_seed(backend):
     crf, potentials = trained(backend), torch.randn(1, 30, 3).expand(2, -1, -1)

@@ -29,7 +29,8 @@ _TIERS = ("numba-float32", Scaled(_SINGLE)), ("numba-float64", Scaled(_DOUBLE)),
 _MAX_SINGLE, _MAX_NARROW, _MAX_DOUBLE = Max(_SINGLE), Max(_SINGLE[:4]), Max(_DOUBLE)
 """Narrow vectors serve the few rows of a request, where latency counts."""
 _LONGEST_SINGLE = 4096
-"""The rounding of a float32 weight repeats at every step, and in a chain that never forgets it adds up."""
+"""Rounding adds up along a row. So longer ones start in float64 where that costs nothing, because one vector holds
+them all, or where the counts are summed step by step."""
 
 
 def _paths(count: int, rows: int, time: int, seeds: Any) -> Paths:
@@ -49,7 +50,8 @@ class _Sums:
         self.marginals = self._new_marginals(num_columns)
         self.launches: list[Launch] = []
 
-        single = self.inputs.potentials.itemsize == 4 and self.inputs.time <= _LONGEST_SINGLE
+        long = self.inputs.time > _LONGEST_SINGLE and (self.num_rows <= len(_DOUBLE) or batch.is_wide())
+        single = self.inputs.potentials.itemsize == 4 and not long
         rows: Any = None
         status = self.results.status
         for name, ring in _TIERS[0 if single else 1 :]:

@@ -19,6 +19,9 @@ from .records import Inputs, Plan, Scratch, Tables
 from .simd import full, select
 from .step import LENGTH, close, locate, read_labels, spread, weigh, weight_of
 
+_COLLECT_EVERY = 1024
+"""Steps. A longer float32 sum of flows would lose digits."""
+
 
 class Marginals(NamedTuple):
     """Where the gradient goes."""
@@ -144,9 +147,10 @@ def run_backward(
                 marginal = scratch.columns[label] * correction if is_scaled(ring) else scratch.columns[label]
                 scratch.columns[label] = _beyond(ring, marginal, slack)
         write_columns(ring, scratch.columns, out.by_cell, scratch.cells, out.num_columns)
+        if step % _COLLECT_EVERY == 0 and out.num_columns == tables.num_labels:
+            _collect(ring, tables, scratch, slack * min(scratch.ends[0] - step, _COLLECT_EVERY))
 
     if out.num_columns:
-        _collect(ring, tables, scratch, slack * scratch.lanes[LENGTH])
         for lane in range(len(ring.lanes)):
             scratch.cells[lane] = plan.rows[first + lane if first + lane < plan.num_rows else first]
         write_columns(ring, scratch.counts, out.by_row, scratch.cells, tables.num_patterns)
