@@ -93,6 +93,7 @@ def test_counts_of_many_long_rows_keep_their_digits():
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize("wide", [False, True])
 def test_checkpointed_messages_give_the_same_answers(backend, wide, monkeypatch):
+    monkeypatch.setattr("torch_patterncrf.backends.tensor.dense._MAX_OVERHEAD", 0)
     patterns = random_patterns(3, 30, (2, 4))
     crf = PatternCRF(patterns, backend=backend)
     crf.weight.data.normal_()

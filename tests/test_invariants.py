@@ -9,7 +9,14 @@ from cases import BACKENDS, DTYPES, LOG_Z_TOLERANCE, MARGINAL_TOLERANCE, assert_
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-pytestmark = [pytest.mark.parametrize("backend", BACKENDS), pytest.mark.parametrize("dtype", DTYPES, ids=str)]
+pytestmark = pytest.mark.parametrize("dtype", DTYPES, ids=str)
+
+
+@pytest.fixture(params=[*BACKENDS, "torch without its shortcut for small sets"])
+def backend(request, monkeypatch):
+    if request.param not in BACKENDS:
+        monkeypatch.setattr("torch_patterncrf.backends.tensor.dense._MAX_OVERHEAD", 0)
+    return request.param.split()[0]
 
 
 def assert_marginals(case, row, actual):

@@ -19,7 +19,7 @@ from .records import Inputs, Plan, Scratch, Tables
 from .simd import full, select
 from .step import LENGTH, close, locate, read_labels, spread, weigh, weight_of
 
-_COLLECT_EVERY = 1024
+_COLLECT_EVERY = 256
 """Steps. A longer float32 sum of flows would lose digits."""
 
 

@@ -21,8 +21,8 @@ from .layers import network
 from .scores import Scores
 from .sweep import TensorSweep
 
-_MAX_OVERHEAD = 3
-"""How many more terms the matrix may have than the network."""
+_MAX_OVERHEAD = 2
+"""How many times the size of the network the matrix may be."""
 
 
 def _pair_nodes(structure: Structure) -> Any:
