@@ -30,6 +30,12 @@ def check_same_loss(ours: PatternCRF, potentials: Tensor, tags: Tensor, their_lo
     assert_close(gradients[0], gradients[1], rtol=0, atol=2e-3)
 
 
+def _check_best(ours: PatternCRF, potentials: Tensor, their_best: list[list[int]]) -> None:
+    """By score, as rounding may break a near tie either way."""
+    dist = ours.distribution(potentials.detach().double())
+    assert_close(dist.score(torch.tensor(their_best)), dist.score(ours.decode(potentials)), rtol=1e-6, atol=0)
+
+
 def _chain_weights(chain: PatternCRF) -> list[Tensor]:
     """Singles, pairs, starts and ends."""
     assert chain.weight is not None
@@ -46,7 +52,7 @@ def pytorch_crf(chain: PatternCRF, potentials: Tensor, tags: Tensor) -> Any:
         {"transitions": pairs + singles, "start_transitions": starts + singles, "end_transitions": ends}
     )
     check_same_loss(chain, potentials, tags, -peer(potentials, tags))
-    assert chain.decode(potentials).tolist() == peer.decode(potentials)
+    _check_best(chain, potentials, peer.decode(potentials))
     return peer
 
 
@@ -115,9 +121,8 @@ class CRFsuite:
         weight = [0.0] * num_labels + [model.transitions.get(pair, 0.0) for pair in pairs]
         self.ours.weight = nn.Parameter(torch.tensor(weight))
 
-        best = torch.tensor([list(map(int, row)) for row in self.tag()])
+        _check_best(self.ours, self.potentials, [list(map(int, row)) for row in self.tag()])
         dist = self.ours.distribution(self.potentials.detach())
-        assert_close(dist.score(best), dist.score(dist.mode), rtol=1e-5, atol=0)
         marginals = [[self._tagger.marginal(str(label), t) for label in range(num_labels)] for t in range(TIME)]
         assert_close(torch.tensor(marginals), dist.label_marginals()[-1], rtol=0, atol=1e-4)
 
