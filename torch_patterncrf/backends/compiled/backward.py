@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 from .arithmetic import inverse, is_scaled, is_single, plus, times, to_probability, zero
 from .forward import rewind
-from .machine import inline, subroutine, write_columns
+from .machine import inline, prefetch, subroutine, write_columns
 from .records import Inputs, Plan, Scratch, Tables
 from .simd import full, select
-from .step import LENGTH, close, locate, read_labels, spread, weigh, weight_of
+from .step import LENGTH, add_gates, close, locate, normalise, read_labels, weigh, weight_of
 
 _COLLECT_EVERY = 256
 """Steps. A longer float32 sum of flows would lose digits."""
@@ -61,20 +61,24 @@ def _open(ring: Any, tables: Tables, scratch: Scratch, messages: Any, step: int)
 
 
 @inline
-def _pull(ring: Any, tables: Tables, scratch: Scratch, messages: Any, floor: Any) -> tuple[Any, Any]:
+def _pull(ring: Any, tables: Tables, scratch: Scratch, before: Any, after: Any, floor: Any) -> tuple[Any, Any]:
     """Take the states' adjoints back through their emissions, and sum the labels' marginals into ``columns``.
 
+    The states' slots go from the messages ``after`` the step to those ``before`` it, which saves a pass over them.
     Returns the sum of the adjoints, and the inverse of the sum of the marginals, which is one but for rounding.
     """
     for label in range(tables.num_labels):
         scratch.columns[label] = 0.0
-    scale, adjoints, mass = messages[tables.num_states], full(ring, 0.0), zero(ring)
+    scale, scale_before = after[tables.num_states], before[tables.num_states]
+    adjoints, mass = full(ring, 0.0), zero(ring)
     for state in range(tables.num_states):
-        label = tables.state_label[state]
-        adjoint = times(ring, plus(ring, scratch.adjoints[state], floor), scale)
+        prefetch(before + state)
+        label, adjoint = tables.state_label[state], plus(ring, scratch.adjoints[state], floor)
+        marginal = times(ring, scratch.values[state], adjoint)
+        adjoint = times(ring, adjoint, scale)
+        scratch.values[state] = times(ring, before[state], scale_before)
         scratch.adjoints[state] = zero(ring)
         scratch.pulled[state] = times(ring, adjoint, scratch.emissions[label])
-        marginal = times(ring, messages[state], adjoint)
         scratch.columns[label] += to_probability(ring, marginal)
         adjoints += adjoint
         mass = plus(ring, mass, marginal)
@@ -130,15 +134,17 @@ def run_backward(
     for step in range(scratch.ends[0] - 1, -1, -1):
         before = rewind(ring, tables, inputs, plan, scratch, first, step)
         after = before + (tables.num_states + 1)
+        if step == scratch.ends[0] - 1 or step % plan.segment == plan.segment - 1:
+            normalise(ring, tables, scratch.values, after)
         closes = locate(ring, inputs, plan, scratch, first, step)
         read_labels(ring, tables, inputs, scratch, step)
         weigh(ring, tables, scratch, step, False)
         if closes:
             floor = plus(ring, floor, _open(ring, tables, scratch, after, step))
         slack += floor
-        adjoints, correction = _pull(ring, tables, scratch, after, floor)
+        adjoints, correction = _pull(ring, tables, scratch, before, after, floor)
         floor = _floor(ring, tables, adjoints)
-        spread(ring, tables, scratch.values, before)
+        add_gates(ring, tables, scratch.values)
         _retreat(ring, tables, scratch, correction)
         if out.num_columns > tables.num_labels:
             _collect(ring, tables, scratch, slack)

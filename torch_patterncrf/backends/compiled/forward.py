@@ -9,7 +9,7 @@ from .arithmetic import one, to_score, zero
 from .machine import inline, pasted, subroutine
 from .records import Inputs, Plan, Scratch, Tables
 from .simd import full, select, to_double
-from .step import LARGEST, LENGTH, advance, close, locate, read_labels, spread, weigh
+from .step import LARGEST, LENGTH, add_gates, advance, close, locate, normalise, read_labels, weigh
 
 
 @subroutine
@@ -51,7 +51,8 @@ def run_segment(ring: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: 
         closes = locate(ring, inputs, plan, scratch, first, step)
         gain = to_double(read_labels(ring, tables, inputs, scratch, step))
         gain += weigh(ring, tables, scratch, step, False)
-        spread(ring, tables, scratch.values, messages)
+        normalise(ring, tables, scratch.values, messages)
+        add_gates(ring, tables, scratch.values)
         messages = messages + (tables.num_states + 1)
         advance(ring, tables, scratch, messages)
         scale = to_score(ring, messages[tables.num_states])

@@ -17,6 +17,7 @@ from numba.extending import intrinsic
 from .simd import INT32, INT64, Vector, Vectors, convert, vector_of
 
 _FLUSH_DENORMALS = 0x8040
+_PREFETCH_BYTES = 3072
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 # Kernels allocate nothing, so they do without reference counts.
@@ -136,6 +137,19 @@ def write_columns(ring: Any, vectors: Any, matrix: Any, rows: Any, num_columns: 
         for column in range(num_columns):
             for lane in range(width - 1, -1, -1):
                 matrix[rows[lane] * num_columns + column] = vectors[column, lane]
+
+
+@intrinsic
+def prefetch(typer: Any, vectors: Any) -> Any:
+    """Ask for the memory some way past a pointer that is moving up. Any address is safe."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.gep(builder.bitcast(values[0], cgutils.voidptr_t), [INT64(_PREFETCH_BYTES)])
+        function_type = ir.FunctionType(ir.VoidType(), [address.type, INT32, INT32, INT32])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+        builder.call(function, [address, INT32(0), INT32(2), INT32(1)])  # To read, into the second-level data cache.
+
+    return types.none(vectors), lower
 
 
 @intrinsic

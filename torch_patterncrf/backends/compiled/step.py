@@ -9,7 +9,7 @@ import math
 from typing import Any
 
 from .arithmetic import from_score, inverse, is_scaled, plus, times, zero
-from .machine import inline, read_columns, subroutine
+from .machine import inline, prefetch, read_columns, subroutine
 from .records import Inputs, Plan, Scratch, Tables
 from .simd import full, maximum, select
 
@@ -129,11 +129,16 @@ def _weigh(ring: Any, tables: Tables, scratch: Scratch, step: int, closers: bool
 
 
 @inline
-def spread(ring: Any, tables: Tables, values: Any, messages: Any) -> None:
-    """Fill the slots from a row of the tape: the states, normalised, and then the gates."""
+def normalise(ring: Any, tables: Tables, values: Any, messages: Any) -> None:
+    """Fill the states' slots from a row of the tape."""
     scale = messages[tables.num_states]
     for state in range(tables.num_states):
         values[state] = times(ring, messages[state], scale)
+
+
+@inline
+def add_gates(ring: Any, tables: Tables, values: Any) -> None:
+    """Fill the gates' slots from the states'."""
     sums, gates = values + tables.num_states, tables.gates
     for gate in range(tables.num_gates):
         sums[gate] = plus(ring, values[gates[2 * gate]], values[gates[2 * gate + 1]])
@@ -144,6 +149,7 @@ def advance(ring: Any, tables: Tables, scratch: Scratch, messages: Any) -> None:
     """Follow the arcs from the slots into the next row of the tape."""
     total = zero(ring)
     for state in range(tables.num_states):
+        prefetch(messages + state)
         message = zero(ring)
         for arc in range(tables.arc_start[state], tables.arc_start[state + 1]):
             term = times(ring, weight_of(ring, scratch, arc), scratch.values[tables.arc_source[arc]])

@@ -11,7 +11,7 @@ from .arithmetic import is_max, is_scaled
 from .forward import rewind
 from .machine import inline, subroutine
 from .records import Inputs, Plan, Scratch, Tables
-from .step import locate, read_labels, spread, weigh
+from .step import add_gates, locate, normalise, read_labels, weigh
 
 
 class Paths(NamedTuple):
@@ -102,7 +102,8 @@ def run_walk(ring: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scr
             weigh(ring, tables, scratch, step, False)
             if closes:
                 weigh(ring, tables, scratch, step, True)
-        spread(ring, tables, scratch.values, before)
+        normalise(ring, tables, scratch.values, before)
+        add_gates(ring, tables, scratch.values)
         for lane in range(len(ring.lanes)):
             if step >= scratch.ends[lane]:
                 break
