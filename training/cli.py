@@ -21,7 +21,7 @@ def _fail(message: str) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 0, or 2 when the input is at fault."""
     if missing := [name for name in _EXTRA if importlib.util.find_spec(name) is None]:
-        return _fail(f"{missing[0]} is missing; install the training extra: pip install 'torch-patterncrf[train]'")
+        return _fail(f"{missing[0]} is missing; install torch-patterncrf with the extra [train]")
     from . import commands
     from .arguments import parse
 

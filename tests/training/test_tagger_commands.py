@@ -222,7 +222,7 @@ def test_a_damaged_or_newer_folder_is_named(patterncrf, tmp_path, name, content,
 def test_without_the_extra_one_line_says_what_to_install(patterncrf, monkeypatch):
     monkeypatch.setattr(cli.importlib.util, "find_spec", lambda name: None)
     status, _, err = patterncrf("--help")
-    assert status == 2 and "torch-patterncrf[train]" in err and err.count("\n") == 1
+    assert status == 2 and "extra [train]" in err and err.count("\n") == 1
 
 
 def test_help_does_not_import_torch():
