@@ -102,12 +102,28 @@ def test_checkpointed_messages_give_the_same_answers(backend, wide, monkeypatch)
     def answers():
         dist = crf.distribution(potentials, mask)
         samples = [dist.sample((3,), generator=torch.Generator().manual_seed(seed)) for seed in (1, 2)]
-        return dist.log_partition(), dist.label_marginals(), dist.pattern_marginals(), dist.mode, *samples
+        marginals = dist.label_marginals(), dist.pattern_marginals()
+        return dist.log_partition(), *marginals, dist.mode, *dist.topk(3), *samples
 
     whole = answers()
     monkeypatch.setattr("torch_patterncrf.backends.compiled.launch._TAPE_BYTES", 1)
     monkeypatch.setattr("torch_patterncrf.backends.tensor.scores._TAPE_ELEMENTS", 1)
     torch.testing.assert_close(answers(), whole, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_compiled_topk_agrees_with_the_tensor_search_on_many_ragged_rows(wide, dtype):
+    patterns = PatternSet.from_sequences(torch.randint(4, (30, 20)).tolist(), 4, max_length=5, max_patterns=120)
+    crf = PatternCRF(patterns, forbidden=[(0, 1, 2)], dtype=dtype)
+    crf.weight.data.normal_()
+    potentials = torch.randn(37, 60, len(patterns) if wide else 4, dtype=dtype)
+    mask = torch.rand(37, 60) < torch.rand(37, 1)
+    tags, log_probs = crf.distribution(potentials, mask).topk(25)
+    crf.backend = "torch"
+    expected_tags, expected = crf.distribution(potentials, mask).topk(25)
+    torch.testing.assert_close(log_probs, expected, rtol=1e-5, atol=1e-4)
+    assert dtype == torch.float32 or torch.equal(tags, expected_tags)
 
 
 def test_only_the_rows_that_need_more_range_get_it():

@@ -94,10 +94,13 @@ def test_topk_is_distinct_sorted_and_padded(backend, case, k):
         assert (tags[:, index, [t for t in range(row.time) if t not in row.positions]] == -100).all()
 
 
-def test_topk_with_ties(backend):
-    tags, log_probs = PatternCRF(PatternSet.ngrams(2, 3), backend=backend).distribution(torch.zeros(1, 4, 2)).topk(16)
-    assert len(tags[:, 0].unique(dim=0)) == 16
-    torch.testing.assert_close(log_probs, torch.full((16, 1), -math.log(16)))
+@pytest.mark.parametrize("k", [5, 16, 20_000])
+def test_topk_with_ties(backend, k):
+    dist = PatternCRF(PatternSet.ngrams(2, 3), backend=backend).distribution(torch.zeros(1, 4, 2))
+    (tags, log_probs), found = dist.topk(k), min(k, 16)
+    assert len(tags[:found, 0].unique(dim=0)) == found
+    torch.testing.assert_close(log_probs[:found], torch.full((found, 1), -math.log(16)))
+    assert (log_probs[found:] == -math.inf).all()
 
 
 @given(case=cases(), as_sets=st.booleans())

@@ -98,13 +98,13 @@ def test_opcheck(backend):
         (operators.evaluate, (*batch, backend, tags, True)),
         (operators.marginals, (*batch, backend, True)),
         (operators.decode, (*constant, backend)),
+        (operators.rank, (*constant, backend, 3)),
         (operators.sample, (*constant, backend, 2, torch.tensor(5))),
     ]
     if backend == "torch":
         calls += [
             (operators.evaluate, (*batch, backend, None, False)),
             (operators.curvature, (*constant, torch.randn_like(potentials), torch.randn(2, len(PATTERNS)))),
-            (operators.rank, (*constant, 3)),
             (operators.match, (*constant, tags, mask)),
         ]
     for operator, arguments in calls:

@@ -15,7 +15,6 @@ from . import backends, matching
 from .autodiff import pull_back_marginals, pull_back_value, save_batch, saved_batch
 from .backends.protocol import Evaluation, Gradient
 from .backends.tensor.curvature import hessian_product
-from .backends.tensor.ranking import best_labellings
 from .batch import Batch, as_tags, check_rows, make_batch
 from .structure import structure_from_spec
 
@@ -155,19 +154,11 @@ sample = _define(
     lambda batch, backend, num_samples, seed: _labels(batch, num_samples),
 )
 
-
-def rank_labellings(batch: Batch, k: int) -> tuple[Tensor, Tensor]:
-    """``[k, batch, time]`` best labels, and ``[k, batch]`` whether each is a labelling at all."""
-    tags, scores = best_labellings(batch, k)
-    check_rows(scores[0].clamp(min=0), "rank")
-    return tags, scores.isfinite()
-
-
 rank = _define(
     "rank",
-    ", SymInt k) -> (Tensor, Tensor)",
-    rank_labellings,
-    lambda batch, k: (_labels(batch, k), batch.potentials.new_empty(k, batch.potentials.shape[0], dtype=torch.bool)),
+    ", str backend, SymInt k) -> (Tensor, Tensor)",
+    lambda batch, backend, k: backends.choose(backend, batch.potentials).rank(batch, k),
+    lambda batch, backend, k: (_labels(batch, k), batch.potentials.new_empty(k, batch.potentials.shape[0]).bool()),
 )
 
 

@@ -66,9 +66,11 @@ def decode(backend: str, batch: Batch) -> Tensor:
 
 
 def rank(backend: str, batch: Batch, k: int) -> tuple[Tensor, Tensor]:
-    """See :func:`operators.rank_labellings`."""
-    with torch.no_grad():
-        return operators.rank(*_constants(batch), k) if _traced(backend, batch) else operators.rank_labellings(batch, k)
+    """See :meth:`Backend.rank`."""
+    if _traced(backend, batch):
+        ranked: tuple[Tensor, Tensor] = operators.rank(*_constants(batch), backend, k)
+        return ranked
+    return backends.choose(backend, batch.potentials).rank(batch, k)
 
 
 def score(backend: str, batch: Batch, tags: Tensor, kept: Tensor, dtype: torch.dtype) -> Tensor:

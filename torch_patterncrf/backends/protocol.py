@@ -53,6 +53,9 @@ class Backend(Protocol):
     def decode(self, batch: Batch) -> Tensor:
         """``[batch, time]`` best labels; ``ValueError`` for a row that has none."""
 
+    def rank(self, batch: Batch, k: int) -> tuple[Tensor, Tensor]:
+        """``[k, batch, time]`` best labels, in any order after the best; ``[k, batch]`` whether each exists."""
+
     @torch.no_grad()
     def evaluate(self, batch: Batch, tags: Tensor | None, gradient: bool) -> Evaluation:
         """Log Z or, given ``[batch, time]`` tags, the loss. A backend may replace this with a fused pass."""

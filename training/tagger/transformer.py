@@ -16,7 +16,9 @@ def _transformers() -> Any:
     try:
         import transformers
     except ImportError:
-        raise InputError("a Hugging Face encoder needs transformers; install torch-patterncrf with the extra [hf]") from None
+        raise InputError(
+            "a Hugging Face encoder needs transformers; install torch-patterncrf with the extra [hf]"
+        ) from None
     return transformers
 
 

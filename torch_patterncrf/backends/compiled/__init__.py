@@ -17,10 +17,12 @@ from ...batch import Batch, check_rows
 from ...diagnostics import _report
 from ...words import IGNORE_INDEX
 from ..protocol import Backend, Evaluation, Gradient
+from ..tensor import TensorBackend
 from .arithmetic import Log, Max, Scaled
 from .backward import Marginals
-from .kernels import Results, sum_kernel, walk_kernel
+from .kernels import Results, rank_kernel, sum_kernel, walk_kernel
 from .launch import Launch, make_inputs
+from .ranking import Ranking
 from .records import FORBIDDEN, OUT_OF_RANGE, tables
 from .walk import Paths
 
@@ -31,6 +33,8 @@ _MAX_SINGLE, _MAX_NARROW, _MAX_DOUBLE = Max(_SINGLE), Max(_SINGLE[:4]), Max(_DOU
 _LONGEST_SINGLE = 4096
 """Rounding adds up along a row. So longer ones start in float64 where that costs nothing, because one vector holds
 them all, or where the counts are summed step by step."""
+_MOST_RANKED = 10_000
+"""The kernel keeps its candidates sorted by insertion, which is quadratic in k."""
 
 
 def _paths(count: int, rows: int, time: int, seeds: Any) -> Paths:
@@ -135,3 +139,17 @@ class CompiledBackend(Backend):
         if np.count_nonzero(paths.wanted) < rows:
             check_rows(torch.from_numpy(results.value), "decode")
         return torch.from_numpy(paths.labels.reshape(rows, inputs.time))
+
+    def rank(self, batch: Batch, k: int) -> tuple[Tensor, Tensor]:
+        if k > _MOST_RANKED:
+            return TensorBackend().rank(batch, k)
+        inputs, _ = make_inputs(batch)
+        rows, time = len(inputs.lengths), inputs.time
+        results = Results(np.empty(rows), np.empty(rows, np.int8))
+        labels, found = np.full(rows * k * time, IGNORE_INDEX, np.int64), np.empty(rows, np.int64)
+        ranking = Ranking(k, time, labels, found, np.empty(rows * k), *np.empty((2, rows * k), np.int32))
+        ring = _MAX_SINGLE if inputs.potentials.itemsize == 4 else _MAX_DOUBLE
+        Launch(ring, batch.structure.table(tables)[0], inputs, None, keep=False).run(rank_kernel, results, ranking)
+        check_rows(torch.from_numpy(results.value).clamp(min=0), "rank")
+        tags = torch.from_numpy(labels.reshape(rows, k, time)).transpose(0, 1)
+        return tags.clone(memory_format=torch.contiguous_format), torch.from_numpy(np.arange(k)[:, None] < found)

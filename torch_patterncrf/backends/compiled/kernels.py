@@ -11,6 +11,7 @@ from .backward import Marginals, run_backward
 from .forward import enter_group, largest_weight, reads_broken_weight, run_forward
 from .gold import follow_gold
 from .machine import claim, flush_denormals, inline, kernel, pointers, restore_mode
+from .ranking import Ranking, run_ranking
 from .records import BROKEN, DONE, FORBIDDEN, INFEASIBLE, OUT_OF_RANGE, SWAMPED, Inputs, Plan, Scratch, Tables, Trie
 from .step import LARGEST, share_weights
 from .walk import Paths, run_walk
@@ -131,4 +132,29 @@ def walk_kernel(
             value = math.nan if _is_broken(circuit, batch, memory, lane, top_weight) else best[lane]
             results.value[row], out.wanted[row] = value, math.isfinite(value)
         run_walk(ring, circuit, batch, work, memory, first, out)
+    restore_mode(mode)
+
+
+@kernel
+def rank_kernel(
+    ring: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, results: Results, ranking: Ranking
+) -> None:
+    """The best score and the k best labellings, in the max semiring."""
+    circuit, batch, work = pointers(ring, tables), pointers(ring, inputs), pointers(ring, plan)
+    memory, out = pointers(ring, scratch), pointers(ring, ranking)
+    mode = flush_denormals()
+    share_weights(ring, circuit, batch, memory)
+    top_weight = largest_weight(circuit, batch)
+
+    while True:
+        first = claim(work.next_group) * len(ring.lanes)
+        if first >= work.num_rows:
+            break
+        used = enter_group(ring, batch, work, memory, first)
+        best = run_forward(ring, circuit, batch, work, memory, first)
+        for lane in range(used):
+            row = work.rows[first + lane]
+            value = math.nan if _is_broken(circuit, batch, memory, lane, top_weight) else best[lane]
+            results.value[row], out.found[row] = value, math.isfinite(value)
+        run_ranking(ring, circuit, batch, work, memory, first, out)
     restore_mode(mode)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .arithmetic import is_max, is_scaled
 from .forward import rewind
-from .machine import inline, subroutine
+from .machine import inline, pasted, subroutine
 from .records import Inputs, Plan, Scratch, Tables
 from .step import add_gates, locate, normalise, read_labels, weigh
 
@@ -39,16 +39,23 @@ def _uniform(seeds: Any, row: int) -> float:
 
 
 @inline
+def largest(terms: Any, count: int) -> int:
+    """The index of the first largest term."""
+    best, peak = 0, terms[0]
+    for index in range(1, count):
+        best, peak = (index, terms[index]) if terms[index] > peak else (best, peak)
+    return best
+
+
+@inline
 def _choose(ring: Any, terms: Any, count: int, seeds: Any, row: int) -> int:
     """One of the terms of a sum that is not zero: the largest, or one drawn in proportion."""
-    best, largest = 0, terms[0]
-    for index in range(1, count):
-        best, largest = (index, terms[index]) if terms[index] > largest else (best, largest)
+    best = largest(terms, count)
     if is_max(ring):
         return best
-    total = 0.0
+    total, peak = 0.0, terms[best]
     for index in range(count):
-        total += terms[index] if is_scaled(ring) else math.exp(terms[index] - largest)
+        total += terms[index] if is_scaled(ring) else math.exp(terms[index] - peak)
         terms[index] = total
     mark = total * _uniform(seeds, row)
     for index in range(count):
@@ -58,7 +65,8 @@ def _choose(ring: Any, terms: Any, count: int, seeds: Any, row: int) -> int:
 
 
 @inline
-def _term(ring: Any, scratch: Scratch, entry: int, lane: int, value: Any) -> float:
+def term(ring: Any, scratch: Scratch, entry: int, lane: int, value: Any) -> float:
+    """One lane's value times an entry's weight, in float64."""
     weight = float(scratch.weights[entry, lane] if scratch.wide else scratch.shared[entry])
     return weight * float(value) if is_scaled(ring) else weight + float(value)
 
@@ -66,7 +74,7 @@ def _term(ring: Any, scratch: Scratch, entry: int, lane: int, value: Any) -> flo
 @inline
 def _last_state(ring: Any, tables: Tables, scratch: Scratch, messages: Any, lane: int, row: int, seeds: Any) -> Any:
     for state in range(tables.num_states):
-        scratch.totals[state] = _term(ring, scratch, tables.state_closer[state], lane, messages[state, lane])
+        scratch.totals[state] = term(ring, scratch, tables.state_closer[state], lane, messages[state, lane])
     return _choose(ring, scratch.totals, tables.num_states, seeds, row)
 
 
@@ -75,13 +83,13 @@ def _state_before(ring: Any, tables: Tables, scratch: Scratch, state: int, lane:
     """Choose an arc into the state, then one input of each gate on the way down to a state."""
     terms, values, start = scratch.totals, scratch.values, tables.arc_start[state]
     count = tables.arc_start[state + 1] - start
-    best, largest = 0, _term(ring, scratch, start, lane, values[tables.arc_source[start], lane])
-    terms[0] = largest
+    best, peak = 0, term(ring, scratch, start, lane, values[tables.arc_source[start], lane])
+    terms[0] = peak
     for index in range(1, count):
-        term = _term(ring, scratch, start + index, lane, values[tables.arc_source[start + index], lane])
-        best, largest = index if term > largest else best, term if term > largest else largest
+        value = term(ring, scratch, start + index, lane, values[tables.arc_source[start + index], lane])
+        best, peak = index if value > peak else best, value if value > peak else peak
         if not is_max(ring):
-            terms[index] = term
+            terms[index] = value
     slot = tables.arc_source[start + (best if is_max(ring) else _choose(ring, terms, count, seeds, row))]
     while slot >= tables.num_states:
         inputs = 2 * (slot - tables.num_states)
@@ -90,20 +98,26 @@ def _state_before(ring: Any, tables: Tables, scratch: Scratch, state: int, lane:
     return slot
 
 
+@pasted
+def restore_step(ring: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, first: int, step: int) -> Any:
+    """Going backwards, fill the cells, weights and slots as they were at a step. Returns the messages after it."""
+    before = rewind(ring, tables, inputs, plan, scratch, first, step)
+    closes = locate(ring, inputs, plan, scratch, first, step)
+    if scratch.wide:
+        read_labels(ring, tables, inputs, scratch, step)
+        weigh(ring, tables, scratch, step, False)
+        if closes:
+            weigh(ring, tables, scratch, step, True)
+    normalise(ring, tables, scratch.values, before)
+    add_gates(ring, tables, scratch.values)
+    return before + (tables.num_states + 1)
+
+
 @subroutine
 def run_walk(ring: Any, tables: Tables, inputs: Inputs, plan: Plan, scratch: Scratch, first: int, paths: Paths) -> None:
     """Write the labels of the group's wanted rows, whose sums must be finite."""
     for step in range(scratch.ends[0] - 1, -1, -1):
-        before = rewind(ring, tables, inputs, plan, scratch, first, step)
-        after = before + (tables.num_states + 1)
-        closes = locate(ring, inputs, plan, scratch, first, step)
-        if scratch.wide:
-            read_labels(ring, tables, inputs, scratch, step)
-            weigh(ring, tables, scratch, step, False)
-            if closes:
-                weigh(ring, tables, scratch, step, True)
-        normalise(ring, tables, scratch.values, before)
-        add_gates(ring, tables, scratch.values)
+        after = restore_step(ring, tables, inputs, plan, scratch, first, step)
         for lane in range(len(ring.lanes)):
             if step >= scratch.ends[lane]:
                 break

@@ -22,3 +22,9 @@ class TensorBackend(Backend):
         tags, scores = best_labellings(batch, 1)
         check_rows(scores[0], "decode")
         return tags[0]
+
+    @torch.no_grad()
+    def rank(self, batch: Batch, k: int) -> tuple[Tensor, Tensor]:
+        tags, scores = best_labellings(batch, k)
+        check_rows(scores[0].clamp(min=0), "rank")
+        return tags, scores.isfinite()
