@@ -64,6 +64,19 @@ class PatternCRF(nn.Module):
         """The forbidden patterns, each once."""
         return tuple(map(self._structure.pattern, self._structure.forbidden_words))
 
+    def to_dict(self) -> dict[str, Any]:
+        """All that defines the layer but its weights, in a versioned form for JSON."""
+        forbidden = [list(word) for word in self._structure.forbidden_words]
+        learns = self.weight is not None
+        return {"version": 1, "patterns": self.patterns.to_dict(), "forbidden": forbidden, "learn_weights": learns}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> PatternCRF:
+        """The layer that :meth:`to_dict` described, with its weights at 0."""
+        patterns = PatternSet.from_dict(data["patterns"])
+        forbidden = map(patterns._alphabet.decode, data["forbidden"])
+        return cls(patterns, forbidden=forbidden, learn_weights=data["learn_weights"])
+
     def reset_parameters(self) -> None:
         """Set the weights to 0."""
         if self.weight is not None:
