@@ -17,8 +17,8 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_patterncrf import PatternSet, algorithms, semirings
+from torch_patterncrf._circuit import structure_of
 from torch_patterncrf.diagnostics import record_recomputations
-from torch_patterncrf.structure import structure_of
 
 Count = Callable[[PatternSet, int], int]
 """The operations for one sequence of a given length."""
@@ -113,7 +113,12 @@ def comparisons(patterns: PatternSet, length: int) -> int:
 def circuit_operations(patterns: PatternSet, length: int) -> int:
     """An addition per gate; a multiplication and an addition per arc; for phi, a multiplication per prefix."""
     structure = structure_of(patterns)
-    return length * (len(structure.circuit.gates) + 2 * len(structure.circuit.arc_node) + len(structure.automaton) - 1)
+    return length * (
+        len(structure.circuit.gates)
+        + 2 * len(structure.circuit.arc_set)
+        + len(structure.circuit.automaton.step_sets.parent)
+        - 1
+    )
 
 
 SEMIRING_COUNTS: dict[str, Count] = {

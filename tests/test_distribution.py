@@ -149,13 +149,13 @@ def test_cost_is_added_inside_log_z(backend, case, data):
 
 
 def test_queries_share_one_forward_pass(backend, monkeypatch):
-    from torch_patterncrf import backends
+    from torch_patterncrf import _backends
 
-    potentials = torch.randn(2, 6, 3, requires_grad=True)
-    chosen, calls = type(backends.choose(backend, potentials)), []
+    crf, potentials = PatternCRF(PatternSet.ngrams(3, 3), backend=backend), torch.randn(2, 6, 3, requires_grad=True)
+    chosen, calls = type(_backends.choose(crf._batch(potentials, None))), []
     sweep = chosen.sweep
     monkeypatch.setattr(chosen, "sweep", lambda *arguments: calls.append(1) or sweep(*arguments))
-    dist = PatternCRF(PatternSet.ngrams(3, 3), backend=backend).distribution(potentials)
+    dist = crf.distribution(potentials)
     first = dist.label_marginals().detach().clone()
     for value in dist.log_partition(), dist.log_prob(dist.sample()), dist.entropy(), dist.pattern_marginals():
         value.sum().backward()

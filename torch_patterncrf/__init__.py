@@ -4,10 +4,9 @@ The names in ``__all__``, here and in the modules that it lists, are public. Eve
 """
 
 from . import algorithms, compat, constraints, diagnostics, plotting, semirings
+from ._language import END, START, PatternSet
 from .distribution import PatternDistribution
 from .layer import PatternCRF
-from .patterns import PatternSet
-from .words import END, START
 
 __all__ = [
     "END",

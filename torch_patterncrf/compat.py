@@ -7,12 +7,12 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from . import losses, queries
-from .batch import Batch, as_tags, has_values, make_batch
+from . import _queries
+from ._circuit import structure_of
+from ._inputs import Batch, as_tags, make_batch
+from ._language import IGNORE_INDEX, Labels, PatternLike, PatternSet
+from ._runtime.modes import has_values
 from .layer import PatternCRF
-from .patterns import PatternSet
-from .structure import structure_of
-from .words import IGNORE_INDEX, Labels, PatternLike
 
 __all__ = ["CRF"]
 
@@ -54,13 +54,13 @@ class CRF(nn.Module):
             reduction: ``"none"``, ``"sum"``, ``"mean"`` or ``"token_mean"``.
         """
         batch = self._batch(emissions, tags, mask)
-        if reduction not in losses.REDUCTIONS:
+        if reduction not in _queries.REDUCTIONS:
             raise ValueError(f"invalid reduction: {reduction}")
-        return -losses.loss("auto", batch, as_tags(batch, self._rows_first(tags)), None, reduction)
+        return -_queries.loss(batch, as_tags(batch, self._rows_first(tags)), None, reduction)
 
     def decode(self, emissions: Tensor, mask: Tensor | None = None) -> list[list[int]]:
         """The best labels of each sequence, one for each kept position."""
-        rows: list[list[int]] = queries.decode("auto", self._batch(emissions, None, mask)).tolist()
+        rows: list[list[int]] = _queries.decode(self._batch(emissions, None, mask)).tolist()
         return rows if mask is None else [[tag for tag in row if tag != IGNORE_INDEX] for row in rows]
 
     def to_pattern_crf(
@@ -113,4 +113,4 @@ class CRF(nn.Module):
             mask = self._rows_first(mask)
             if has_values(mask) and not mask[:, :1].all():
                 raise ValueError("mask of the first timestep must all be on")
-        return make_batch(self._structure, self._rows_first(emissions), self._weight(), mask)
+        return make_batch(self._structure, self._rows_first(emissions), self._weight(), mask, "auto")

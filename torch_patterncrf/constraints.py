@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .words import END, START, Alphabet, Anchor, Label, Labels, Pattern, as_labels, check_count, check_size
+from ._language import END, START, Alphabet, Anchor, Label, Labels, Pattern, as_labels, check_count, check_size
 
 __all__ = ["max_run_length", "min_run_length", "tagging_scheme"]
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import NamedTuple
+
+from ._runtime.recomputations import listeners
 
 __all__ = ["Recomputation", "record_recomputations"]
 
@@ -18,20 +19,12 @@ class Recomputation(NamedTuple):
     rows: tuple[int, ...]
 
 
-_logs: ContextVar[tuple[list[Recomputation], ...]] = ContextVar("recomputations", default=())
-
-
 @contextmanager
 def record_recomputations() -> Iterator[list[Recomputation]]:
     """Collect, in the list that it yields, the recomputations of the calls that this thread makes in the block."""
     log: list[Recomputation] = []
-    token = _logs.set((*_logs.get(), log))
+    token = listeners.set((*listeners.get(), lambda source, rows: log.append(Recomputation(source, tuple(rows)))))
     try:
         yield log
     finally:
-        _logs.reset(token)
-
-
-def _report(source: str, rows: list[int]) -> None:
-    for log in _logs.get():
-        log.append(Recomputation(source, tuple(rows)))
+        listeners.reset(token)

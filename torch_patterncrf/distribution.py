@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints, register_kl
 
-from . import information, queries
-from .batch import Batch, as_tags, check_tag_range, has_values
-from .losses import log_ratio
-from .patterns import PatternSet
-from .words import IGNORE_INDEX, check_count
+from . import _queries
+from ._inputs import Batch, as_spans, as_tags, check_tag_range
+from ._language import IGNORE_INDEX, PatternSet, check_count
+from ._queries import log_ratio
+from ._runtime.modes import has_values
 
 _SPAN_ELEMENTS = 2**24
 """Each span costs a copy of its row's potentials; this many are made at a time."""
@@ -29,12 +28,11 @@ class PatternDistribution(Distribution):
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
 
-    def __init__(self, backend: str, batch: Batch) -> None:
+    def __init__(self, batch: Batch) -> None:
         weight = None if batch.weight is None else batch.weight.clone()
         mask = None if batch.mask is None else batch.mask.clone()
-        self._backend = backend
-        self._batch, self._offset = Batch(batch.structure, batch.potentials, weight, mask).centred()
-        self._posterior = queries.Posterior(backend, self._batch)
+        self._batch, self._offset = batch._replace(weight=weight, mask=mask).centred()
+        self._posterior = _queries.Posterior(self._batch)
         self._dtype = batch.potentials.dtype
         super().__init__(batch.potentials.shape[:1], batch.potentials.shape[1:2], validate_args=False)
 
@@ -67,9 +65,9 @@ class PatternDistribution(Distribution):
 
     def _score(self, tags: Tensor, dtype: torch.dtype) -> Tensor:
         if tags.dtype == torch.bool:
-            return queries.evaluate(self._backend, self._batch.restricted(tags), precise=True)
+            return _queries.evaluate(self._batch.restricted(tags))
         kept = self._batch.labelled(tags).full_mask()
-        scores = queries.score(self._backend, self._batch, tags.flatten(0, -2), kept.flatten(0, -2), dtype)
+        scores = _queries.score(self._batch, tags.flatten(0, -2), kept.flatten(0, -2), dtype)
         return scores.reshape(tags.shape[:-1])
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -80,7 +78,7 @@ class PatternDistribution(Distribution):
         else:
             rows = torch.arange(tags.shape[-2], device=tags.device).expand(tags.shape[:-1]).flatten()
             shortened = batch.rows(rows).labelled(tags.flatten(0, -2))
-            log_z = queries.evaluate(self._backend, shortened, precise=True).reshape(tags.shape[:-1])
+            log_z = _queries.evaluate(shortened).reshape(tags.shape[:-1])
         return log_ratio(self._score(tags, log_z.dtype), log_z, self._dtype)
 
     def span_log_prob(self, tags: Tensor, spans: Tensor | Sequence[Sequence[int]]) -> Tensor:
@@ -94,7 +92,7 @@ class PatternDistribution(Distribution):
         _, time, columns = batch.potentials.shape
         log_z = self._posterior.log_z()
         results = []
-        for part in self._as_spans(spans).split(max(1, _SPAN_ELEMENTS // max(1, time * columns))):
+        for part in as_spans(batch, spans).split(max(1, _SPAN_ELEMENTS // max(1, time * columns))):
             rows, start, stop = part.unbind(1)
             positions = torch.arange(time, device=rows.device)
             inside = (start[:, None] <= positions) & (positions < stop[:, None])
@@ -105,41 +103,21 @@ class PatternDistribution(Distribution):
                 inside &= allowed != IGNORE_INDEX
                 allowed = allowed[..., None] == torch.arange(self.patterns.num_labels, device=rows.device)
             fixed = batch.rows(rows).restricted(allowed | ~inside[..., None])
-            results.append(log_ratio(queries.evaluate(self._backend, fixed, precise=True), log_z[rows], self._dtype))
+            results.append(log_ratio(_queries.evaluate(fixed), log_z[rows], self._dtype))
         return torch.cat(results)
-
-    def _as_spans(self, given: Any) -> Tensor:
-        rows, time, _ = self._batch.potentials.shape
-        spans = torch.as_tensor(given, device=self._batch.potentials.device)
-        if spans.numel() == 0:
-            return spans.long().reshape(0, 3)
-        if spans.is_floating_point() or spans.dtype == torch.bool:
-            raise TypeError(f"spans must hold integers, got {spans.dtype}")
-        if spans.dim() != 2 or spans.shape[1] != 3:
-            raise ValueError(f"spans has shape {tuple(spans.shape)}; expected [spans, 3]: row, start, stop")
-        row, start, stop = spans.long().unbind(1)
-        if (
-            has_values(spans)
-            and (wrong := (row < 0) | (row >= rows) | (start < 0) | (start > stop) | (stop > time)).any()
-        ):
-            raise ValueError(
-                f"span {tuple(spans[wrong][0].tolist())} is out of range; expected (row, start, stop) with "
-                f"0 <= row < {rows} and 0 <= start <= stop <= {time}"
-            )
-        return spans.long()
 
     def label_marginals(self) -> Tensor:
         """``[batch, time, labels]``: the probability of each label at each position; 0 where masked."""
-        return self._posterior.marginals(False).potentials
+        return self._posterior.marginals(False)
 
     def pattern_marginals(self) -> Tensor:
         """``[batch, time, patterns]``: the probability that each pattern ends at each position; 0 where masked."""
-        return self._posterior.marginals(True).potentials
+        return self._posterior.marginals(True)
 
     @property
     def mode(self) -> Tensor:
         """``[batch, time]``: the most probable labels; -100 where masked."""
-        return queries.decode(self._backend, self._batch)
+        return _queries.decode(self._batch)
 
     def sample(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
         """``[*sample_shape, batch, time]`` exact, independent samples; -100 where masked."""
@@ -153,7 +131,7 @@ class PatternDistribution(Distribution):
 
         Past a row's last feasible labelling the tags are -100 and the log-probability is ``-inf``.
         """
-        tags, exists = queries.rank(self._backend, self._batch, check_count("k", k, 1))
+        tags, exists = _queries.rank(self._batch, check_count("k", k, 1))
         log_z = self._posterior.log_z()
         log_probs = log_ratio(self._score(tags, log_z.dtype), log_z, self._dtype).where(exists, -math.inf)
         # The search and the score add in different orders, which can swap a near tie.
@@ -162,7 +140,7 @@ class PatternDistribution(Distribution):
 
     def entropy(self) -> Tensor:
         """``[batch]``, in nats."""
-        return information.entropy(self._posterior)
+        return _queries.entropy(self._posterior)
 
     def __repr__(self) -> str:
         return f"PatternDistribution({self.patterns!r}, shape={tuple(self._batch.potentials.shape[:2])})"
@@ -170,4 +148,4 @@ class PatternDistribution(Distribution):
 
 @register_kl(PatternDistribution, PatternDistribution)
 def _kl_divergence(first: PatternDistribution, second: PatternDistribution) -> Tensor:
-    return information.kl_divergence(first._posterior, second._posterior)
+    return _queries.kl_divergence(first._posterior, second._posterior)

@@ -8,13 +8,12 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from . import backends, losses, queries
-from .batch import Batch, as_tags, make_batch
+from . import _backends, _queries
+from ._circuit import structure_of
+from ._inputs import Batch, as_tags, make_batch
+from ._language import Pattern, PatternLike, PatternSet, check_count
+from ._stored import fingerprint, mismatch
 from .distribution import PatternDistribution
-from .fingerprint import fingerprint, mismatch
-from .patterns import PatternSet
-from .structure import structure_of
-from .words import Pattern, PatternLike, check_count
 
 
 class PatternCRF(nn.Module):
@@ -47,7 +46,7 @@ class PatternCRF(nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.backend = backends.check_name(backend)
+        self.backend = _backends.check_name(backend)
         self._structure = structure_of(patterns, forbidden)
         if dtype is not None and not dtype.is_floating_point:
             raise TypeError(f"dtype must be a floating-point dtype, got {dtype}")
@@ -83,7 +82,7 @@ class PatternCRF(nn.Module):
             nn.init.zeros_(self.weight)
 
     def _batch(self, potentials: Tensor, mask: Tensor | None) -> Batch:
-        return make_batch(self._structure, potentials, self.weight, mask)
+        return make_batch(self._structure, potentials, self.weight, mask, self.backend)
 
     def forward(
         self,
@@ -106,19 +105,21 @@ class PatternCRF(nn.Module):
             A scalar, or ``[batch]`` for ``reduction="none"``.
         """
         batch = self._batch(potentials, mask)
-        return losses.loss(self.backend, batch, as_tags(batch, tags), cost, reduction)
+        return _queries.loss(batch, as_tags(batch, tags), cost, reduction)
 
     def log_partition(self, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
         """``[batch]`` log Z; ``-inf`` for a row with no feasible labelling."""
-        return queries.evaluate(self.backend, self._batch(potentials, mask))
+        batch = self._batch(potentials, mask)
+        return _queries.evaluate(batch).to(batch.potentials.dtype)
 
     def marginals(self, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
         """The probability that each column's pattern ends at each position, which is ``d log Z / d potentials``."""
-        return queries.marginals(self.backend, self._batch(potentials, mask))
+        batch = self._batch(potentials, mask)
+        return _queries.marginals(batch, batch.is_wide())
 
     def decode(self, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
         """``[batch, time]`` int64: the most probable labels; -100 where masked."""
-        return queries.decode(self.backend, self._batch(potentials, mask))
+        return _queries.decode(self._batch(potentials, mask))
 
     def sample(
         self,
@@ -129,12 +130,12 @@ class PatternCRF(nn.Module):
         generator: torch.Generator | None = None,
     ) -> Tensor:
         """``[num_samples, batch, time]`` int64: exact, independent samples; -100 where masked."""
-        posterior = queries.Posterior(self.backend, self._batch(potentials, mask).centred()[0])
+        posterior = _queries.Posterior(self._batch(potentials, mask).centred()[0])
         return posterior.sample(check_count("num_samples", num_samples, 0), generator)
 
     def distribution(self, potentials: Tensor, mask: Tensor | None = None) -> PatternDistribution:
         """The distribution over labellings, for further queries or several that share their work."""
-        return PatternDistribution(self.backend, self._batch(potentials, mask))
+        return PatternDistribution(self._batch(potentials, mask))
 
     def strongest_patterns(self, n: int = 20) -> list[tuple[Pattern, float]]:
         """The ``n`` patterns with the weights of largest magnitude, strongest first, each with its weight."""

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import torch
 
+from ._language import PatternLike
 from .distribution import PatternDistribution
-from .words import PatternLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +39,7 @@ def plot_marginals(
     if not 0 <= row < rows:
         raise ValueError(f"row must be from 0 to {rows - 1}, got {row}")
     columns = [*range(known.num_labels), *map(known.index, patterns)]
-    single = PatternDistribution(distribution._backend, distribution._batch.rows(slice(row, row + 1)))
+    single = PatternDistribution(distribution._batch.rows(slice(row, row + 1)))
     with torch.no_grad():
         best = single.mode[0].cpu()
         marginals = single.pattern_marginals() if len(columns) > known.num_labels else single.label_marginals()

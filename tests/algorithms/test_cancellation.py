@@ -9,7 +9,7 @@ from cases import DTYPES, LOG_Z_TOLERANCE, Case, assert_frequencies, assert_log_
 from hypothesis import given
 
 from torch_patterncrf import END, START, PatternSet, algorithms
-from torch_patterncrf.algorithms._plain import plain_batch, user_batch
+from torch_patterncrf.algorithms._parts.plain import plain_batch, user_batch
 from torch_patterncrf.algorithms._ring import forward_messages
 from torch_patterncrf.diagnostics import Recomputation, record_recomputations
 

@@ -1,6 +1,7 @@
 """The paper's sets and its counting results, against their definitions written out on tuples."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,16 +11,15 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from torch_patterncrf import PatternSet, algorithms, semirings
-from torch_patterncrf.algorithms._intervals import DoublingTable, RangeMaxima
-from torch_patterncrf.algorithms._overlaps import enclosures, exposed_overlaps, overlaps
-from torch_patterncrf.algorithms._plain import plain_words
+from torch_patterncrf._circuit import structure_of, tree_rounds
+from torch_patterncrf._inputs import on_device
+from torch_patterncrf.algorithms._parts.intervals import DoublingTable, RangeMaxima
+from torch_patterncrf.algorithms._parts.overlaps import enclosures, exposed_overlaps, overlaps
+from torch_patterncrf.algorithms._parts.plain import plain_words
+from torch_patterncrf.algorithms._parts.sums import SumBuilder, evaluate
+from torch_patterncrf.algorithms._parts.trees import proper_prefixes
 from torch_patterncrf.algorithms._sampling import delta_lists, delta_spans, in_delta
 from torch_patterncrf.algorithms._sparse import special_words
-from torch_patterncrf.algorithms._sums import SumBuilder, evaluate
-from torch_patterncrf.algorithms._trees import proper_prefixes
-from torch_patterncrf.automaton import tree_rounds
-from torch_patterncrf.batch import on_device
-from torch_patterncrf.structure import structure_of
 
 FIGURE_1 = PatternSet(2, [(1, 0, 0, 0), (1, 0, 1, 0)])
 
@@ -34,9 +34,13 @@ def plain_sets(draw, max_length=6):
     return PatternSet(num_labels, dict.fromkeys(words))
 
 
+def spelling(trie, node):
+    return (*spelling(trie, trie.parent[node]), int(trie.symbol[node])) if node else ()
+
+
 def tables(patterns):
     structure = structure_of(patterns)
-    return structure, structure.table(plain_words).automaton
+    return structure, structure.table(plain_words).trie
 
 
 def prefixes(patterns):
@@ -60,7 +64,7 @@ def test_figure_1_has_eight_prefixes_in_this_tree():
     _, automaton = tables(FIGURE_1)
 
     def spelled(node):
-        return "".join(map(str, automaton.word(node)))
+        return "".join(map(str, spelling(automaton, node)))
 
     edges = {spelled(node): spelled(automaton.link[node]) for node in range(1, len(automaton))}
     assert edges == {"0": "", "1": "", "10": "0", "100": "0", "101": "1", "1000": "0", "1010": "10"}
@@ -90,10 +94,12 @@ def test_the_sets_delta_and_their_total_size(patterns):
     groups, listed = structure.table(delta_lists)
     every, total = prefixes(patterns), 0
     for node in range(1, len(automaton)):
-        alpha = automaton.word(node)
+        alpha = spelling(automaton, node)
         delta = subtree(alpha[:-1], every).difference(*(subtree(beta[:-1], every) for beta in children(alpha, every)))
-        assert set(map(automaton.word, spans.node_at[in_delta(spans, torch.tensor(node))].tolist())) == delta
-        assert sorted(map(automaton.word, listed[groups.group == node])) == sorted(delta)
+        assert (
+            set(map(partial(spelling, automaton), spans.node_at[in_delta(spans, torch.tensor(node))].tolist())) == delta
+        )
+        assert sorted(map(partial(spelling, automaton), listed[groups.group == node])) == sorted(delta)
         total += groups.size[node]
     assert total == len(every) * patterns.num_labels
 
@@ -107,7 +113,7 @@ def test_the_special_words_and_their_bound(patterns):
     extended = {(*word[:-1], label) for word in every - {()} for label in range(patterns.num_labels)}
     forks = {a for a in extended if sum(bool(subtree(b, every)) for b in children(a, extended)) >= 2}
     found = [()] + [
-        (*automaton.word(tree.nodes[special.member]), automaton.symbol[special.node])
+        (*spelling(automaton, tree.nodes[special.member]), automaton.symbol[special.node])
         for special in special_words(automaton, tree)
     ]
     assert sorted(found) == sorted(every | forks)
@@ -119,7 +125,7 @@ def test_the_special_words_and_their_bound(patterns):
 def test_the_sets_i_and_phi_and_the_bound_on_phi(patterns):
     structure, automaton = tables(patterns)
     tree = structure.table(overlaps).tree
-    members = list(map(automaton.word, tree.nodes))
+    members = list(map(partial(spelling, automaton), tree.nodes))
     both = prefixes(patterns) & suffixes(patterns)
     assert set(members) == both
     found = [(members[alpha], members[beta], later) for alpha, beta, later in enclosures(automaton, tree)]
@@ -147,7 +153,7 @@ def test_i_infinity(patterns):
             if any(not j for _, j in reaches) and any(not i for i, _ in reaches) and not any(map(all, reaches)):
                 expected.add(beta)
                 break
-    assert set(map(automaton.word, structure.table(exposed_overlaps).nodes)) == expected
+    assert set(map(partial(spelling, automaton), structure.table(exposed_overlaps).nodes)) == expected
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 9, 16, 17, 33, 130])

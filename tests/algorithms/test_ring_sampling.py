@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_patterncrf import PatternSet, algorithms
-from torch_patterncrf.algorithms._alias import Groups, alias_tables
-from torch_patterncrf.algorithms._plain import plain_batch, user_batch
+from torch_patterncrf.algorithms._parts.alias import Groups, alias_tables
+from torch_patterncrf.algorithms._parts.plain import plain_batch, user_batch
 from torch_patterncrf.algorithms._ring import forward_messages
 from torch_patterncrf.algorithms._sampling import sample_from_messages
 

@@ -1,4 +1,4 @@
-"""What each release stored still opens, and answers as it did then. A folder holds one release's files: never edit it."""
+"""What each release stored still opens, and answers as it did then. Never edit a release's folder."""
 
 import json
 import pickle

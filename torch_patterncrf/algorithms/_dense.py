@@ -11,17 +11,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..structure import Structure
-from ._plain import plain_words
-from ._step import Step, make_step
-from ._sums import SumBuilder, Sums
-from ._trees import longest_matches, proper_prefixes
+from .._circuit import Structure
+from ._parts.plain import plain_words
+from ._parts.step import Step, make_step
+from ._parts.sums import SumBuilder, Sums
+from ._parts.trees import longest_matches, proper_prefixes
 
 
 def dense_step(structure: Structure) -> Step:
     """Use through ``on_device``."""
-    automaton = structure.table(plain_words).automaton
-    tree = proper_prefixes(automaton)
+    trie = structure.table(plain_words).trie
+    tree = proper_prefixes(trie)
     messages = SumBuilder(len(tree.nodes)).inputs
     brackets = Sums(levels=[], outputs=np.repeat(messages, structure.num_labels))
-    return make_step(tree, brackets, longest_matches(automaton, tree).ravel())
+    return make_step(tree, brackets, longest_matches(trie, tree).ravel())

@@ -24,14 +24,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..automaton import ROOT
-from ..batch import Batch, on_device
-from ..patterns import PatternSet
-from ..structure import Structure
-from ._costs import inner_scores, prefixes_of, suffix_scores
-from ._overlaps import enclosures, overlaps
-from ._plain import PlainBatch, merge_anchors, nan_where_broken, pattern_scores, plain_words, user_batch
-from ._recompute import rows_to_recompute, stable_marginals
+from .._circuit import Structure
+from .._circuit.trie import ROOT
+from .._inputs import Batch, on_device
+from .._language import PatternSet
+from ._parts.costs import inner_scores, prefixes_of, suffix_scores
+from ._parts.overlaps import enclosures, overlaps
+from ._parts.plain import PlainBatch, merge_anchors, nan_where_broken, pattern_scores, plain_words, user_batch
+from ._parts.recompute import rows_to_recompute, stable_marginals
 from ._ring import TOLERANCES, RingTree, Run, forward_messages, ring_messages, ring_tree
 
 
@@ -49,13 +49,13 @@ class Tables(NamedTuple):
 
 
 def _tables(structure: Structure) -> Tables:
-    automaton = structure.table(plain_words).automaton
+    trie = structure.table(plain_words).trie
     tree, mirror, mirror_nodes = structure.table(overlaps)
-    length = automaton.length[tree.nodes]
-    pairs = np.array(list(enclosures(automaton, tree)), np.int64).reshape(-1, 3)
+    length = trie.length[tree.nodes]
+    pairs = np.array(list(enclosures(trie, tree)), np.int64).reshape(-1, 3)
     by_length = np.split(pairs, np.flatnonzero(np.diff(length[pairs[:, 1]])) + 1)
     phi_sets = [tuple(np.ascontiguousarray(group.T)) for group in reversed(by_length)]
-    tables: Any = tree.nodes, mirror_nodes, length, tree.nearest[automaton.node_of_word], phi_sets
+    tables: Any = tree.nodes, mirror_nodes, length, tree.nearest[trie.node_of_word], phi_sets
     return Tables._make((ring_tree(mirror), *tables))
 
 

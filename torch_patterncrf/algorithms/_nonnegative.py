@@ -23,18 +23,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..automaton import ROOT, tree_rounds
-from ..batch import Batch, check_rows, on_device
-from ..packing import Packing
-from ..patterns import PatternSet
-from ..structure import Structure
-from ..words import IGNORE_INDEX
-from ._costs import Prefixes, inner_scores, prefixes_of, suffix_scores
-from ._fft import fft_error, fft_extensions, kernels
-from ._overlaps import exposed_overlaps
-from ._plain import PlainBatch, merge_anchors, nan_where_broken, pattern_scores, plain_words, user_batch
-from ._recompute import rows_to_recompute
-from ._trees import subtree_spans
+from .._circuit import Structure
+from .._circuit.trie import ROOT, tree_rounds
+from .._inputs import Batch, Packing, check_rows, on_device
+from .._language import IGNORE_INDEX, PatternSet
+from ._parts.costs import Prefixes, inner_scores, prefixes_of, suffix_scores
+from ._parts.fft import fft_error, fft_extensions, kernels
+from ._parts.overlaps import exposed_overlaps
+from ._parts.plain import PlainBatch, merge_anchors, nan_where_broken, pattern_scores, plain_words, user_batch
+from ._parts.recompute import rows_to_recompute
+from ._parts.trees import subtree_spans
 
 # The transforms may misjudge both the labelling that they choose and the best one, so half of the accuracy contract.
 _FFT_TOLERANCE = {torch.float64: 5e-10, torch.float32: 5e-6}
@@ -58,13 +56,13 @@ class Tables(NamedTuple):
 
 
 def _tables(structure: Structure) -> Tables:
-    automaton, tree = structure.table(plain_words).automaton, structure.table(exposed_overlaps)
-    member = np.full(len(automaton), -1)
+    trie, tree = structure.table(plain_words).trie, structure.table(exposed_overlaps)
+    member = np.full(len(trie), -1)
     member[tree.nodes] = np.arange(len(tree.nodes))
-    left = automaton.parent[tree.nodes]
+    left = trie.parent[tree.nodes]
     while (outside := member[left] < 0).any():
-        left[outside] = automaton.parent[left[outside]]
-    gap = automaton.length[tree.nodes] - automaton.length[left]
+        left[outside] = trie.parent[left[outside]]
+    gap = trie.length[tree.nodes] - trie.length[left]
     tables: Any = tree.nodes, member, member[left], gap, tree_rounds(tree.link), *subtree_spans(tree.link)
     return Tables._make(tables)
 

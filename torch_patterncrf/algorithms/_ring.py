@@ -24,15 +24,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..automaton import ROOT, Automaton, tree_rounds
-from ..batch import Batch, on_device
-from ..logspace import finite_or_zero, log_index_add, safe_log
-from ..patterns import PatternSet
-from ..structure import Structure
-from ._costs import Prefixes, prefix_tables, suffix_scores
-from ._plain import PlainBatch, nan_where_broken, plain_batch, plain_words, user_batch
-from ._recompute import rows_to_recompute, stable_messages
-from ._trees import inhabited
+from .._circuit import Structure
+from .._circuit.trie import ROOT, Trie, tree_rounds
+from .._inputs import Batch, on_device
+from .._language import PatternSet
+from .._runtime.logspace import finite_or_zero, log_index_add, safe_log
+from ._parts.costs import Prefixes, prefix_tables, suffix_scores
+from ._parts.plain import PlainBatch, nan_where_broken, plain_batch, plain_words, user_batch
+from ._parts.recompute import rows_to_recompute, stable_messages
+from ._parts.trees import inhabited
 
 # Ten times tighter than the accuracy contract, for log Z (relative) and for marginals (absolute).
 TOLERANCES = {torch.float64: (1e-10, 1e-8), torch.float32: (1e-6, 1e-5)}
@@ -54,27 +54,27 @@ class RingTree(NamedTuple):
     """``[steps, nodes]``: false where M is zero whatever the scores. The last row holds for all later steps."""
 
 
-def ring_tree(automaton: Automaton) -> RingTree:
+def ring_tree(trie: Trie) -> RingTree:
     """The tables as arrays, for ``on_device``."""
     merges = []
     # A bracket inherits the error of its terms, each of which is a sum over a whole subtree.
-    behind = np.zeros((len(automaton), 2), np.int64)
-    for descendants, ancestors in tree_rounds(automaton.link):
+    behind = np.zeros((len(trie), 2), np.int64)
+    for descendants, ancestors in tree_rounds(trie.link):
         receivers, receiver, terms = np.unique(ancestors, return_inverse=True, return_counts=True)
         merges.append((descendants, receivers, receiver))
         np.maximum.at(behind, ancestors, behind[descendants])
         behind[receivers] += np.stack([terms + 2, np.ones_like(terms)], 1)
-    children = np.bincount(automaton.link[1:], minlength=len(automaton))
-    inherited = behind[automaton.parent]
-    np.maximum.at(inherited, automaton.link, behind[automaton.parent])
+    children = np.bincount(trie.link[1:], minlength=len(trie))
+    inherited = behind[trie.parent]
+    np.maximum.at(inherited, trie.link, behind[trie.parent])
     roundings = np.where(children > 0, inherited[:, 0] + children + 2, 0)
     logarithms = np.where(children > 0, inherited[:, 1], 0)
-    tables: Any = prefix_tables(automaton), merges, roundings, logarithms, inhabited(automaton)
+    tables: Any = prefix_tables(trie), merges, roundings, logarithms, inhabited(trie)
     return RingTree._make(tables)
 
 
 def _forward_tree(structure: Structure) -> RingTree:
-    return ring_tree(structure.table(plain_words).automaton)
+    return ring_tree(structure.table(plain_words).trie)
 
 
 def _bracket(tree: RingTree, ending: Tensor, upper_bound: bool) -> Tensor:

@@ -19,18 +19,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..automaton import ROOT
-from ..batch import check_rows, on_device
-from ..logspace import finite_or_zero
-from ..patterns import PatternSet
-from ..structure import Structure
-from ..words import IGNORE_INDEX, check_count
-from ._alias import Groups, alias_tables, draw
-from ._costs import prefixes_of
-from ._plain import PlainBatch, nan_where_broken, plain_batch, plain_words, user_batch
-from ._recompute import rows_to_recompute, stable_messages
+from .._circuit import Structure
+from .._circuit.trie import ROOT
+from .._inputs import check_rows, on_device
+from .._language import IGNORE_INDEX, PatternSet, check_count
+from .._runtime.logspace import finite_or_zero
+from ._parts.alias import Groups, alias_tables, draw
+from ._parts.costs import prefixes_of
+from ._parts.plain import PlainBatch, nan_where_broken, plain_batch, plain_words, user_batch
+from ._parts.recompute import rows_to_recompute, stable_messages
+from ._parts.trees import longest_matches, subset_tree, subtree_spans
 from ._ring import RingMessages, forward_messages
-from ._trees import longest_matches, subset_tree, subtree_spans
 
 _MAX_CANDIDATES = 2**20
 """How many (sample, prefix) pairs the direct method weighs at once."""
@@ -49,11 +48,11 @@ class DeltaSpans(NamedTuple):
 
 def delta_spans(structure: Structure) -> DeltaSpans:
     """Use through ``on_device``."""
-    automaton = structure.table(plain_words).automaton
-    start, stop = subtree_spans(automaton.link)
+    trie = structure.table(plain_words).trie
+    start, stop = subtree_spans(trie.link)
     # Nothing is a child of the end of a row.
-    link = np.where(automaton.link == ROOT, -1, automaton.link)
-    tables: Any = np.argsort(start), start[automaton.parent], stop[automaton.parent], link
+    link = np.where(trie.link == ROOT, -1, trie.link)
+    tables: Any = np.argsort(start), start[trie.parent], stop[trie.parent], link
     return DeltaSpans._make(tables)
 
 
@@ -81,11 +80,11 @@ def _draw_directly(plain: PlainBatch, longest: Tensor, following: Tensor, genera
 
 def delta_lists(structure: Structure) -> tuple[Groups, Any]:
     """The sets Delta written out, as groups and their items' prefixes: (P + 1)|D| in all, and the end of a row's."""
-    automaton = structure.table(plain_words).automaton
-    matches = longest_matches(automaton, subset_tree(automaton, slice(None)))
-    following = np.column_stack([np.full(len(automaton), ROOT), matches])
+    trie = structure.table(plain_words).trie
+    matches = longest_matches(trie, subset_tree(trie, slice(None)))
+    following = np.column_stack([np.full(len(trie), ROOT), matches])
     order = np.argsort(following, axis=None, kind="stable")
-    size = np.bincount(following.ravel(), minlength=len(automaton))
+    size = np.bincount(following.ravel(), minlength=len(trie))
     tables: Any = following.ravel()[order], size.cumsum() - size, size
     return Groups._make(tables), order // following.shape[1]
 

@@ -23,13 +23,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..automaton import ROOT, Automaton, depths
-from ..structure import Structure
-from ._intervals import DoublingTable, RangeMaxima
-from ._plain import plain_words
-from ._step import Step, make_step
-from ._sums import EMPTY, SumBuilder
-from ._trees import SubsetTree, proper_prefixes, subtree_spans
+from .._circuit import Structure
+from .._circuit.trie import ROOT, Trie, depths
+from ._parts.intervals import DoublingTable, RangeMaxima
+from ._parts.plain import plain_words
+from ._parts.step import Step, make_step
+from ._parts.sums import EMPTY, SumBuilder
+from ._parts.trees import SubsetTree, proper_prefixes, subtree_spans
 
 
 class Special(NamedTuple):
@@ -43,7 +43,7 @@ class Special(NamedTuple):
     """The members of its children in the tree of Sigma, in depth-first order."""
 
 
-def special_words(automaton: Automaton, tree: SubsetTree) -> Iterator[Special]:
+def special_words(trie: Trie, tree: SubsetTree) -> Iterator[Special]:
     """At most 2P words."""
     link = tree.link.tolist()
     start, stop = (places.tolist() for places in subtree_spans(tree.link))
@@ -54,8 +54,8 @@ def special_words(automaton: Automaton, tree: SubsetTree) -> Iterator[Special]:
         return earlier
 
     prefixes_by_label: dict[int, dict[int, int]] = defaultdict(dict)
-    members = tree.nearest[automaton.parent].tolist()
-    for node, label in enumerate(automaton.symbol[1:].tolist(), 1):
+    members = tree.nearest[trie.parent].tolist()
+    for node, label in enumerate(trie.symbol[1:].tolist(), 1):
         prefixes_by_label[label][members[node]] = node
 
     for prefixes in prefixes_by_label.values():
@@ -110,12 +110,12 @@ class _TreeSums:
         return bottom, self._builder.total(pieces)
 
 
-def build_sparse_step(automaton: Automaton, tree: SubsetTree, idempotent: bool) -> Step:
+def build_sparse_step(trie: Trie, tree: SubsetTree, idempotent: bool) -> Step:
     """Algorithm 5 with the members of ``tree`` as Pi. They must include the proper prefixes."""
     builder = SumBuilder(len(tree.nodes))
     sums = _TreeSums(builder, tree, idempotent)
     brackets, arc_node = [], []
-    for member, node, below in special_words(automaton, tree):
+    for member, node, below in special_words(trie, tree):
         branches = [sums.branch(member, bottom) for bottom in below]
         taken = [-1, *(sums.rank[child] for child, _ in branches), len(sums.children[member])]
         a_term = builder.total([sums.intervals[member].over(low + 1, high) for low, high in pairwise(taken)])
@@ -127,11 +127,11 @@ def build_sparse_step(automaton: Automaton, tree: SubsetTree, idempotent: bool) 
 
 def sparse_step(structure: Structure) -> Step:
     """Use through ``on_device``."""
-    automaton = structure.table(plain_words).automaton
-    return build_sparse_step(automaton, proper_prefixes(automaton), idempotent=False)
+    trie = structure.table(plain_words).trie
+    return build_sparse_step(trie, proper_prefixes(trie), idempotent=False)
 
 
 def idempotent_sparse_step(structure: Structure) -> Step:
     """The same with range queries in constant time."""
-    automaton = structure.table(plain_words).automaton
-    return build_sparse_step(automaton, proper_prefixes(automaton), idempotent=True)
+    trie = structure.table(plain_words).trie
+    return build_sparse_step(trie, proper_prefixes(trie), idempotent=True)

@@ -1,0 +1,114 @@
+"""What every backend must get right in both dtypes, against plain enumeration."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from cases import BACKENDS, DTYPES, LOG_Z_TOLERANCE, MARGINAL_TOLERANCE, assert_frequencies, assert_log_close, cases
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+pytestmark = pytest.mark.parametrize("dtype", DTYPES, ids=str)
+
+
+@pytest.fixture(params=[*BACKENDS, "torch without its shortcut for small sets"])
+def backend(request, monkeypatch):
+    if request.param not in BACKENDS:
+        monkeypatch.setattr("torch_patterncrf._backends.tensor.dense._MAX_OVERHEAD", 0)
+    return request.param.split()[0]
+
+
+def assert_marginals(case, row, actual):
+    """Exactly 0 where nothing is possible, and close wherever the contract promises it."""
+    actual, columns = actual.detach().double().numpy(), actual.shape[-1]
+    assert np.isfinite(actual).all()
+    assert not actual[~row.support()[:, :columns]].any()
+    if case.potentials.dtype == torch.float64 or case.scale <= 30:
+        tolerance = MARGINAL_TOLERANCE[case.potentials.dtype]
+        np.testing.assert_allclose(actual, row.marginals()[:, :columns], rtol=0, atol=tolerance)
+
+
+@given(data=st.data())
+def test_log_partition_and_its_gradient(backend, dtype, data):
+    case = data.draw(cases(dtype))
+    crf, potentials, rows = case.layer(backend), case.potentials.clone().requires_grad_(), case.rows()
+    log_z = crf.log_partition(potentials, case.mask)
+    log_z.sum().backward()
+    assert log_z.dtype == dtype
+    for row, value, gradient in zip(rows, log_z.detach(), potentials.grad, strict=True):
+        assert_log_close(value, row.log_z, LOG_Z_TOLERANCE[dtype])
+        assert_marginals(case, row, gradient)
+    if crf.weight is not None and case.scale <= 30:
+        counts = sum(row.marginals().sum(0) for row in rows)
+        np.testing.assert_allclose(crf.weight.grad, counts, rtol=0, atol=MARGINAL_TOLERANCE[dtype])
+
+
+@given(data=st.data())
+def test_marginals(backend, dtype, data):
+    case = data.draw(cases(dtype))
+    crf = case.layer(backend)
+    dist = crf.distribution(case.potentials, case.mask)
+    results = crf.marginals(case.potentials, case.mask), dist.pattern_marginals(), dist.label_marginals()
+    assert [result.shape[2] for result in results] == [case.potentials.shape[2], len(crf.patterns), case.num_labels]
+    for index, row in enumerate(case.rows()):
+        for result in results:
+            assert result.dtype == dtype
+            assert_marginals(case, row, result[index])
+
+
+@given(data=st.data())
+def test_decode_finds_a_best_labelling(backend, dtype, data):
+    case = data.draw(cases(dtype))
+    crf, rows = case.layer(backend), case.rows()
+    if infeasible := [index for index, row in enumerate(rows) if not row.feasible]:
+        for query in crf.decode, crf.sample:
+            with pytest.raises(ValueError, match=f"row {infeasible[0]}: it has no feasible labelling"):
+                query(case.potentials, case.mask)
+        return
+    decoded = crf.decode(case.potentials, case.mask)
+    assert decoded.dtype == torch.int64
+    assert torch.equal(decoded, crf.distribution(case.potentials, case.mask).mode)
+    for row, tags in zip(rows, decoded, strict=True):
+        assert (tags != -100).nonzero()[:, 0].tolist() == row.positions
+        assert_log_close(row.scores[row.labels_of(tags)], row.best, LOG_Z_TOLERANCE[dtype])
+
+
+@given(data=st.data())
+def test_sample_frequencies(backend, dtype, data):
+    case = data.draw(cases(dtype))
+    rows = case.rows()
+    assume(all(row.feasible for row in rows))
+    generator = torch.Generator().manual_seed(0)
+    samples = case.layer(backend).sample(case.potentials, case.mask, num_samples=2000, generator=generator)
+    assert samples.shape == (2000, *case.potentials.shape[:2])
+    for index, row in enumerate(rows):
+        assert (samples[:, index] != -100).sum(0).tolist() == [2000 * (t in row.positions) for t in range(row.time)]
+        assert_frequencies(row, samples[:, index])
+
+
+@given(data=st.data())
+def test_loss_and_its_gradient(backend, dtype, data):
+    case = data.draw(cases(dtype, scales=(1.0, 30.0)))
+    crf, potentials, rows = case.layer(backend), case.potentials.clone().requires_grad_(), case.rows()
+    assume(all(row.feasible for row in rows))
+    gold = [data.draw(st.sampled_from(list(row.log_probs))) for row in rows]
+    tags = torch.full(potentials.shape[:2], -100)
+    for index, (row, labels) in enumerate(zip(rows, gold, strict=True)):
+        tags[index, row.positions] = torch.tensor(labels, dtype=torch.int64)
+    by_mask = case.mask is not None and data.draw(st.booleans())
+    arguments = (tags.masked_fill(~case.mask, 99), case.mask) if by_mask else (tags,)
+    losses = crf(potentials, *arguments, reduction="none")
+    factors = torch.tensor([1.0, -0.5, 0.25], dtype=dtype)[: len(rows)]
+    losses.backward(factors)
+
+    counts = 0
+    for row, labels, loss, factor, gradient in zip(rows, gold, losses.tolist(), factors, potentials.grad, strict=True):
+        scale = max(1, abs(row.log_z), abs(row.scores[labels]))
+        assert loss >= 0
+        assert math.isclose(loss, -row.log_probs[labels], abs_tol=LOG_Z_TOLERANCE[dtype] * scale)
+        expected = float(factor) * (row.marginals() - row.indicator(labels))
+        np.testing.assert_allclose(gradient, expected[:, : gradient.shape[1]], rtol=0, atol=MARGINAL_TOLERANCE[dtype])
+        counts += expected.sum(0)
+    if crf.weight is not None:
+        np.testing.assert_allclose(crf.weight.grad, counts, rtol=0, atol=MARGINAL_TOLERANCE[dtype])

@@ -1,0 +1,20 @@
+"""The compiled code. All of it runs the one step that ``step``, ``backward`` and ``forward`` describe."""
+
+from .entries import sum_kernel, walk_kernel
+from .records import (
+    DONE,
+    FORBIDDEN,
+    NEVER,
+    NUM_LANE_VECTORS,
+    OUT_OF_RANGE,
+    UNIT,
+    Inputs,
+    Job,
+    Paths,
+    Reader,
+    Sums,
+    Tables,
+    Tally,
+    Work,
+)
+from .weights import count_kernel, prepare_kernel

@@ -1,0 +1,133 @@
+"""The second pass, from a row's start to its end: the circuit against the tape gives the marginals and the range guard.
+
+Scaled probabilities can underflow a state that later matters. An operation loses less than ``tiny`` that way, so what
+the first pass lost of Z is bounded by ``tiny`` times this pass's messages, which are scaled to be the derivatives of
+log Z by the tape's. They could underflow too, and hide that; so each gets a *floor* that makes up for whatever it may
+have lost, which keeps it an upper bound. A row's *slack* adds up both the mass that was lost and the mass that the
+floors invented, as a share of Z. A row with too much slack is run again with more range, and a marginal within the
+slack is set to 0, so that the impossible stays exactly 0.
+"""
+
+from __future__ import annotations
+
+from ..machine import (
+    Lanes,
+    Vectors,
+    full,
+    inline,
+    inverse,
+    one,
+    plus,
+    select,
+    subroutine,
+    times,
+    to_probability,
+    write_columns,
+    zero,
+)
+from .backward import tape_row
+from .records import LENGTH, TOTAL, Job, Work
+from .step import locate, weigh, weight_of
+
+_COLLECT_EVERY = 256
+"""Steps. A longer float32 sum of flows would lose digits."""
+
+
+@inline
+def advance(
+    job: Job, work: Work, values: Vectors, following: Vectors, row: Vectors, correction: Lanes, floor: Lanes
+) -> Lanes:
+    """One step of the circuit, from the states in ``values`` to those in ``following``, whose sum it returns.
+
+    Adds up the arcs' flows, and leaves each label's marginal in ``columns``.
+    """
+    tables, flows, marginals = job.tables, work.flows, work.columns
+    sums = values + tables.num_states
+    for gate in range(tables.num_gates):
+        sums[gate] = plus(values[tables.gates[2 * gate]], values[tables.gates[2 * gate + 1]])
+    for label in range(tables.num_labels):
+        marginals[label], work.factors[label] = zero(job), times(row[tables.num_states + label], correction)
+
+    following[0] = total = zero(job)
+    for state in range(1, tables.num_states):
+        message, onward = zero(job), times(row[state], correction)
+        for arc in range(tables.arc_start[state], tables.arc_start[state + 1]):
+            entry = tables.arc_entry[arc]
+            term = times(weight_of(job, work, entry), values[tables.arc_source[arc]])
+            flows[entry] += to_probability(times(term, onward))
+            message = plus(message, term)
+        label = tables.state_label[state]
+        marginals[label] = plus(marginals[label], times(message, onward))
+        message = times(message, work.factors[label])
+        following[state] = message + floor if job.route.scaled else message
+        total += message
+    return total
+
+
+@subroutine
+def _collect(job: Job, work: Work, least: Lanes) -> None:
+    """Empty ``flows`` into ``columns``: a column scores whenever an entry that holds it does."""
+    tables, flows, tree = job.tables, work.flows, job.tables.tree
+    for column in range(tables.num_columns + 1):
+        work.columns[column] = 0.0
+    for index in range(tables.num_entries - 3, -1, -1):
+        entry, parent, column = tree[3 * index], tree[3 * index + 1], tree[3 * index + 2]
+        flow = flows[entry]
+        flows[entry] = 0.0
+        flows[parent] += flow
+        work.columns[column] += select(flow > least, flow, 0.0)
+
+
+@subroutine
+def run_forward(job: Job, work: Work) -> Lanes:
+    """Write the group's marginals and flows, and return a bound on each row's error from underflow."""
+    tables, sums, length, flows = job.tables, job.sums, work.lanes[LENGTH], work.flows
+    num_states, num_labels = tables.num_states, tables.num_labels
+    per_pattern = job.route.wide or sums.num_columns > num_labels
+    for entry in range(tables.num_entries if per_pattern else tables.num_flows):
+        flows[entry] = 0.0
+    for entry in range(0 if per_pattern else tables.num_flows):
+        work.counts[entry] = 0.0
+    values, following = work.values, work.values + (num_states + tables.num_gates)
+    for state in range(num_states):
+        values[state] = zero(job)
+    values[0] = total = inverse(work.lanes[TOTAL])
+
+    tiny = 2.3e-308 if job.route.double else 1.2e-38
+    per_message = tiny * (num_states + 32) * (num_labels + 32)
+    slack, correction = total * per_message if job.route.scaled else full(job, 0.0), one(job)
+    for step in range(work.ends[0]):
+        row = tape_row(job, work, step)
+        closes = locate(job, work, step, job.route.wide)
+        weigh(job, work, step, False)
+        if closes:
+            weigh(job, work, step, True)
+        floor = (total + tables.most_arcs) * (16 * tiny) * row[num_states + num_labels] + tiny
+        total = advance(job, work, values, following, row, correction, floor) + floor * num_states
+        values, following = following, values
+        if job.route.scaled:
+            slack += select(length > step, (total + (tables.most_arcs + num_states)) * per_message, 0.0)
+        for state in range(1, num_states if closes else 1):
+            entry = tables.state_closer[state]
+            flow = to_probability(times(values[state], weight_of(job, work, entry)))
+            flows[entry] += select(length > step + 1, 0.0, select(length > step, flow, 0.0))
+
+        # The marginals add up to one, but for the rounding that would build up along the row.
+        mass = zero(job)
+        for label in range(num_labels):
+            mass = plus(mass, work.columns[label])
+        correction = inverse(mass)
+        for label in range(num_labels):
+            marginal = to_probability(times(work.columns[label], correction))
+            work.columns[label] = select(marginal > slack, marginal, 0.0)
+        if per_pattern:
+            _collect(job, work, slack)
+        write_columns(job, work.columns, sums.by_cell, work.cells, sums.num_columns)
+        if not per_pattern and ((step + 1) % _COLLECT_EVERY == 0 or step + 1 == work.ends[0]):
+            least = slack * (step % _COLLECT_EVERY + 1)
+            for entry in range(tables.num_flows):
+                work.counts[entry] += select(flows[entry] > least, flows[entry], 0.0)
+                flows[entry] = 0.0
+    if sums.num_columns and not per_pattern:
+        write_columns(job, work.counts, sums.flows, work.rows, tables.num_flows)
+    return slack

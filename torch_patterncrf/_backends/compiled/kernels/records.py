@@ -1,0 +1,195 @@
+"""The records that the kernels work on. A *cell* is ``row * time + position``; a *step* counts kept positions only."""
+
+from __future__ import annotations
+
+from ..machine import Bytes, Doubles, Floats, Int32s, Int64s, Record, Scalars, Uint64s, Vectors
+
+# The status of a row. A loss is forbidden if its tags are, and swamped if log Z is too large to take the score from.
+DONE, OUT_OF_RANGE, INFEASIBLE, BROKEN, FORBIDDEN, SWAMPED = range(6)
+
+# The entries whose weights are always one and zero.
+UNIT, NEVER = range(2)
+
+# The vectors of Work.lanes: each row's length, the largest potential that it has read (infinite once one was NaN),
+# the sum over all its labellings as the tape scales it, and the score that was taken off the arcs' weights.
+LENGTH, LARGEST, TOTAL, PEAK = range(NUM_LANE_VECTORS := 4)
+
+
+class Reader(Record):
+    """The automaton, for following gold tags. Its sets are places in ``Tables.tree``, or negative where it refuses."""
+
+    start: int
+    num_states: int
+    label_start: Int64s
+    run_first: Int32s
+    run_target: Int32s
+    run_set: Int32s
+    closing: Int32s
+    set_parent: Int32s
+    """Negative at a root."""
+
+
+class Tables(Record):
+    """The circuit. Its sets of columns are renumbered as *entries*, in the order in which a step meets them."""
+
+    num_labels: int
+    num_columns: int
+    num_states: int
+    row_size: int
+    """A row of the tape holds the states, then a factor for each label, then the scale of this step and the next."""
+    first_step: Int32s
+    """By column, like the next two; see :class:`Fit`."""
+    last_step: Int32s
+    closes: Bytes
+    reader: Reader
+
+    first_arc_entry: int
+    """After ``UNIT``, ``NEVER`` and the entries that close a row."""
+    num_flows: int
+    """The entries up to the last that an arc has."""
+    num_entries: int
+    num_step_sets: int
+    tree: Int32s
+    """For each step set and then each end set: its entry, its parent's and its column, ``num_columns`` at a root."""
+
+    num_gates: int
+    gates: Int32s
+    """Two slots per gate."""
+    most_arcs: int
+    """Into one state."""
+    arc_start: Int64s
+    arc_source: Int32s
+    arc_entry: Int32s
+    state_label: Int32s
+    state_closer: Int32s
+    """The entry of ending there."""
+
+    num_inner: int
+    """The transpose is a list of sums: first these, for the gates, and then the states', with the initial one last."""
+    sum_start: Int64s
+    term_slot: Int32s
+    """From the start of a row of the tape: a state in it or, from two rows on, an inner sum."""
+    term_entry: Int32s
+    sum_state: Int32s
+    """The state of each sum after the inner ones."""
+    state_sum: Int32s
+
+
+class Inputs(Record):
+    """A batch. The fields from ``lengths`` on are filled by ``prepare_kernel``."""
+
+    tables: Tables
+    num_rows: int
+    time: int
+    num_columns: int
+    potentials: Floats
+    weight: Floats
+    has_mask: int
+    mask: Bytes
+    has_tags: int
+    tags: Int64s
+    exponentiate: int
+    """Whether ``shared`` holds probabilities, and not scores."""
+
+    lengths: Int64s
+    """By row; then their sum, which is -1 if a tag is out of range, and the largest."""
+    positions: Int32s
+    """``[rows * time]``: the position of each step."""
+    totals: Doubles
+    """By entry, the sum of its columns' weights. Then the peaks taken off closers and arcs, and the largest weight."""
+    shared: Scalars
+    """By entry: its weight, as far as that is the same for all rows and steps."""
+
+
+class Work(Record):
+    """One thread's working memory."""
+
+    lanes: Vectors
+    columns: Vectors
+    """By column: potentials on their way in, or marginals on their way out."""
+    factors: Vectors
+    """By label."""
+    weights: Vectors
+    """By entry, on a wide route: its weight at this step."""
+    values: Vectors
+    """By slot: the forward messages, twice, for this step and the next."""
+    flows: Vectors
+    """By entry: the probability of passing through it."""
+    counts: Vectors
+    """By entry: the flows of the earlier steps."""
+    cells: Int64s
+    """By lane: the cell of the current step."""
+    rows: Int64s
+    """By lane, like the next. A lane without a row has that of lane 0, at length 0."""
+    ends: Int64s
+    terms: Doubles
+    """By label, like the next two: room for the moves out of a state."""
+    targets: Int64s
+    pending: Int64s
+    tape: Vectors
+    """The checkpoints, and then one segment's rows from its last step to its first."""
+
+
+class Sums(Record):
+    """Where the gradient goes."""
+
+    num_columns: int
+    """Labels or patterns; 0 if only the range guard is wanted."""
+    by_cell: Floats
+    flows: Floats
+    """``[rows * num_flows]``, unless the marginals are per pattern."""
+    gold: Int32s
+    """``[rows * (time + 1)]``: the entries that the tags pass through, padded with ``UNIT``."""
+
+
+class Paths(Record):
+    """Each row's candidates, in ``[rows * count]`` arrays: samples, or the best labellings by increasing regret."""
+
+    count: int
+    labels: Int64s
+    """``[count * rows * time]``."""
+    found: Int64s
+    """By row: its number of candidates."""
+    seeds: Uint64s
+    """By row: the state of its random numbers."""
+    states: Int32s
+    """``~state`` for a candidate that has just branched off, and so has made this step."""
+    places: Int32s
+    """Which of the row's labellings it writes."""
+    regrets: Doubles
+
+
+class Job(Record):
+    """One call. Threads take groups of rows, one row for each lane, until none is left."""
+
+    inputs: Inputs
+    tables: Tables
+    order: Int64s
+    """The rows, longest first, so that a group's are of similar length and its running lanes come first."""
+    segment: int
+    """The steps that the tape holds. A longer row keeps a checkpoint per segment and recomputes the rest."""
+    num_threads: int
+    work: Work
+    """One for each of them."""
+    counters: Int64s
+    """The threads that have started, the groups that they have taken, and the rows whose status is not ``DONE``."""
+    value: Doubles
+    """By row: log Z, the best score or the loss."""
+    status: Bytes
+    sums: Sums
+    paths: Paths
+
+
+class Tally(Record):
+    """From the flows of a job to the gradient of the weights."""
+
+    tables: Tables
+    sums: Sums
+    num_rows: int
+    num_gold: int
+    """For each row."""
+    summed: int
+    """Whether ``counts`` is one sum over the rows, each times its factor, and not ``[rows * columns]``."""
+    factors: Floats
+    totals: Doubles
+    counts: Floats

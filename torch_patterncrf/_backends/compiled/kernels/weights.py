@@ -1,0 +1,75 @@
+"""The work before and after a job, on one thread: from the weights to the entries, and their gradient back."""
+
+from __future__ import annotations
+
+import math
+
+from ...._language import IGNORE_INDEX
+from ..machine import Kernel, subroutine
+from .records import NEVER, UNIT, Inputs, Tally
+
+
+@subroutine
+def _index_rows(inputs: Inputs) -> None:
+    total = longest = 0
+    for row in range(inputs.num_rows):
+        start, length = row * inputs.time, 0
+        for position in range(inputs.time):
+            if inputs.has_mask and not inputs.mask[start + position]:
+                continue
+            if inputs.has_tags and not 0 <= inputs.tags[start + position] < inputs.tables.num_labels:
+                if inputs.tags[start + position] == IGNORE_INDEX:
+                    continue
+                inputs.lengths[inputs.num_rows] = -1
+                return
+            inputs.positions[start + length] = position
+            length += 1
+        inputs.lengths[row] = length
+        total, longest = total + length, length if length > longest else longest
+    inputs.lengths[inputs.num_rows], inputs.lengths[inputs.num_rows + 1] = total, longest
+
+
+@Kernel
+def prepare_kernel(inputs: Inputs) -> None:
+    """Find the kept positions, and sum the weights into the entries."""
+    _index_rows(inputs)
+    tables, totals, largest = inputs.tables, inputs.totals, -math.inf
+    totals[UNIT], totals[NEVER] = 0.0, -math.inf
+    for index in range(tables.num_entries - 2):
+        entry, parent, column = tables.tree[3 * index], tables.tree[3 * index + 1], tables.tree[3 * index + 2]
+        weight = inputs.weight[column] if column < tables.num_columns else 0.0
+        if not weight < math.inf:  # It is dealt with row by row, as only some rows may read it.
+            weight, largest = 0.0, math.inf
+        totals[entry], largest = totals[parent] + weight, weight if weight > largest else largest
+        inputs.shared[entry] = -math.inf
+    totals[tables.num_entries + 2] = largest
+
+    inputs.shared[UNIT], inputs.shared[NEVER] = (1.0, 0.0) if inputs.exponentiate else (0.0, -math.inf)
+    for arcs in range(2):
+        start, stop = (tables.first_arc_entry, tables.num_flows) if arcs else (2, tables.first_arc_entry)
+        peak = -math.inf
+        for entry in range(start, stop if inputs.exponentiate else start):
+            peak = totals[entry] if totals[entry] > peak else peak
+        totals[tables.num_entries + arcs] = peak = peak if peak > -math.inf else 0.0
+        for entry in range(start, stop):
+            inputs.shared[entry] = math.exp(totals[entry] - peak) if inputs.exponentiate else totals[entry]
+
+
+@Kernel
+def count_kernel(tally: Tally) -> None:
+    """A column scores whenever an entry that holds it does. Adds to ``counts``."""
+    tables, sums, totals = tally.tables, tally.sums, tally.totals
+    for result in range(1 if tally.summed else tally.num_rows):
+        for entry in range(tables.num_entries):
+            totals[entry] = 0.0
+        for row in range(result, tally.num_rows if tally.summed else result + 1):
+            factor = tally.factors[row] if tally.summed else 1.0
+            for entry in range(tables.num_flows):
+                totals[entry] += factor * sums.flows[row * tables.num_flows + entry]
+            for index in range(row * tally.num_gold, (row + 1) * tally.num_gold):
+                totals[sums.gold[index]] -= factor
+        for index in range(tables.num_entries - 3, -1, -1):
+            entry, parent, column = tables.tree[3 * index], tables.tree[3 * index + 1], tables.tree[3 * index + 2]
+            totals[parent] += totals[entry]
+            if column < tables.num_columns:
+                tally.counts[result * tables.num_columns + column] += totals[entry]

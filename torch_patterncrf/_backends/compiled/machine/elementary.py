@@ -1,0 +1,91 @@
+"""Arithmetic on LLVM vectors, with ``exp`` and ``log`` to a few units in the last place: libm takes one lane."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from llvmlite import ir
+
+from .types import Route
+
+_LN2_HIGH = 0.693359375
+"""So short that its product with an exponent is exact."""
+_LN2_LOW = -2.1219444005469058277e-4
+
+
+class Emitter:
+    """Writes the instructions for one vector type. Python numbers stand for constants."""
+
+    def __init__(self, builder: Any, floats: Any, route: Route) -> None:
+        self.builder, self.floats, self.route = builder, floats, route
+        self.double = floats.element == ir.DoubleType()
+        self.mantissa_bits, self.bias = (52, 1023) if self.double else (23, 127)
+        self.integers = ir.VectorType(ir.IntType(64 if self.double else 32), floats.count)
+
+    def real(self, value: Any) -> Any:
+        return self.floats([float(value)] * self.floats.count) if isinstance(value, int | float) else value
+
+    def spread(self, scalar: Any) -> Any:
+        first = self.builder.insert_element(self.floats(None), scalar, ir.IntType(32)(0))
+        return self.builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), self.floats.count)(None))
+
+    def _integer(self, value: int) -> Any:
+        return self.integers([value] * self.floats.count)
+
+    def _instruction(self, name: str, left: Any, right: Any) -> Any:
+        # Contraction into fused multiply-adds is the only liberty taken; infinities and NaN keep their meaning.
+        return getattr(self.builder, name)(self.real(left), self.real(right), flags=["contract"])
+
+    def add(self, left: Any, right: Any) -> Any:
+        return self._instruction("fadd", left, right)
+
+    def sub(self, left: Any, right: Any) -> Any:
+        return self._instruction("fsub", left, right)
+
+    def mul(self, left: Any, right: Any) -> Any:
+        return self._instruction("fmul", left, right)
+
+    def reciprocal(self, value: Any) -> Any:
+        return self._instruction("fdiv", 1, value)
+
+    def gt(self, left: Any, right: Any) -> Any:
+        return self.builder.fcmp_ordered(">", self.real(left), self.real(right))
+
+    def lt(self, left: Any, right: Any) -> Any:
+        return self.gt(right, left)
+
+    def select(self, condition: Any, if_true: Any, if_false: Any) -> Any:
+        return self.builder.select(condition, self.real(if_true), self.real(if_false))
+
+    def maximum(self, left: Any, right: Any) -> Any:
+        return self.select(self.gt(left, right), left, right)
+
+    def _polynomial(self, x: Any, coefficients: list[float]) -> Any:
+        result = self.real(coefficients[-1])
+        for coefficient in reversed(coefficients[:-1]):
+            result = self.add(self.mul(result, x), coefficient)
+        return result
+
+    def exp(self, x: Any) -> Any:
+        """For arguments up to about 0. A result within 8 times the smallest normal number is 0, as is that of NaN."""
+        # Adding this rounds to an integer and leaves it, biased as an exponent, in the low bits.
+        rounder = 1.5 * 2.0**self.mantissa_bits + self.bias
+        shifted = self.add(self.mul(x, 1 / math.log(2)), rounder)
+        exponent = self.sub(shifted, rounder)
+        rest = self.add(self.mul(exponent, -_LN2_LOW), self.add(self.mul(exponent, -_LN2_HIGH), x))
+        series = self._polynomial(rest, [1 / math.factorial(n) for n in range(14 if self.double else 8)])
+        power = self.builder.shl(self.builder.bitcast(shifted, self.integers), self._integer(self.mantissa_bits))
+        result = self.builder.fmul(series, self.builder.bitcast(power, self.floats))
+        return self.select(self.gt(x, (3 - self.bias) * math.log(2)), result, 0)
+
+    def log(self, x: Any) -> Any:
+        """For positive, finite, normal arguments."""
+        builder = self.builder
+        bits, shift = builder.bitcast(x, self.integers), self._integer(self.mantissa_bits)
+        # The power of two that leaves a mantissa between the square roots of 1/2 and 2.
+        exponent = builder.ashr(builder.sub(bits, builder.bitcast(self.real(math.sqrt(0.5)), self.integers)), shift)
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), self.floats)
+        ratio = builder.fdiv(self.sub(mantissa, 1), self.add(mantissa, 1))
+        series = self._polynomial(self.mul(ratio, ratio), [2 / (2 * n + 1) for n in range(11 if self.double else 5)])
+        return self.add(self.mul(builder.sitofp(exponent, self.floats), math.log(2)), self.mul(ratio, series))

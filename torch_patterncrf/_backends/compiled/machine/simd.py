@@ -1,0 +1,194 @@
+"""SIMD vectors for Numba, as explicit LLVM types: one sequence per lane.
+
+The auto-vectoriser cannot prove that the circuit's gathers and scatters are independent, so the kernels say so.
+LLVM splits a vector that is wider than the processor's, so the code runs anywhere.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin, models, register_model
+
+from .elementary import Emitter
+from .types import Lanes, Route
+
+INT32, INT64 = ir.IntType(32), ir.IntType(64)
+
+
+class Routed(types.Type):
+    """A type that tells the route to whatever is given a value of it."""
+
+    def __init__(self, name: str, route: Route) -> None:
+        self.route = route
+        super().__init__("_".join(map(str, (name, *route))))
+
+
+class VectorType(Routed):
+    """The type of :class:`Lanes`, or of the booleans from comparing them."""
+
+    def __init__(self, route: Route, dtype: Any = None) -> None:
+        self.dtype = dtype or (types.float64 if route.double else types.float32)
+        super().__init__(f"Lanes_{self.dtype}", route)
+
+
+class VectorsType(Routed):
+    def __init__(self, vector: VectorType) -> None:
+        self.vector = vector
+        super().__init__("Vectors", vector.route)
+
+
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: VectorType) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.route.width))
+
+
+@register_model(VectorsType)
+class _VectorsModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, pointer: VectorsType) -> None:
+        super().__init__(manager, pointer, manager.lookup(pointer.vector).get_value_type().as_pointer())
+
+
+def convert(builder: Any, value: Any, target: Any) -> Any:
+    """An LLVM vector in the precision of the LLVM type ``target``."""
+    if value.type == target:
+        return value
+    return builder.fpext(value, target) if target.element == ir.DoubleType() else builder.fptrunc(value, target)
+
+
+def _emitter(context: Any, builder: Any, vector: VectorType) -> Emitter:
+    return Emitter(builder, context.get_value_type(vector), vector.route)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, given: Any, vector: VectorType) -> Any:
+    if isinstance(given, VectorType):
+        return value if given.dtype == types.boolean else convert(builder, value, context.get_value_type(vector))
+    if isinstance(given, Routed):
+        return None
+    return _emitter(context, builder, vector).spread(context.cast(builder, value, given, vector.dtype))
+
+
+def _first_vector(*given: Any) -> Any:
+    """The first vector of floats among the types or, failing that, the vector of the first that has a route."""
+    vectors = [kind for kind in given if isinstance(kind, VectorType) and kind.dtype != types.boolean]
+    return next(iter(vectors or [VectorType(kind.route) for kind in given if isinstance(kind, Routed)]), None)
+
+
+def declare(function: Any, result: Callable[..., Any]) -> None:
+    """Type a function: ``result`` maps argument types to the result's, or to ``None`` if it does not apply."""
+
+    class Template(AbstractTemplate):
+        key = function
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            returned = result(*arguments)
+            return None if returned is None else returned(*arguments)
+
+    infer_global(function, types.Function(Template))
+
+
+def _lowering(emit: Callable[..., Any], dtype: Any = None) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = _first_vector(*signature.args) if dtype is None else signature.return_type
+        operands = (_as_vector(context, builder, *pair, vector) for pair in zip(values, signature.args, strict=True))
+        return emit(_emitter(context, builder, vector), *operands)
+
+    return lower
+
+
+def operation(emit: Callable[..., Any], dtype: Any = None) -> Callable[..., Lanes]:
+    """A function for kernels, from one that takes an :class:`Emitter` and the arguments as like vectors.
+
+    Numba does not compile it as a function of its own, which saves much of the time of a first call.
+    """
+
+    def function(*arguments: Any) -> Lanes:
+        raise NotImplementedError("only compiled code can call this")
+
+    declare(function, lambda *given: VectorType(_first_vector(*given).route, dtype or _first_vector(*given).dtype))
+    lower_builtin(function, types.VarArg(types.Any))(_lowering(emit, dtype))
+    return function
+
+
+def _operator(name: str, method: str, dtype: Any = None) -> None:
+    def result(*given: Any) -> Any:
+        vector = _first_vector(*given) if any(isinstance(kind, VectorType) for kind in given) else None
+        return vector if vector is None else VectorType(vector.route, dtype or vector.dtype)
+
+    declare(getattr(operator, name), result)
+    for given in (VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType):
+        lower_builtin(getattr(operator, name), *given)(_lowering(lambda emit, *both: getattr(emit, method)(*both)))
+
+
+for _name in "add", "sub", "mul":
+    _operator(_name, _name)
+    _operator(f"i{_name}", _name)
+for _name in "lt", "gt":
+    _operator(_name, _name, types.boolean)
+
+select = operation(lambda emit, *operands: emit.select(*operands))
+"""``select(condition, if_true, if_false)``, lane by lane."""
+maximum = operation(lambda emit, *operands: emit.maximum(*operands))
+"""The second argument where either is NaN."""
+full = operation(lambda emit, record, value: value)
+"""``full(record, value)`` has the value in every lane of the record's route."""
+to_double = operation(lambda emit, vector: vector, types.float64)
+
+
+def _item_type(container: Any, index: Any) -> Any:
+    if isinstance(container, VectorsType):
+        return container.vector if isinstance(index, types.Integer) else container.vector.dtype
+    return container.dtype if isinstance(container, VectorType) else None
+
+
+declare(operator.getitem, _item_type)
+declare(operator.setitem, lambda pointer, index, value: types.none if isinstance(pointer, VectorsType) else None)
+declare(operator.add, lambda pointer, *offset: pointer if isinstance(pointer, VectorsType) else None)
+
+
+@lower_builtin(operator.add, VectorsType, types.Integer)
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.gep(values[0], [context.cast(builder, values[1], signature.args[1], types.intp)])
+
+
+@lower_builtin(operator.getitem, VectorsType, types.Integer)
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_address(context, builder, signature, values), align=4)
+
+
+@lower_builtin(operator.setitem, VectorsType, types.Integer, types.Any)
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    value = _as_vector(context, builder, values[2], signature.args[2], signature.args[0].vector)
+    builder.store(value, _address(context, builder, signature, values), align=4)
+
+
+def _lane_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    vector = signature.args[0].vector
+    parts = zip(cgutils.unpack_tuple(builder, values[1]), signature.args[1], strict=True)
+    index, lane = (context.cast(builder, value, kind, types.intp) for value, kind in parts)
+    floats = builder.bitcast(builder.gep(values[0], [index]), context.get_value_type(vector.dtype).as_pointer())
+    return builder.gep(floats, [lane])
+
+
+@lower_builtin(operator.getitem, VectorsType, types.BaseTuple)
+def _load_lane(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_lane_address(context, builder, signature, values))
+
+
+@lower_builtin(operator.setitem, VectorsType, types.BaseTuple, types.Number)
+def _store_lane(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    value = context.cast(builder, values[2], signature.args[2], signature.args[0].vector.dtype)
+    builder.store(value, _lane_address(context, builder, signature, values))
+
+
+@lower_builtin(operator.getitem, VectorType, types.Integer)
+def _extract(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.extract_element(*values)

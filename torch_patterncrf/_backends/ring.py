@@ -1,0 +1,73 @@
+"""The ``ring`` backend: the paper's Algorithm 1, differentiated by autograd, and its Algorithm 2.
+
+Rows that cancellation spoils are recomputed by the ``torch`` backend, which also decodes, as a ring has no max.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._inputs import Batch
+from .._runtime.modes import has_values, recorded, recording
+from .._runtime.recomputations import report
+from ..algorithms._parts.plain import plain_batch
+from ..algorithms._ring import RingMessages, forward_messages
+from ..algorithms._sampling import sample_from_messages
+from .protocol import Gradient
+from .tensor import TensorBackend
+from .tensor.dense import best_sweep
+from .tensor.sweep import TensorSweep
+
+
+class RingSweep:
+    """Holds the ring's messages with the private autograd graph that leads to them."""
+
+    def __init__(self, batch: Batch) -> None:
+        with recording():
+            weight = batch.potentials.new_zeros(()) if batch.weight is None else batch.weight
+            rows = weight.expand(len(batch.potentials), batch.structure.num_patterns)
+            self._inputs = recorded(batch.widened().potentials), recorded(rows)
+            mask = None if batch.mask is None else batch.mask.clone()
+            self._plain = plain_batch(Batch(batch.structure, *self._inputs, mask))
+            self._messages: RingMessages = forward_messages(self._plain, batch.potentials.dtype)
+        spoiled, broken = self._messages.spoiled, self._plain.broken
+        self._trusted = ~(spoiled | broken)
+        self.log_z = self._messages.log_z.detach().masked_fill(broken, math.nan)
+        self._again: tuple[Tensor, TensorSweep] | None = None
+        if has_values(spoiled) and len(rows := (spoiled & ~broken).nonzero()[:, 0]):
+            report("ring", rows.tolist())
+            potentials, weight = (tensor.detach().to(self.log_z.dtype) for tensor in self._inputs)
+            self._again = rows, best_sweep(Batch(batch.structure, potentials, weight, mask).rows(rows))
+            self.log_z[rows] = self._again[1].log_z
+
+    def marginals(self, per_pattern: bool) -> Gradient:
+        with recording():
+            # The sum over the scores adds nothing; it ties an empty batch to its inputs.
+            total = self._messages.log_z.sum() + self._plain.scores[:0].sum()
+            marginals, counts = torch.autograd.grad(total, self._inputs, retain_graph=True)
+        if not per_pattern:
+            marginals = marginals[..., : self._plain.structure.num_labels]
+        # The gradient of a difference may round to just outside the range of a probability.
+        marginals = marginals.clamp(0, 1).where(self._trusted[:, None, None], 0).contiguous()
+        counts = counts.clamp(min=0).where(self._trusted[:, None], 0)
+        if self._again is not None:
+            rows, sweep = self._again
+            marginals[rows], counts[rows] = (part.to(counts.dtype) for part in sweep.marginals(per_pattern))
+        return Gradient(marginals, counts)
+
+    def sample(self, num_samples: int, generator: torch.Generator | None) -> Tensor:
+        samples = sample_from_messages(self._plain, self._messages, num_samples, generator)
+        if self._again is not None:
+            rows, sweep = self._again
+            samples[:, rows] = sweep.sample(num_samples, generator)
+        return samples
+
+
+class RingBackend(TensorBackend):
+    """The ring for sums, the circuit for maxima."""
+
+    def sweep(self, batch: Batch) -> RingSweep:
+        return RingSweep(batch)

@@ -1,0 +1,31 @@
+"""The ``torch`` backend: the circuit in log-space tensor operations, on any device and in the input's precision."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from ..._inputs import Batch, check_rows
+from ..protocol import Backend, Gradient, Sweep
+from .curvature import hessian_product
+from .dense import best_sweep
+from .ranking import best_labellings
+
+
+class TensorBackend(Backend):
+    """No step of its loops over time reads a value back from the device."""
+
+    def sweep(self, batch: Batch) -> Sweep:
+        return best_sweep(batch)
+
+    def curvature(self, batch: Batch, direction: Gradient) -> Gradient:
+        return hessian_product(batch, direction)
+
+    def decode(self, batch: Batch) -> Tensor:
+        tags, scores = best_labellings(batch, 1)
+        check_rows(scores[0], "decode")
+        return tags[0]
+
+    def rank(self, batch: Batch, k: int) -> tuple[Tensor, Tensor]:
+        tags, scores = best_labellings(batch, k)
+        check_rows(scores[0].clamp(min=0), "rank")
+        return tags, scores.isfinite()

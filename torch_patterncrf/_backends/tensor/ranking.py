@@ -1,0 +1,69 @@
+"""The k best labellings: the network in the semiring of sorted lists, which for k = 1 is Viterbi's."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._inputs import Batch
+from ..._language import IGNORE_INDEX
+from ..._runtime.logspace import finite_or_zero
+from .layers import Layer
+from .scores import Scores
+
+
+def _best(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """The k largest along dimension 1, and where they were."""
+    return scores.max(1, keepdim=True) if k == 1 else scores.topk(k, 1)
+
+
+def _merge(layer: Layer, scores: Tensor, origins: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """A layer's sums over ``[batch, k, slots]`` lists, with the entry of a state's list that each came from."""
+    rows, k, _ = scores.shape
+    source = layer.source.expand(rows, k, -1)
+    terms = scores.gather(2, source) if weights is None else scores.gather(2, source) + weights[:, None]
+    kept, came_from = [], []
+    for block, block_origins in zip(layer.split(terms), layer.split(origins.gather(2, source)), strict=True):
+        best, index = _best(block.flatten(1, 2), k)
+        kept.append(best)
+        came_from.append(block_origins.flatten(1, 2).gather(1, index))
+    return torch.cat(kept, 2), torch.cat(came_from, 2)
+
+
+def best_labellings(batch: Batch, k: int) -> tuple[Tensor, Tensor]:
+    """``[k, batch, time]`` labels and ``[k, batch]`` scores, best first; -100 and ``-inf`` past the last.
+
+    The scores lack a constant per row. Each labelling takes exactly one path through the circuit, so they are distinct.
+    """
+    scores = Scores(batch)
+    network, packing = scores.network, scores.packing
+    (rows, time), num_states, device = packing.kept.shape, network.num_states, packing.kept.device
+    wanted, k = k, min(k, scores.num_labels ** min(time, 64))
+
+    slots = batch.potentials.new_full((rows, k, network.num_slots), -math.inf)
+    states = slots[..., :num_states]
+    states[:, 0] = scores.initial()
+    entries = torch.arange(k * num_states, dtype=torch.int32, device=device).view(k, num_states)
+    origins = torch.nn.functional.pad(entries, (0, network.num_slots - num_states)).repeat(rows, 1, 1)
+    history = []
+    for steps in scores.chunks:
+        for step, arc_scores, state_scores in zip(steps, scores.arcs(steps), scores.states(steps), strict=True):
+            for layer in network.gates:
+                slots[..., layer.slots], origins[..., layer.slots] = _merge(layer, slots, origins)
+            fresh, came_from = _merge(network.arcs, slots, origins, arc_scores)
+            kept = packing.kept[:, step, None, None]
+            fresh = (fresh + state_scores[:, None]).where(kept, states)
+            states.copy_(fresh - finite_or_zero(fresh.amax((1, 2), keepdim=True)))
+            history.append(came_from.where(kept, entries).flatten(1))
+
+    best, entry = _best((states + scores.closing[:, None]).flatten(1), k)
+    labels = entry.new_empty(rows, time, k)
+    for step in reversed(range(time)):
+        labels[:, step] = network.state_label[entry % num_states]
+        entry = history[step].gather(1, entry).long()
+    labels = packing.unpack(labels, IGNORE_INDEX).masked_fill((best == -math.inf)[:, None], IGNORE_INDEX)
+    labels = torch.nn.functional.pad(labels, (0, wanted - k), value=IGNORE_INDEX)
+    best = torch.nn.functional.pad(best, (0, wanted - k), value=-math.inf)
+    return labels.permute(2, 0, 1).contiguous(), scores.broken_to_nan(best.T.contiguous())

@@ -1,0 +1,8 @@
+"""From what a layer scores and forbids to the circuit that the backends run. NumPy only."""
+
+from .automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
+from .circuit import Circuit
+from .structure import Structure, structure_from_spec, structure_of
+from .tables import HasTables
+from .trie import Indices, depths, tree_rounds
+from .words import Fit, word_fit

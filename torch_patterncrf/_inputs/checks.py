@@ -1,0 +1,134 @@
+"""What a call's arguments must be, and what is said when they are not."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._circuit import Structure
+from .._language import IGNORE_INDEX
+from .._runtime.modes import has_values
+from .batch import Batch
+
+_INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
+
+
+def make_batch(
+    structure: Structure, potentials: Tensor, weight: Tensor | None, mask: Tensor | None, backend: str = "torch"
+) -> Batch:
+    """Check shapes, dtypes and devices, and convert to the dtype of the computation."""
+    _check_tensor("potentials", potentials)
+    if not potentials.is_floating_point():
+        raise TypeError(f"potentials must have a floating-point dtype, got {potentials.dtype}")
+    if potentials.dim() != 3:
+        raise ValueError(f"potentials must have 3 dimensions [batch, time, columns], got {tuple(potentials.shape)}")
+    if potentials.shape[2] != structure.num_labels and potentials.shape[2] != structure.num_patterns:
+        raise ValueError(
+            f"potentials has {potentials.shape[2]} columns; expected {structure.num_labels} (one per label) "
+            f"or {structure.num_patterns} (one per pattern)"
+        )
+    double = potentials.dtype == torch.float64 or (weight is not None and weight.dtype == torch.float64)
+    dtype = torch.float64 if double else torch.float32
+    if potentials.dtype != dtype:
+        potentials = potentials.to(dtype)
+    if weight is not None:
+        check_device("the layer's weight", weight, potentials)
+        if weight.shape != (structure.num_patterns,):
+            raise ValueError(f"weight has shape {tuple(weight.shape)}; expected ({structure.num_patterns},)")
+        if weight.dtype != dtype:
+            weight = weight.to(dtype)
+    return Batch(structure, potentials, weight, None if mask is None else _as_mask(mask, potentials), backend)
+
+
+def _check_tensor(name: str, value: Any) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
+
+
+def check_device(name: str, value: Tensor, potentials: Tensor) -> None:
+    """Refuse anything but a tensor on the potentials' device."""
+    _check_tensor(name, value)
+    if value.device != potentials.device:
+        raise ValueError(f"{name} is on {value.device}; expected {potentials.device}, where the potentials are")
+
+
+def _as_mask(mask: Tensor, potentials: Tensor) -> Tensor:
+    check_device("mask", mask, potentials)
+    if mask.shape != potentials.shape[:2]:
+        raise ValueError(f"mask has shape {tuple(mask.shape)}; expected {tuple(potentials.shape[:2])} [batch, time]")
+    if mask.dtype == torch.bool:
+        return mask
+    if mask.is_complex():
+        raise TypeError(f"mask must have a bool, integer or floating-point dtype, got {mask.dtype}")
+    kept = mask != 0
+    # An additive attention mask (0 to keep, very negative to drop) would otherwise be read backwards.
+    if has_values(mask) and (odd := kept & (mask != 1) if mask.is_floating_point() else mask < 0).any():
+        raise ValueError(f"mask must hold only 0 and 1, with 1 to keep a position, got {mask[odd][0].item()}")
+    return kept
+
+
+def as_tags(batch: Batch, tags: Tensor, *, samples: bool = False) -> Tensor:
+    """Check the form of int64 labels ``[batch, time]`` or bool label sets ``[batch, time, labels]``.
+
+    With ``samples``, labels may have more dimensions in front. Values are checked where they are read.
+    """
+    check_device("tags", tags, batch.potentials)
+    shape = batch.potentials.shape[:2]
+    if tags.dtype == torch.bool:
+        if tags.shape != (*shape, batch.structure.num_labels):
+            raise ValueError(
+                f"bool tags are sets of allowed labels and must have shape {(*shape, batch.structure.num_labels)} "
+                f"[batch, time, labels], got {tuple(tags.shape)}"
+            )
+        return tags
+    if tags.dtype not in _INTEGERS:
+        raise TypeError(f"tags must have an integer dtype, or bool for sets of allowed labels, got {tags.dtype}")
+    if (tags.shape[-2:] if samples else tags.shape) != shape:
+        raise ValueError(f"tags has shape {tuple(tags.shape)}; expected {tuple(shape)} [batch, time]")
+    return tags if tags.dtype == torch.int64 else tags.long()
+
+
+def as_spans(batch: Batch, given: Tensor | Sequence[Sequence[int]]) -> Tensor:
+    """``[spans, 3]`` int64 rows, starts and stops within the batch."""
+    rows, time, _ = batch.potentials.shape
+    spans = torch.as_tensor(given, device=batch.potentials.device)
+    if spans.numel() == 0:
+        return spans.long().reshape(0, 3)
+    if spans.is_floating_point() or spans.dtype == torch.bool:
+        raise TypeError(f"spans must hold integers, got {spans.dtype}")
+    if spans.dim() != 2 or spans.shape[1] != 3:
+        raise ValueError(f"spans has shape {tuple(spans.shape)}; expected [spans, 3]: row, start, stop")
+    row, start, stop = spans.long().unbind(1)
+    if has_values(spans) and (wrong := (row < 0) | (row >= rows) | (start < 0) | (start > stop) | (stop > time)).any():
+        raise ValueError(
+            f"span {tuple(spans[wrong][0].tolist())} is out of range; expected (row, start, stop) with "
+            f"0 <= row < {rows} and 0 <= start <= stop <= {time}"
+        )
+    return spans.long()
+
+
+def check_tag_range(tags: Tensor, mask: Tensor, num_labels: int) -> None:
+    """Refuse a tag that is read and is neither a label nor -100."""
+    wrong = mask & (tags != IGNORE_INDEX) & ((tags < 0) | (tags >= num_labels))
+    if has_values(wrong) and wrong.any():
+        *_, row, position = index = tuple(wrong.nonzero()[0].tolist())
+        raise ValueError(
+            f"tag {int(tags[index])} at row {row}, position {position} is out of range; expected 0 to "
+            f"{num_labels - 1}, or {IGNORE_INDEX} for a position that is off"
+        )
+
+
+def check_rows(totals: Tensor, action: str) -> None:
+    """Refuse to pick labels for a row whose log Z or best score shows that it has none."""
+    if has_values(totals) and not totals.isfinite().all():
+        row = int((~totals.isfinite()).nonzero()[0])
+        if totals[row] == -math.inf:
+            raise ValueError(
+                f"cannot {action} row {row}: it has no feasible labelling, as each one holds a forbidden "
+                "pattern or a score of -inf"
+            )
+        raise ValueError(f"cannot {action} row {row}: its potentials or the weights hold NaN or +inf")

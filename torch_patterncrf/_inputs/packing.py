@@ -1,0 +1,90 @@
+"""Closing the chain over masked positions, and clearing the scores that are not read, in tensor operations."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._circuit import Structure
+from .batch import Batch
+from .devices import on_device
+
+
+class Packing(NamedTuple):
+    """Moves the kept positions of each row to its front. A position's index there is its *step*."""
+
+    lengths: Tensor
+    """``[batch]``."""
+    kept: Tensor
+    """``[batch, time]``: whether the row has that step."""
+    position: Tensor | None
+    """``[batch, time]``: the position of each step, followed by the masked ones; ``None`` without a mask."""
+
+    def pack(self, values: Tensor, fill: float) -> Tensor:
+        """``[batch, time, ...]`` by position to the same by step, with ``fill`` past each row's length."""
+        if self.position is None:
+            return values
+        # A fill, not a product with the mask: padding may hold NaN.
+        return values.gather(1, _like(self.position, values)).masked_fill(_like(~self.kept, values), fill)
+
+    def unpack(self, values: Tensor, fill: float) -> Tensor:
+        """The inverse of :meth:`pack`, with ``fill`` at the masked positions."""
+        if self.position is None:
+            return values
+        filled = values.masked_fill(_like(~self.kept, values), fill)
+        return torch.empty_like(filled).scatter(1, _like(self.position, values), filled)
+
+
+def _like(index: Tensor, values: Tensor) -> Tensor:
+    return index.reshape(*index.shape, *[1] * (values.dim() - 2)).expand_as(values)
+
+
+def packing_of(mask: Tensor, *, all_kept: bool = False) -> Packing:
+    """The packing of a bool ``[batch, time]`` mask. ``all_kept`` promises that nothing needs to move."""
+    lengths = mask.sum(1)
+    kept = torch.arange(mask.shape[1], device=mask.device) < lengths[:, None]
+    return Packing(lengths, kept, None if all_kept else (~mask).to(torch.uint8).argsort(dim=1, stable=True))
+
+
+def fits(fit: Any, packing: Packing) -> Tensor:
+    """``[batch, time, words]``: whether each word can end at each step, from its ``Fit`` as tensors."""
+    first, last, closes = fit
+    steps = torch.arange(packing.kept.shape[1], device=first.device)[:, None]
+    final = steps == packing.lengths[:, None, None] - 1
+    return (first <= steps) & (steps <= last) & packing.kept[..., None] & (final | ~closes)
+
+
+class Packed(NamedTuple):
+    """A batch by step, in which every score is finite or ``-inf``."""
+
+    packing: Packing
+    potentials: Tensor
+    """``[batch, time, columns]``: 0 where not read."""
+    weight: Tensor
+    """``[batch, patterns]``: 0 where not read."""
+    broken: Tensor
+    """``[batch]``: the rows that read NaN or ``+inf``. Those scores are 0 here."""
+
+
+def _fit(structure: Structure) -> Any:
+    return structure.fit
+
+
+def pack(batch: Batch) -> Packed:
+    """Differentiable: what is not read gets gradient 0."""
+    packing = packing_of(batch.full_mask(), all_kept=batch.mask is None)
+    first, last, closes = fit = on_device(batch.structure, _fit, batch.potentials)
+    potentials = packing.pack(batch.potentials, 0)
+    if batch.is_wide():
+        potentials = potentials.where(fits(fit, packing), 0)
+
+    final = packing.lengths[:, None] - 1
+    weight = potentials.new_zeros(()) if batch.weight is None else batch.weight
+    weight = weight.where((first <= final) & ((final <= last) | ~closes), 0)
+
+    sound_potentials, sound_weight = potentials < math.inf, weight < math.inf
+    broken = ~(sound_potentials.flatten(1).all(1) & sound_weight.all(1))
+    return Packed(packing, potentials.where(sound_potentials, 0), weight.where(sound_weight, 0), broken)

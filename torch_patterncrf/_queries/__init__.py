@@ -1,0 +1,5 @@
+"""The differentiable queries, and the losses and measures that are built from them."""
+
+from .information import entropy, kl_divergence
+from .losses import REDUCTIONS, log_ratio, loss
+from .posterior import Posterior, decode, evaluate, marginals, rank, score

@@ -1,0 +1,106 @@
+"""Entropy and KL divergence, from the marginals: the score is linear in the potentials, and so is its mean."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._circuit import Structure, structure_of
+from .._inputs import Batch
+from .._language import IGNORE_INDEX, PatternSet
+from .._runtime.logspace import at_least_zero
+from .._runtime.modes import has_values
+from .posterior import Posterior, rank, score
+
+
+def _weighted(probabilities: Tensor, scores: Tensor, dtype: torch.dtype) -> Tensor:
+    """The product, in which a score that is never read or not finite is 0, lest it overflow in the derivatives."""
+    return probabilities * scores.where((probabilities != 0) & scores.isfinite(), 0).to(dtype)
+
+
+def _mean_score(posterior: Posterior, scored: Batch, dtype: torch.dtype) -> Tensor:
+    """``[batch]``: the mean under ``posterior`` of the finite part of another batch's score, over the same patterns."""
+    marginals, counts = posterior.gradient(scored.is_wide())
+    mean = _weighted(marginals, scored.potentials, dtype).sum((1, 2))
+    return mean if scored.weight is None else mean + _weighted(counts, scored.weight, dtype).sum(1)
+
+
+def entropy(posterior: Posterior) -> Tensor:
+    """``[batch]``; 0 for a row with no feasible labelling."""
+    log_z = posterior.log_z()
+    result = log_z - _mean_score(posterior, posterior.batch, log_z.dtype)
+    return at_least_zero(result.where(log_z != -math.inf, 0)).to(posterior.batch.potentials.dtype)
+
+
+def kl_divergence(first: Posterior, second: Posterior) -> Tensor:
+    """``[batch]``; infinite where ``second`` rules out a labelling that ``first`` allows."""
+    _check_comparable(first.batch, second.batch)
+    other = second.batch
+    if first.batch.structure is not other.structure:
+        union = first.batch.structure.table(_union, other.structure)
+        first, other = Posterior(_lifted(first.batch, union)), _lifted(other, union)
+    log_z, other_log_z = first.log_z(), second.log_z()
+    own = _mean_score(first, first.batch, log_z.dtype) - log_z
+    result = own - (_mean_score(first, other, log_z.dtype) - other_log_z)
+    result = result.masked_fill(_escapes(first.batch, other) & ~result.isnan(), math.inf)
+    dtype = torch.promote_types(first.batch.potentials.dtype, other.potentials.dtype)
+    return at_least_zero(result.where(log_z != -math.inf, 0)).to(dtype)
+
+
+def _check_comparable(first: Batch, second: Batch) -> None:
+    labels, shapes = (
+        [x.structure.patterns.labels for x in (first, second)],
+        [x.potentials.shape[:2] for x in (first, second)],
+    )
+    if labels[0] != labels[1]:
+        raise ValueError(f"KL divergence expects the same labels in the same order, got {labels[0]} and {labels[1]}")
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"KL divergence expects one [batch, time], got {tuple(shapes[0])} and {tuple(shapes[1])}")
+    if has_values(first.potentials) and (differs := first.full_mask() != second.full_mask()).any():
+        raise ValueError(
+            f"KL divergence expects the same mask, got two that differ in row {int(differs.nonzero()[0, 0])}"
+        )
+
+
+def _union(first: Structure, second: Structure) -> Structure:
+    """The first structure, with a column for everything that the second scores or forbids."""
+    words = dict.fromkeys(first.words + second.words + second.forbidden_words)
+    patterns = PatternSet(first.patterns.labels, map(first.pattern, words))
+    return structure_of(patterns, map(first.pattern, first.forbidden_words))
+
+
+def _lifted(batch: Batch, union: Structure) -> Batch:
+    """The same scores in the union's columns, with ``-inf`` weights for what the union does not forbid."""
+    structure, potentials, columns = batch.structure, batch.potentials, union.patterns._columns
+    index = torch.tensor([columns[word] for word in structure.words], device=potentials.device)
+    weight = potentials.new_zeros(union.num_patterns)
+    if batch.weight is not None:
+        weight = weight.index_copy(0, index, batch.weight)
+    banned = [columns[word] for word in set(structure.forbidden_words) - set(union.forbidden_words)]
+    weight = weight.index_fill(0, index.new_tensor(banned), -math.inf)
+    if batch.is_wide():
+        potentials = potentials.new_zeros(*potentials.shape[:2], union.num_patterns).index_copy(2, index, potentials)
+    return batch._replace(structure=union, potentials=potentials, weight=weight)
+
+
+def _escapes(first: Batch, second: Batch) -> Tensor:
+    """``[batch]``: whether a labelling that the first allows reads a ``-inf`` of the second.
+
+    Marginals could underflow and hide one, so this asks for the labelling that reads the most.
+    """
+    scores = [second.potentials] if second.weight is None else [second.potentials, second.weight]
+    if has_values(second.potentials) and not any((part == -math.inf).any() for part in scores):
+        return second.potentials.new_zeros(len(second.potentials), dtype=torch.bool)
+    if first.is_wide() != second.is_wide():
+        first, second = first.widened(), second.widened()
+
+    def tally(own: Tensor | None, other: Tensor | None) -> Tensor:
+        nothing = first.potentials.new_zeros(first.structure.num_patterns)
+        counted = nothing if other is None else (other == -math.inf).to(nothing.dtype)
+        return counted if own is None else counted.masked_fill(own == -math.inf, -math.inf)
+
+    tallied = first.scored(tally(first.potentials, second.potentials), tally(first.weight, second.weight))
+    tags = rank(tallied, 1)[0][0]
+    return score(tallied, tags, tags != IGNORE_INDEX, tallied.potentials.dtype) > 0.5

@@ -1,0 +1,194 @@
+"""The queries that a backend answers, each with its shapes and its derivative.
+
+A backend returns a value together with its gradient, so a first derivative is one product. The second is a product
+with the Hessian of log Z, and autograd through the ``torch`` backend gives the rest.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._backends import Backend, Evaluation, Gradient, hessian_product, spelled_out
+from .._inputs import Batch, as_tags, check_rows, match, max_nesting
+from .._runtime.modes import has_values, may_keep_graph, recorded, recording
+from .declaration import Call, Gradients, Query
+
+_LARGE = 2**18
+
+
+def _per_row(batch: Batch, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
+    return batch.potentials.new_empty(batch.potentials.shape[0], *shape, dtype=dtype)
+
+
+def _labels(batch: Batch, *shape: int) -> Tensor:
+    return batch.potentials.new_empty(*shape, *batch.potentials.shape[:2], dtype=torch.int64)
+
+
+def _gradient_shapes(batch: Batch, columns: int) -> Gradient:
+    return Gradient(_per_row(batch, batch.potentials.shape[1], columns), _per_row(batch, batch.structure.num_patterns))
+
+
+def _evaluate(backend: Backend, batch: Batch, tags: Tensor | None, gradient: bool) -> Evaluation:
+    return backend.evaluate(batch, tags if tags is None or tags.dtype == torch.int64 else tags.long(), gradient)
+
+
+def _evaluate_shapes(batch: Batch, tags: Tensor | None, gradient: bool) -> Sequence[Tensor]:
+    if tags is not None and as_tags(batch, tags).dtype == torch.bool:
+        raise TypeError("this graph was traced with integer tags, got sets of allowed labels")
+    parts = _gradient_shapes(batch, batch.potentials.shape[2]) if gradient else (_per_row(batch, 0), _per_row(batch, 0))
+    return _per_row(batch), *parts
+
+
+def _pull_back_value(call: Call, upstream: Tensor) -> Gradients:
+    batch, (tags, has_gradient) = call.batch, call.arguments
+    results = call.results if has_gradient else EVALUATE(batch, tags, True)  # As when an exported program is trained.
+    value, marginals, counts, finite, shared = Evaluation(*results)
+    assert marginals is not None and counts is not None
+    plain = has_values(upstream) and not torch.is_grad_enabled()
+    if torch.is_grad_enabled():
+        # The gold score is linear, so the loss has the Hessian of log Z.
+        varying, varying_counts, _ = MARGINALS(batch if tags is None else batch.labelled(tags), batch.is_wide())
+        marginals = marginals + (varying - varying.detach())
+        counts = spelled_out(counts) + (varying_counts - varying_counts.detach())
+    if not finite:
+        # A gradient scaler looks for NaN in the gradients. A row that the caller left out must not put any there.
+        upstream = upstream.masked_fill(value.isnan() & (upstream != 0), math.nan)
+    if upstream.dtype != batch.potentials.dtype:
+        upstream = upstream.to(batch.potentials.dtype)
+
+    by_weight = by_position = None
+    if call.wanted[1]:
+        lazy = plain and not isinstance(counts, Tensor)
+        by_weight = counts.total(upstream) if lazy else (spelled_out(counts) * upstream[:, None]).sum(0)  # type: ignore[union-attr]
+    if call.wanted[0]:
+        # For [batch, time, patterns] potentials a second tensor would cost as much as the whole kernel.
+        spare = plain and not shared and marginals.numel() > _LARGE and not may_keep_graph()
+        by_position = (Tensor.mul_ if spare else Tensor.mul)(marginals, upstream.reshape(-1, 1, 1))
+    return by_position, by_weight
+
+
+EVALUATE = Query(
+    "evaluate(str backend, Tensor? tags, bool gradient) -> (Tensor, Tensor, Tensor)",
+    _evaluate,
+    _evaluate_shapes,
+    _pull_back_value,
+    outputs=1,
+)
+"""Log Z or the loss of each row, as an :class:`Evaluation`."""
+
+
+def _marginals(backend: Backend, batch: Batch, per_pattern: bool) -> Sequence[Tensor]:
+    sweep = backend.sweep(batch)
+    marginals, counts = sweep.marginals(per_pattern)
+    return marginals.detach(), spelled_out(counts).detach(), sweep.log_z.isnan()
+
+
+def _marginals_shapes(batch: Batch, per_pattern: bool) -> Sequence[Tensor]:
+    columns = batch.structure.num_patterns if per_pattern else batch.structure.num_labels
+    return *_gradient_shapes(batch, columns), _per_row(batch, dtype=torch.bool)
+
+
+def _pull_back_marginals(call: Call, *upstream: Tensor) -> Gradients:
+    by_position, by_row = CURVATURE(call.batch, *upstream)
+    return by_position, by_row.sum(0) if call.wanted[1] else None
+
+
+MARGINALS = Query(
+    "marginals(str backend, bool per_pattern) -> (Tensor, Tensor, Tensor)",
+    _marginals,
+    _marginals_shapes,
+    _pull_back_marginals,
+    outputs=2,
+)
+"""The :class:`Gradient` of log Z, and the rows that read NaN or ``+inf``."""
+
+
+def _probabilities(backend: Backend, batch: Batch, per_pattern: bool) -> Sequence[Tensor]:
+    sweep = backend.sweep(batch)
+    marginals = sweep.marginals(per_pattern).potentials.to(batch.potentials.dtype)
+    broken = sweep.log_z.isnan()
+    if broken.is_cpu and has_values(broken) and not broken.any():
+        return [marginals.clone(memory_format=torch.contiguous_format)]
+    return [marginals.masked_fill((broken[:, None] & batch.full_mask())[..., None], math.nan)]
+
+
+def _pull_back_probabilities(call: Call, upstream: Tensor) -> Gradients:
+    by_row = upstream.new_zeros(()).expand(upstream.shape[0], call.batch.structure.num_patterns)
+    return _pull_back_marginals(call, upstream, by_row)
+
+
+PROBABILITIES = Query(
+    "probabilities(str backend, bool per_pattern) -> Tensor",
+    _probabilities,
+    lambda batch, per_pattern: _marginals_shapes(batch, per_pattern)[:1],
+    _pull_back_probabilities,
+    outputs=1,
+)
+"""The marginals alone, in a fresh tensor. A row that reads NaN or ``+inf`` is NaN at its kept positions."""
+
+
+def _by_autograd(reference: Callable[..., Sequence[Tensor]]) -> Callable[..., Gradients]:
+    """The derivative of a query whose arguments are all scores, from the same query in differentiable operations."""
+
+    def pull_back(call: Call, *upstream: Tensor) -> Gradients:
+        batch, differentiable = call.batch, torch.is_grad_enabled()
+        weight = batch.potentials.new_zeros(batch.structure.num_patterns) if batch.weight is None else batch.weight
+        with recording():
+            given = batch.potentials, weight, *call.arguments
+            inputs = [x.view_as(x) if differentiable and x.requires_grad else recorded(x) for x in given]
+            results = reference(batch.scored(*inputs[:2]), *inputs[2:])
+            inner = sum((result * factor).sum() for result, factor in zip(results, upstream, strict=True))
+            first, second, *rest = torch.autograd.grad(
+                [inner + inputs[0][:0].sum()], inputs, create_graph=differentiable, materialize_grads=True
+            )
+        return first, second if call.wanted[1] else None, *rest
+
+    return pull_back
+
+
+CURVATURE = Query(
+    "curvature(Tensor by_position, Tensor by_row) -> (Tensor, Tensor)",
+    lambda backend, batch, *direction: backend.curvature(batch, Gradient(*direction)),
+    lambda batch, *direction: _gradient_shapes(batch, batch.potentials.shape[2]),
+    _by_autograd(lambda batch, *direction: hessian_product(batch, Gradient(*direction))),
+    outputs=2,
+)
+
+DECODE = Query(
+    "decode(str backend) -> Tensor", lambda backend, batch: [backend.decode(batch)], lambda batch: [_labels(batch)]
+)
+
+RANK = Query(
+    "rank(str backend, SymInt k) -> (Tensor, Tensor)",
+    lambda backend, batch, k: backend.rank(batch, k),
+    lambda batch, k: (_labels(batch, k), batch.potentials.new_empty(k, batch.potentials.shape[0], dtype=torch.bool)),
+)
+
+
+def _sample(backend: Backend, batch: Batch, num_samples: int, seed: Tensor) -> Sequence[Tensor]:
+    sweep, device = backend.sweep(batch), batch.potentials.device
+    check_rows(sweep.log_z, "sample")
+    return [sweep.sample(num_samples, torch.Generator(device).manual_seed(int(seed)) if has_values(seed) else None)]
+
+
+SAMPLE = Query(
+    "sample(str backend, SymInt num_samples, Tensor seed) -> Tensor",
+    _sample,
+    lambda batch, num_samples, seed: [_labels(batch, num_samples)],
+)
+
+
+def _match_shapes(batch: Batch, tags: Tensor, kept: Tensor) -> Sequence[Tensor]:
+    shape = tags.shape[0], tags.shape[1] + 1
+    return tags.new_empty(shape), tags.new_empty(*shape, max_nesting(batch.circuit)), tags.new_empty(shape)
+
+
+MATCH = Query(
+    "match(Tensor tags, Tensor kept) -> (Tensor, Tensor, Tensor)",
+    lambda backend, batch, tags, kept: match(batch.circuit, tags, kept),
+    _match_shapes,
+)

@@ -1,0 +1,1 @@
+"""What every stage needs of torch and of the process, and nothing of CRFs."""

@@ -1,0 +1,72 @@
+"""Running a native function on several threads. No Python runs inside it, so no interrupt can be lost there.
+
+Torch's OpenMP threads spin for a while after each operation, so a thread of ours would have to fight one for its core.
+The work therefore runs on torch's own team where that can be reached. Elsewhere, and after ``fork``, which the team
+does not survive, it runs on a pool. Numba's threading is not used, as it would load a second runtime.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Protocol
+
+import torch
+
+Native = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+"""Calling one releases the GIL."""
+
+_FORKED_WITHOUT_EXEC = 0x40
+"""Linux's ``PF_FORKNOEXEC``."""
+
+
+class Addressed(Protocol):
+    """Memory that lasts as long as this object does."""
+
+    address: int
+
+
+@cache
+def _openmp_parallel(process: int) -> Callable[..., None] | None:
+    """``GOMP_parallel`` of the runtime that torch is linked to, if the system confirms that this is no fork."""
+    try:
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+        library = Path(torch.__file__).parent / "lib" / "libtorch_cpu.so"
+        function = ctypes.CDLL(str(library)).GOMP_parallel
+    except (OSError, AttributeError, IndexError, ValueError):
+        return None
+    function.argtypes, function.restype = (Native, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    # A sandbox that only imitates Linux reports no flags at all.
+    return function if flags and not flags & _FORKED_WITHOUT_EXEC else None
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One per process: a child inherits a pool but none of its threads."""
+    return ThreadPoolExecutor(os.cpu_count() or 1, thread_name_prefix="patterncrf")
+
+
+def run_together(function: Callable[[int], None], job: Addressed, num_threads: int) -> None:
+    """Call ``function(job.address)`` on any number of threads, aiming for ``num_threads``, and wait for them all.
+
+    Each call must take shares of the job until none is left, so that all are done however few threads start.
+    """
+    if num_threads > 1 and (parallel := _openmp_parallel(os.getpid())) is not None:
+        # Always the whole team: the runtime ends the threads that a smaller one leaves out.
+        parallel(function, job.address, torch.get_num_threads(), 0)
+        return
+    helpers = []
+    if num_threads > 1:
+        with contextlib.suppress(RuntimeError):  # No thread can start, as when the interpreter is shutting down.
+            for _ in range(num_threads - 1):
+                # The helper holds the job itself, as an interrupt may end this call before it.
+                helpers.append(_pool(os.getpid()).submit(lambda: function(job.address)))
+    function(job.address)
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()

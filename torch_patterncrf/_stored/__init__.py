@@ -1,0 +1,4 @@
+"""The formats that users keep on disk, which every later release must read."""
+
+from . import pickles
+from .fingerprint import fingerprint, mismatch

@@ -1,0 +1,60 @@
+"""The bytes in a ``state_dict`` that say which pattern set its weights belong to.
+
+Format 1 is 41 bytes, each in an int64: the version; the numbers of labels and of patterns as little-endian uint32;
+and the first 8 bytes of the SHA-256 of four compact JSON lists: the sorted labels, the labels, the sorted words and
+the words. Values that small survive a cast of the whole ``state_dict`` to half precision, and elements that wide
+survive the averaging of checkpoints.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import struct
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._circuit import Structure
+
+_VERSION = 1
+_LAYOUT = struct.Struct("<BII8s8s8s8s")
+_CAUSES = (
+    "{saved} labels, and this layer has {own}",
+    "{saved} patterns, and this layer has {own}",
+    "other label names",
+    "the same labels in another order",
+    "other patterns",
+    "the same patterns in another order",
+)
+
+
+def _fields(structure: Structure) -> tuple[Any, ...]:
+    labels, words = structure.patterns.labels, structure.words
+    lists = sorted(labels, key=json.dumps), labels, sorted(words), words
+    digests = (hashlib.sha256(json.dumps(items, separators=(",", ":")).encode()).digest()[:8] for items in lists)
+    return structure.num_labels, structure.num_patterns, *digests
+
+
+def fingerprint(structure: Structure) -> Tensor:
+    """A tensor on the CPU. Forbidden patterns are no part of it: they may change under trained weights."""
+    return torch.tensor(list(_LAYOUT.pack(_VERSION, *structure.table(_fields))), device="cpu")
+
+
+def mismatch(structure: Structure, saved: Any) -> str | None:
+    """Why weights with the saved fingerprint do not belong to this structure, or ``None`` if they do."""
+    if not isinstance(saved, Tensor) or saved.dim() != 1 or not len(saved):
+        return f"expected the fingerprint of a pattern set, got {saved!r:.60}"
+    if saved.is_meta:
+        return None
+    data = bytes(saved.cpu().float().round().to(torch.uint8).tolist())
+    if data[0] != _VERSION or len(data) != _LAYOUT.size:
+        return f"expected format {_VERSION} of {_LAYOUT.size} bytes, got format {data[0]} of {len(data)}; upgrade"
+    for cause, theirs, own in zip(_CAUSES, _LAYOUT.unpack(data)[1:], structure.table(_fields), strict=True):
+        if theirs != own:
+            return (
+                f"it was saved for another pattern set, with {cause.format(saved=theirs, own=own)}. Build the layer "
+                "from the PatternSet that it was trained with (PatternSet.to_dict stores one)"
+            )
+    return None

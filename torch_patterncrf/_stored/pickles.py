@@ -1,0 +1,46 @@
+"""The names in pickles. A pickle names a module for each class and function, so it would pin the package's layout.
+
+Pickles therefore name only public modules and this one. Format 1 named private modules, which are imitated here.
+"""
+
+from __future__ import annotations
+
+import copyreg
+import sys
+from types import ModuleType
+from typing import Any
+
+from .._circuit import Structure, structure_from_spec
+from .._inputs import Batch
+from .._language import Anchor, PatternSet
+from .._queries import Posterior
+
+
+def _module(name: str, **members: Any) -> None:
+    module = sys.modules[name] = ModuleType(name)
+    vars(module).update(members)
+
+
+def restore(kind: str, *state: Any) -> Any:
+    """The inverse of the reducers below. Add kinds; never change one."""
+    return _RESTORERS[kind](*state)
+
+
+_RESTORERS: dict[str, Any] = {
+    "anchor": Anchor,
+    "patterns": PatternSet.from_dict,
+    "structure": structure_from_spec,
+    "batch": Batch,
+    "posterior": Posterior,
+}
+copyreg.pickle(Anchor, lambda anchor: (restore, ("anchor", anchor.value)))
+copyreg.pickle(PatternSet, lambda patterns: (restore, ("patterns", patterns.to_dict())))
+copyreg.pickle(Structure, lambda structure: (restore, ("structure", structure.spec)))
+copyreg.pickle(Batch, lambda batch: (restore, ("batch", *batch)))
+copyreg.pickle(Posterior, lambda posterior: (restore, ("posterior", posterior.batch)))
+
+_module("torch_patterncrf.words", Anchor=Anchor)
+_module("torch_patterncrf.patterns", PatternSet=PatternSet)
+_module("torch_patterncrf.structure", structure_from_spec=structure_from_spec)
+_module("torch_patterncrf.batch", Batch=Batch)
+_module("torch_patterncrf.queries", Posterior=lambda backend, batch: Posterior(batch._replace(backend=backend)))

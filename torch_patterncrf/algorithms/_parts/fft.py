@@ -1,0 +1,83 @@
+"""Algorithm 6's scores psi by fast Fourier transforms, for long patterns.
+
+The part of a word's f that comes from one label is a convolution: of that label's scores along the sequence, with
+the places of the label in the word. As in the paper's theorem, single labels go through the transform, at
+O(n log n) for each word and label, and the longer words inside are added directly. psi is a difference of two
+values of f; here the difference is taken in the kernel, which leaves the places after the word's left neighbour.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._circuit import Structure
+from ..._circuit.trie import ROOT
+from .overlaps import exposed_overlaps
+from .plain import plain_words
+from .trees import subset_tree
+
+
+class Kernels(NamedTuple):
+    """What ends in the part of each member of Pi that psi covers. A *lag* counts steps back from its end."""
+
+    label: Tensor
+    """``[members, lags]``, or -1 outside that part."""
+    longer: Tensor
+    """``[3, occurrences]``: the member, the longer word inside it, and the lag at which that ends."""
+
+
+def kernels(structure: Structure) -> Kernels:
+    """Use through ``on_device``."""
+    trie, tree = structure.table(plain_words).trie, structure.table(exposed_overlaps)
+    words = subset_tree(trie, trie.node_of_word[structure.num_labels :])
+    word_of_node = {node: word for word, node in enumerate(trie.node_of_word.tolist())}
+    label, longer = np.full((len(tree.nodes), trie.length.max()), -1), []
+    for member, node in enumerate(tree.nodes[1:].tolist(), 1):
+        for lag in range(label.shape[1]):
+            label[member, lag], inner = trie.symbol[node], words.nearest[node]
+            while inner != ROOT:
+                longer.append((member, word_of_node[words.nodes[inner]], lag))
+                inner = words.link[inner]
+            node = trie.parent[node]
+            if tree.nodes[tree.nearest[node]] == node:
+                break
+    tables: Any = label, np.array(longer, np.int64).reshape(-1, 3).T
+    return Kernels._make(tables)
+
+
+def _transform_size(table: Kernels, steps: int) -> int:
+    """A power of two, long enough that the convolution does not wrap around."""
+    return 1 << (steps + table.label.shape[1]).bit_length()
+
+
+def fft_extensions(table: Kernels, scores: Tensor, num_labels: int) -> Tensor:
+    """``[batch, time, members]`` values of psi, from ``[batch, time, words]`` scores."""
+    (members, lags), steps = table.label.shape, scores.shape[1]
+    size = _transform_size(table, steps)
+    spectra = torch.fft.rfft(scores[..., :num_labels], size, dim=1)
+    total = spectra.new_zeros(*spectra.shape[:2], members)
+    for label in range(num_labels):
+        kernel = torch.fft.rfft(table.label.eq(label).to(scores.dtype), size)
+        total.addcmul_(spectra[..., label, None], kernel.T)
+    member, word, lag = table.longer
+    ends = torch.arange(lags, lags + steps, device=scores.device)[:, None] - lag
+    inside = pad(scores, (0, 0, lags, 0))[:, ends, word]
+    return torch.fft.irfft(total, size, dim=1)[:, :steps].index_add(2, member, inside)
+
+
+def fft_error(table: Kernels, scores: Tensor, num_labels: int) -> Tensor:
+    """``[batch]``: a bound on the error that the transforms leave in the score of a whole labelling.
+
+    A transform spreads the rounding of its largest input over every output: each is off by the machine epsilon, times
+    the number of passes and the norms of signal and kernel. A labelling's kernels hold one entry per step in all.
+    """
+    steps = scores.shape[1]
+    norm = torch.linalg.vector_norm(scores[..., :num_labels], dim=1).amax(1)
+    error: Tensor = torch.finfo(scores.dtype).eps * 3 * math.log2(_transform_size(table, steps)) * steps * norm
+    return error

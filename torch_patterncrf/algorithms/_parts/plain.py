@@ -1,0 +1,127 @@
+"""A batch in the paper's terms: plain words, no anchors, no mask.
+
+An anchored pattern becomes a plain word whose score is 0 except at one step, a forbidden pattern one whose score
+is ``-inf``, and masked positions move behind the end of their row.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._circuit import Structure, structure_of, word_fit
+from ..._circuit.trie import Trie
+from ..._inputs import Batch, Packing, fits, make_batch, on_device, pack
+from ..._language import PatternLike, PatternSet, Word
+
+
+class PlainWords(NamedTuple):
+    """The paper's Gamma, which includes every single label, with its prefixes."""
+
+    words: list[Word]
+    trie: Trie
+    word_of_pattern: Any
+    """The index in ``words`` of each pattern, and then of each forbidden pattern."""
+
+
+def plain_words(structure: Structure) -> PlainWords:
+    """Use through ``structure.table``."""
+    index: dict[Word, int] = {}
+    stripped = (tuple(symbol for symbol in word if symbol >= 0) for word in structure.words + structure.forbidden_words)
+    word_of_pattern = np.array([index.setdefault(word, len(index)) for word in stripped], np.int64)
+    return PlainWords(list(index), Trie(list(index)), word_of_pattern)
+
+
+class PlainBatch(NamedTuple):
+    """What the algorithms work on."""
+
+    structure: Structure
+    packing: Packing
+    scores: Tensor
+    """``[batch, time, words]``: the log of the paper's c, by step; 0 where a word does not fit."""
+    broken: Tensor
+    """``[batch]``: the rows that read NaN or ``+inf``. Those scores are 0 here."""
+
+    @property
+    def gamma(self) -> PlainWords:
+        return self.structure.table(plain_words)
+
+    def rows(self, rows: Tensor) -> PlainBatch:
+        """The batch of the given row indices."""
+        lengths, kept, position = self.packing
+        packing = Packing(lengths[rows], kept[rows], None if position is None else position[rows])
+        return PlainBatch(self.structure, packing, self.scores[rows], self.broken[rows])
+
+
+def _merging(structure: Structure) -> Any:
+    return structure.table(plain_words).word_of_pattern, word_fit(structure.words + structure.forbidden_words)
+
+
+class PatternScores(NamedTuple):
+    """A batch by step, before the patterns that differ only in their anchors are merged."""
+
+    packing: Packing
+    scores: Tensor
+    """``[batch, time, patterns]``, followed by the forbidden ones; 0 where not read."""
+    read: Tensor
+    """Of the same shape: whether the pattern can end at that step."""
+    word_of_pattern: Tensor
+    broken: Tensor
+
+
+def pattern_scores(batch: Batch) -> PatternScores:
+    """Differentiable. The scores are float64 wherever the device has it, as subtraction needs the digits."""
+    structure = batch.structure
+    packed = pack(batch)
+    word_of_pattern, fit = on_device(structure, _merging, batch.potentials)
+    dtype = torch.float32 if batch.potentials.device.type == "mps" else torch.float64
+    pad = torch.nn.functional.pad
+    scores = pad(packed.potentials.to(dtype), (0, len(word_of_pattern) - packed.potentials.shape[2]))
+    scores = scores + pad(packed.weight.to(dtype), (0, len(structure.forbidden_words)), value=-math.inf)[:, None]
+    read = fits(fit, packed.packing)
+    return PatternScores(packed.packing, scores.where(read, 0), read, word_of_pattern, packed.broken)
+
+
+def merge_anchors(structure: Structure, patterns: PatternScores) -> PlainBatch:
+    """Give each plain word the total score of its patterns."""
+    scores = patterns.scores.new_zeros(*patterns.scores.shape[:2], len(structure.table(plain_words).words))
+    scores = scores.index_add(2, patterns.word_of_pattern, patterns.scores)
+    return PlainBatch(structure, patterns.packing, scores, patterns.broken)
+
+
+def plain_batch(batch: Batch) -> PlainBatch:
+    """The batch in the paper's terms. Differentiable."""
+    return merge_anchors(batch.structure, pattern_scores(batch))
+
+
+def spread_over(per_row: Tensor, values: Tensor) -> Tensor:
+    """``per_row`` with dimensions added at the back, so that it broadcasts against ``values``."""
+    return per_row.reshape(*per_row.shape, *[1] * (values.dim() - per_row.dim()))
+
+
+def nan_where_broken(values: Tensor, broken: Tensor) -> Tensor:
+    """A product, so that the gradient of a broken row is NaN too and a gradient scaler skips the step."""
+    return values * spread_over(values.new_ones(broken.shape).masked_fill(broken, math.nan), values)
+
+
+@lru_cache(maxsize=8)
+def _kept_alive(structure: Structure) -> Structure:
+    """A function has no layer to hold its tables between calls."""
+    return structure
+
+
+def user_batch(
+    patterns: PatternSet,
+    potentials: Tensor,
+    mask: Tensor | None,
+    weight: Tensor | None = None,
+    forbidden: Iterable[PatternLike] = (),
+) -> Batch:
+    """Validate the arguments of a public function."""
+    return make_batch(_kept_alive(structure_of(patterns, forbidden)), potentials, weight, mask)

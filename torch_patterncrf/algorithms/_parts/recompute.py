@@ -1,0 +1,92 @@
+"""The way out for rows that subtraction or division spoils in Algorithms 1 to 3.
+
+Algorithm 5 with every prefix in Pi gives exactly the messages M of Algorithm 1, and only adds and multiplies.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._circuit import Structure
+from ..._circuit.trie import ROOT
+from ..._inputs import on_device
+from ..._runtime.logspace import finite_or_zero, log_sum
+from ..._runtime.recomputations import report
+from ...semirings import LOG
+from .._sparse import build_sparse_step
+from .costs import prefixes_of, suffix_scores
+from .plain import PlainBatch, plain_words
+from .step import Step, advance
+from .sums import Sums, all_slots
+from .trees import subset_tree
+
+
+def rows_to_recompute(source: str, spoiled: Tensor) -> Tensor:
+    """The indices of the spoiled rows, which are also reported to the diagnostics."""
+    rows = spoiled.nonzero()[:, 0]
+    if len(rows):
+        report(source, rows.tolist())
+    return rows
+
+
+def _step_over_prefixes(structure: Structure) -> Step:
+    trie = structure.table(plain_words).trie
+    return build_sparse_step(trie, subset_tree(trie, slice(None)), idempotent=False)
+
+
+class StableMessages(NamedTuple):
+    log_z: Tensor
+    """``[batch]``."""
+    longest: list[Tensor]
+    """M after 0 to T steps, each ``[batch, prefixes]`` and less a constant per row. It stays as a row ends."""
+
+
+def stable_messages(plain: PlainBatch) -> StableMessages:
+    """Differentiable."""
+    step = on_device(plain.structure, _step_over_prefixes, plain.scores)
+    phi = suffix_scores(prefixes_of(plain), plain.scores).permute(1, 2, 0)
+    zero = phi.new_full((), -math.inf)
+    messages = phi.new_full(phi.shape[1:], -math.inf)
+    messages[ROOT] = 0
+    longest, divisor = [messages.T], phi.new_zeros(phi.shape[2])
+    for step_phi, kept in zip(phi.unbind(0), plain.packing.kept.unbind(1), strict=True):
+        messages = advance(step, LOG, zero, messages, step_phi).where(kept, messages)
+        peak = finite_or_zero(messages.amax(0))
+        messages, divisor = messages - peak, divisor + peak
+        longest.append(messages.T)
+    return StableMessages(divisor + log_sum(messages, 0), longest)
+
+
+def _share_out(sums: Sums, slots: Tensor, probability: Tensor) -> Tensor:
+    """Divide each output's probability among the inputs, in proportion to what they add to it."""
+    shares = torch.zeros_like(slots).index_add_(0, sums.outputs, probability)
+    stop = len(slots)
+    for left, right in reversed(sums.levels):
+        whole, stop = shares[stop - len(left) : stop], stop - len(left)
+        odds = (slots[left] - slots[right]).where(whole > 0, 0)
+        shares.index_add_(0, left, whole * odds.sigmoid()).index_add_(0, right, whole * (-odds).sigmoid())
+    return shares[1:stop]
+
+
+def stable_marginals(plain: PlainBatch) -> Tensor:
+    """``[batch, time, words]``, without autograd: the probabilities that Algorithm 2 would sample from, summed."""
+    step, prefixes = on_device(plain.structure, _step_over_prefixes, plain.scores), prefixes_of(plain)
+    phi = suffix_scores(prefixes, plain.scores).permute(1, 2, 0)
+    zero = phi.new_full((), -math.inf)
+    log_z, longest = stable_messages(plain)
+
+    # The probability that each prefix is the longest one that ends at the step.
+    chance, marginals = longest[-1].T.softmax(0).where(log_z > -math.inf, 0), torch.zeros_like(phi)
+    for index in reversed(range(len(phi))):
+        kept = plain.packing.kept[:, index]
+        marginals[index] = chance.where(kept, 0)
+        before = all_slots(step.brackets, LOG.add, zero, longest[index].T)
+        after = all_slots(step.arrivals, LOG.add, zero, phi[index, step.arc_node] + before[step.brackets.outputs])
+        chance = _share_out(step.brackets, before, _share_out(step.arrivals, after, chance)).where(kept, chance)
+    for descendants, ancestors in prefixes.rounds:
+        marginals.index_add_(1, ancestors, marginals[:, descendants])
+    return marginals[:, prefixes.node_of_word].permute(2, 0, 1)
