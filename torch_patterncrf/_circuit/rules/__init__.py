@@ -1,0 +1,10 @@
+"""From expressions and acceptors to one small deterministic automaton with outputs.
+
+Each rule becomes a nondeterministic automaton (``nfa``) and then a machine of its own (``subsets``). The machines
+run side by side (``product``), and equivalent states are merged (``minimal``).
+"""
+
+from .build import regex_fit, rule_machine
+from .machine import Machine
+
+__all__ = ["Machine", "regex_fit", "rule_machine"]

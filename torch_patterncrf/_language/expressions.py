@@ -1,0 +1,41 @@
+"""Regular expressions over labels."""
+
+from __future__ import annotations
+
+from .syntax import parse
+
+
+class Regex:
+    """A regular expression over labels, such as ``Regex("[^H]H{15,30}[^H]")`` or ``Regex("<B-PER> <I-.*>*")``.
+
+    The syntax is the regular part of Python's ``re``, and white space is ignored. A character is the label of that
+    name. ``<name>`` is any label or, if none has that name, all whose names match it in full as a Python expression.
+    ``^`` and ``$`` are the two ends of the row. Expressions are equal if their texts are.
+
+    Raises:
+        ValueError: If the syntax is wrong. The labels are checked where the expression is used.
+    """
+
+    __slots__ = ("_text", "_tree")
+
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str):
+            raise TypeError(f"a Regex is made from a string, got {type(text).__name__}")
+        self._text, self._tree = str(text), parse(text)
+
+    @property
+    def text(self) -> str:
+        """The expression as it was written."""
+        return self._text
+
+    def __eq__(self, other: object) -> bool:
+        return self._text == other._text if isinstance(other, Regex) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash((Regex, self._text))
+
+    def __repr__(self) -> str:
+        return f"Regex({self._text!r})"
+
+    def __reduce__(self) -> tuple[type[Regex], tuple[str]]:
+        return Regex, (self._text,)

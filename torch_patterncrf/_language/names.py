@@ -1,0 +1,123 @@
+"""Which labels a name in an expression stands for, and how to write any label as one."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable
+
+from .syntax import Atom, Name, Range, error_at
+from .words import Alphabet, Label
+
+MAX_BACKTRACKING = 50_000_000
+"""The most ways that Python's ``re`` may have to try for one ``<...>``, over all labels."""
+
+_WAYS_PER_STEP = 20
+_SPECIAL = re.compile(r"[\\.^$*+?{}\[\]|()<>\s]")
+_PYTHON_TOKEN = re.compile(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*\]|\(\??|\{[0-9,]+\}\??|[*+?]\??|.", re.DOTALL)
+
+
+def literal(label: Label) -> str:
+    """An atom of an expression that stands for this label alone, also inside ``[ ]``."""
+    name = str(label)
+    return name if len(name) == 1 and name.isalnum() else f"<{_escape(name)}>"
+
+
+def _escape(name: str) -> str:
+    return _SPECIAL.sub(r"\\\g<0>", name)
+
+
+class Names:
+    """Resolves the atoms of expressions. ``spend`` is told of the work, in steps of Python, before it is done."""
+
+    def __init__(self, alphabet: Alphabet) -> None:
+        self._alphabet = alphabet
+        self._labels: dict[str, list[int]] = {}
+        for index, label in enumerate(alphabet.labels):
+            self._labels.setdefault(str(label), []).append(index)
+
+    def resolve(self, text: str, atom: Atom, spend: Callable[[int], None]) -> frozenset[int]:
+        """The indices of the labels that the members of an atom of ``text`` name, whether or not it is negated."""
+        labels: set[int] = set()
+        for member in atom.members:
+            try:
+                labels.update(self._range(member, spend) if isinstance(member, Range) else self._name(member, spend))
+            except ValueError as error:
+                raise error_at(text, member.position, str(error)) from None
+        return frozenset(labels)
+
+    def _range(self, member: Range, spend: Callable[[int], None]) -> list[int]:
+        spend(len(self._labels))
+        if labels := self._where(lambda name: len(name) == 1 and member.first <= name <= member.last):
+            return labels
+        raise self._unknown(f"the range {member.first}-{member.last} holds no label")
+
+    def _name(self, member: Name, spend: Callable[[int], None]) -> list[int]:
+        if not member.bracketed:
+            if labels := self._exactly(member.text):
+                return labels
+            raise self._unknown(f"unknown label {member.text!r}")
+        # White space is ignored here too, unless it belongs to a name.
+        for text in dict.fromkeys([member.text, re.sub(r"(?s)(\\.)|\s", r"\1", member.text)]):
+            plain = re.sub(r"(?s)\\(.)", r"\1", text)
+            labels = self._exactly(plain) if _escape(plain) == text else []
+            if labels := labels or self._exactly(text) or self._matching(text, spend):
+                return labels
+        written = f"<{member.text}>"
+        hint = f" (the label {written!r} is written <{written}>)" if written in self._labels else ""
+        raise self._unknown(f"{written[:100]} matches no label{hint}")
+
+    def _exactly(self, name: str) -> list[int]:
+        labels = self._labels.get(name, [])
+        if len(labels) > 1:
+            raise ValueError(f"{name!r} names both an integer and a string among the labels; rename one")
+        return labels
+
+    def _matching(self, text: str, spend: Callable[[int], None]) -> list[int]:
+        spend(10 * len(text) + len(self._labels))
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                pattern = re.compile(text)
+        except (re.error, OverflowError, RecursionError) as error:
+            raise self._unknown(f"<{text[:100]}> is neither a label nor a Python expression ({error})") from None
+        ways = _backtracking(text, max(map(len, self._labels))) * len(self._labels)
+        if ways > MAX_BACKTRACKING:
+            raise ValueError(f"<{text[:100]}> could take too long to match; write it with fewer or no nested repeats")
+        spend(ways // _WAYS_PER_STEP)
+        return self._where(pattern.fullmatch)
+
+    def _where(self, holds: Callable[[str], object]) -> list[int]:
+        return [label for name, labels in self._labels.items() if holds(name) for label in labels]
+
+    def _unknown(self, problem: str) -> ValueError:
+        labels = self._alphabet.labels
+        known = ", ".join(map(repr, labels[:20])) + (", ..." if len(labels) > 20 else "")
+        hint = " (longer names are written <name>)" if any(len(name) > 1 for name in self._labels) else ""
+        return ValueError(f"{problem}; the labels are {known}{hint}")
+
+
+def _backtracking(text: str, length: int) -> int:
+    """A generous estimate of the ways in which a Python expression can match a name of ``length`` characters."""
+    # The ways of the finished options of this group, of the current option up to its last item, and of that item.
+    options, before, last = 0, 1, 1
+    outer: list[tuple[int, int]] = []
+    for token in _PYTHON_TOKEN.findall(text):
+        if token[0] == "(":
+            outer.append((options, before * last))
+            options, before, last = 0, 1, 1
+        elif token == ")" and outer:
+            last = options + before * last
+            options, before = outer.pop()
+        elif token == "|":
+            options, before, last = options + before * last, 1, 1
+        elif token[0] == "?":
+            last += 1
+        elif token[0] in "*+{":
+            times = max([length, 1, *map(int, re.findall("[0-9]+", token))])
+            last = (times + 1) * last ** min(times, MAX_BACKTRACKING.bit_length())
+        else:
+            before, last = before * last, 1
+        if before * last > MAX_BACKTRACKING:
+            break
+    return options + before * last
