@@ -70,7 +70,7 @@ def regex_fit(alphabet: Alphabet, regex: Regex) -> tuple[int, int | None, bool]:
     """The first step at which a match can end, the last if there is one, and whether every match needs ``$``."""
     with _limited([regex]):
         _, target, output, closing, _ = _single(alphabet, regex, Role.SCORED, Budget())
-    ready = (output | closing[target]).any(axis=1)  # One more label can end a match.
+    ready = (output | closing[target]).max(axis=1) > 0  # One more label can end a match.
     return _shortest_path(target, ready), _longest_path(target, can_reach(target, ready)), not output.any()
 
 

@@ -14,7 +14,7 @@ NONE = -1
 """As a target, that the label cannot follow; as a closing, that the row may not end."""
 
 MAX_STATES = 200_000
-MAX_CELLS = 16_000_000
+MAX_CELLS = 10_000_000
 """States times classes of labels."""
 MAX_WORK = 12_000_000
 """Steps for all the rules of a layer. A step is about one turn of a short Python loop."""
