@@ -1,0 +1,162 @@
+"""From words to an encoder's pieces. Each word is read at its first piece."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from tokenizers import Tokenizer, normalizers, pre_tokenizers
+from transformers import AutoTokenizer, BatchEncoding, PreTrainedTokenizerFast
+
+OFF = -100
+_USUAL_LENGTH = 512
+
+
+def load_tokenizer(name: str | os.PathLike[str], **options: Any) -> Any:
+    """An encoder's tokenizer, set up to cut a list of words as it cuts them in running text.
+
+    Args:
+        name: A model's name or folder.
+        options: For ``AutoTokenizer.from_pretrained``.
+    """
+    tokenizer = AutoTokenizer.from_pretrained(name, **options)
+    check_tokenizer(tokenizer)
+    if _cuts_words_as_text(tokenizer):
+        return tokenizer
+    if isinstance(tokenizer.backend_tokenizer.pre_tokenizer, pre_tokenizers.ByteLevel):
+        # Classes like RoBERTa's rebuild their steps from the argument. The generic class ignores it and keeps its file.
+        tokenizer = AutoTokenizer.from_pretrained(name, **options | {"add_prefix_space": True})
+        tokenizer.backend_tokenizer.pre_tokenizer.add_prefix_space = True
+    else:
+        tokenizer = _with_leading_space(tokenizer)
+    if not _cuts_words_as_text(tokenizer):
+        raise ValueError(f"the tokenizer of {name} cuts a word on its own unlike in a text, even after a space")
+    return tokenizer
+
+
+def check_tokenizer(tokenizer: Any) -> None:
+    """Raise unless the tokenizer has a vocabulary and can tell which word a piece came from."""
+    name = f"the tokenizer of {tokenizer.name_or_path}" if tokenizer.name_or_path else "the tokenizer"
+    if not getattr(tokenizer, "is_fast", False):
+        raise ValueError(f"{name} is a {type(tokenizer).__name__}; expected a fast one, which maps pieces to words")
+    # Without its files, transformers makes a tokenizer of the special tokens alone, and says nothing.
+    special = set(tokenizer.all_special_tokens)
+    pieces = tokenizer.backend_tokenizer.get_vocab(with_added_tokens=False)
+    if not any(piece not in special and piece[:1] not in "<[" and any(map(str.isalnum, piece)) for piece in pieces):
+        raise ValueError(
+            f"{name} has no vocabulary, so every word would be unknown: its files are missing. "
+            "Save them beside the model with tokenizer.save_pretrained"
+        )
+
+
+def _cuts_words_as_text(tokenizer: Any) -> bool:
+    first, both = tokenizer(["a", "a a"], add_special_tokens=False)["input_ids"]
+    alone = tokenizer(["a"], is_split_into_words=True, add_special_tokens=False)["input_ids"]
+    # A tokenizer to which a space is unknown, as one for proteins, has no running text to match.
+    return both[len(first) :] == alone or tokenizer.unk_token_id in both
+
+
+def _with_leading_space(tokenizer: Any) -> PreTrainedTokenizerFast:
+    """A copy that puts a space before its input. It has the generic class, since the others do not save that step."""
+    # add_prefix_space would not do: after a splitting step, as in Qwen's, it puts a space before every part of a word.
+    backend = Tokenizer.from_str(tokenizer.backend_tokenizer.to_str())
+    steps = [] if backend.normalizer is None else [backend.normalizer]
+    backend.normalizer = normalizers.Sequence([normalizers.Prepend(" "), *steps])
+    kept = ("model_max_length", "model_input_names", "padding_side", "truncation_side", "name_or_path")
+    settings = {name: getattr(tokenizer, name) for name in kept}
+    return PreTrainedTokenizerFast(tokenizer_object=backend, **tokenizer.special_tokens_map, **settings)
+
+
+def _first_pieces(encoding: BatchEncoding, row: int) -> Iterator[tuple[int, int, int]]:
+    """Each word of a row, its first piece, and the pieces of context that this has on its poorer side."""
+    pieces = [(piece, word) for piece, word in enumerate(encoding.word_ids(row)) if word is not None]
+    for i, (piece, word) in enumerate(pieces):
+        if i == 0 or pieces[i - 1][1] != word:
+            yield word, piece, min(i, len(pieces) - 1 - i)
+
+
+def readable(tokenizer: Any, sentences: Sequence[Sequence[str]]) -> list[list[str]]:
+    """The sentences with the unknown token for each word that has no pieces, such as a zero-width space."""
+    if any(isinstance(words, str) for words in sentences):
+        raise TypeError("expected sentences that are lists of words, such as [['Hello', 'there']], got a string")
+    rows = [list(words) for words in sentences]
+    encoding = tokenizer(rows, is_split_into_words=True, add_special_tokens=False, verbose=False)
+    for row, words in enumerate(rows):
+        for word in set(range(len(words))).difference(encoding.word_ids(row)):
+            if tokenizer.unk_token is None:
+                raise ValueError(f"word {word} of sentence {row}, {words[word]!r}, gives no piece to read; remove it")
+            words[word] = tokenizer.unk_token
+    return rows
+
+
+def encode_words(
+    tokenizer: Any,
+    sentences: Sequence[Sequence[str]],
+    labels: Sequence[Sequence[int]] | None = None,
+    *,
+    max_length: int | None = None,
+    tensors: bool = False,
+) -> BatchEncoding:
+    """The classifier's inputs: the tokenizer's, and ``labels`` or else ``word_mask`` at each word's first piece.
+
+    Args:
+        sentences: Lists of words.
+        labels: For each sentence, the index of each word's label.
+        max_length: The number of pieces after which a sentence is cut off.
+        tensors: Whether to give one padded batch of tensors rather than lists.
+    """
+    rows = readable(tokenizer, sentences)
+    if labels is not None:
+        if len(labels) != len(rows):
+            raise ValueError(f"got {len(rows)} sentences and labels for {len(labels)}")
+        for row, (words, tags) in enumerate(zip(rows, labels, strict=True)):
+            if len(words) != len(tags):
+                raise ValueError(f"sentence {row} has {len(words)} words and {len(tags)} labels")
+            if any(isinstance(tag, str) for tag in tags):
+                raise TypeError(f"sentence {row} has label names; expected their indices, as in config.label2id")
+    cut = max_length is not None
+    encoding = tokenizer(rows, is_split_into_words=True, truncation=cut, max_length=max_length, padding=tensors)
+    marks = [[0 if labels is None else OFF] * len(ids) for ids in encoding["input_ids"]]
+    for row, marked in enumerate(marks):
+        for word, piece, _ in _first_pieces(encoding, row):
+            marked[piece] = 1 if labels is None else int(labels[row][word])
+    encoding["word_mask" if labels is None else "labels"] = marks
+    return encoding.convert_to_tensors("pt" if tensors else None)
+
+
+def window_size(config: Any, tokenizer: Any) -> int:
+    """The most pieces that an encoder reads at once."""
+    positions = getattr(config, "max_position_embeddings", None) or -1
+    # RoBERTa's table of positions has two rows that no token can use. XLNet has no table, and gives -1.
+    return int(min(tokenizer.model_max_length, positions - 2 if positions > 0 else _USUAL_LENGTH))
+
+
+class Windows(NamedTuple):
+    encoding: BatchEncoding
+    """One unpadded row for each window."""
+    places: list[dict[int, tuple[int, int]]]
+    """For each sentence, the window and the piece at which each word is read. A word with no pieces is absent."""
+
+
+def cut_windows(tokenizer: Any, sentences: Sequence[Sequence[str]], size: int, overlap: int | None = None) -> Windows:
+    """Overlapping windows. A word is read in the one that gives it most context on both sides."""
+    overlap, room = size // 4 if overlap is None else overlap, size - tokenizer.num_special_tokens_to_add()
+    if not 0 <= overlap < room:
+        raise ValueError(f"stride must be from 0 to {room - 1}, as a window holds {room} pieces of text; got {overlap}")
+    encoding = tokenizer(
+        [list(words) for words in sentences],
+        is_split_into_words=True,
+        truncation=True,
+        max_length=size,
+        stride=overlap,
+        return_overflowing_tokens=True,
+    )
+    places: list[dict[int, tuple[int, int]]] = [{} for _ in sentences]
+    margins: dict[tuple[int, int], int] = {}
+    for window, sentence in enumerate(encoding.pop("overflow_to_sample_mapping")):
+        # A window that opens inside a word gives it a margin of 0, which never beats the window before.
+        for word, piece, margin in _first_pieces(encoding, window):
+            if margin > margins.get((sentence, word), -1):
+                margins[sentence, word], places[sentence][word] = margin, (window, piece)
+    return Windows(encoding, places)
