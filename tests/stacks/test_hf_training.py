@@ -82,7 +82,7 @@ def test_it_predicts_without_labels(encoder, tmp_path, family):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"target_modules": ["query"]}, {"target_modules": "all-linear", "modules_to_save": ["classifier"]}],
+    [{"target_modules": ["query"]}, {"target_modules": "all-linear", "modules_to_save": ["classifier", "crf"]}],
     ids=["query", "all-linear"],
 )
 def test_lora_trains_saves_and_reloads_the_head_and_the_layer(encoder, tmp_path, settings):

@@ -40,7 +40,7 @@ def test_a_tokenizer_that_knows_no_space_gets_none(tmp_path):
     assert pieces(load_tokenizer(save_backend(backend, tmp_path)), ["A", "C"]) == ["A", "C"]
 
 
-@pytest.mark.parametrize("family", ["bert", "roberta", "xlnet", "qwen2", "t5"])
+@pytest.mark.parametrize("family", FAMILIES)
 def test_missing_tokenizer_files_are_named(tmp_path, family):
     with pytest.raises(ValueError, match="its files are missing"):
         load_tokenizer(save_encoder(family, tmp_path, with_tokenizer=False))
@@ -64,6 +64,7 @@ def test_every_word_has_one_mark_even_one_that_the_tokenizer_drops(encoder):
 @pytest.mark.parametrize(
     ("sentences", "labels", "cause"),
     [
+        ([], None, "at least one sentence"),
         (["Ada", "left"], None, "lists of words"),
         ([["Ada"]], [[0], [0]], "1 sentences and labels for 2"),
         ([["Ada"]], [[0, 1]], "1 words and 2 labels"),

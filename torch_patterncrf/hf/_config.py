@@ -47,7 +47,7 @@ class PatternCRFConfig(PreTrainedConfig):
                 "a plain encoder, call PatternCRFForTokenClassification.from_encoder(name, labels)"
             )
         if isinstance(encoder_config, dict):
-            if (kind := encoder_config.get("model_type")) not in CONFIG_MAPPING:
+            if (kind := encoder_config.get("model_type", "")) not in CONFIG_MAPPING:
                 raise ValueError(f"transformers does not know the encoder type {kind!r}; upgrade it or register that")
             encoder_config = CONFIG_MAPPING[kind](**encoder_config)
         if crf is not None and not options.keys() & {"id2label", "num_labels"}:

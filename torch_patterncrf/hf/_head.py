@@ -47,7 +47,8 @@ class Head(nn.Module):
         dtype = torch.promote_types(dtype, torch.float32)
         self.weight = nn.Parameter(torch.empty(crf.patterns.num_labels, width, dtype=dtype))
         self.bias = nn.Parameter(torch.empty(crf.patterns.num_labels, dtype=dtype))
-        self.crf = crf.to(dtype)
+        # Not "crf": users list that in PEFT's modules_to_save, and PEFT cannot save one such module inside another.
+        self.chain = crf.to(dtype)
         self.reset_parameters()
 
     def reset_parameters(self) -> None:

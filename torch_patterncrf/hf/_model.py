@@ -132,7 +132,7 @@ class PatternCRFForTokenClassification(PreTrainedModel):
     @property
     def crf(self) -> PatternCRF:
         """The layer; under PEFT, that of the active adapter."""
-        return self.classifier.crf
+        return self.classifier.chain
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "crf":  # torch would pass the property by, and register a module that nothing calls
@@ -144,16 +144,16 @@ class PatternCRFForTokenClassification(PreTrainedModel):
         old, new = self.classifier, self._new_head(_as_layer(crf))
         if not isinstance(old, Head):
             raise RuntimeError("the head is wrapped, as PEFT does; call set_crf before that, or after merging")
-        rows = {name: row for row, name in enumerate(label_names(old.crf))}
+        rows = {name: row for row, name in enumerate(label_names(old.chain))}
         with torch.no_grad():
-            for row, name in enumerate(label_names(new.crf)):
+            for row, name in enumerate(label_names(new.chain)):
                 if name in rows:
                     new.weight[row], new.bias[row] = old.weight[rows[name]], old.bias[rows[name]]
         self._install(new)
 
     def _install(self, head: Head) -> None:
         self.classifier = head.to(self.encoder.device).train(self.training)
-        self.config.update({"crf": head.crf.to_dict(), **label_maps(head.crf)})
+        self.config.update({"crf": head.chain.to_dict(), **label_maps(head.chain)})
 
     def forward(
         self,

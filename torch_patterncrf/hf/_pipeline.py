@@ -7,7 +7,7 @@ This one gathers a text's words from all its windows and decodes them as one cha
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+import pkgutil
 from typing import Any
 
 import torch
@@ -30,10 +30,10 @@ _WORDS = pre_tokenizers.Sequence(
 
 def _split(sentence: Any, is_split_into_words: bool, delimiter: str) -> tuple[str, list[tuple[int, int]]]:
     """The text, and where each word starts and ends in it."""
-    if not isinstance(sentence, list if is_split_into_words else str):
-        raise ValueError(f"expected a string, or a list of words with is_split_into_words=True; got {sentence!r:.60}")
-    if not is_split_into_words:
+    if isinstance(sentence, str) and not is_split_into_words:
         return sentence, [bounds for _, bounds in _WORDS.pre_tokenize_str(sentence)]
+    if not (isinstance(sentence, list) and is_split_into_words):
+        raise ValueError(f"expected a string, or a list of words with is_split_into_words=True; got {sentence!r:.60}")
     starts = itertools.accumulate((len(word) + len(delimiter) for word in sentence), initial=0)
     return delimiter.join(sentence), [(start, start + len(word)) for word, start in zip(sentence, starts, strict=False)]
 
@@ -43,7 +43,7 @@ class WordPipeline(TokenClassificationPipeline):
 
     model: Any
     tokenizer: Any
-    _for_other_models: Any = TokenClassificationPipeline
+    _for_other_models: Any
 
     def __new__(cls, **options: Any) -> Any:
         if "model" in options and not isinstance(options["model"].config, PatternCRFConfig):
@@ -61,7 +61,7 @@ class WordPipeline(TokenClassificationPipeline):
         before, during, after = super()._sanitize_parameters(*args, **options)
         return before if stride is None else before | {"stride": stride}, during, after
 
-    def preprocess(self, sentence: Any, offset_mapping: Any = None, **options: Any) -> Iterator[dict[str, Any]]:
+    def preprocess(self, sentence: Any, **options: Any) -> Any:  # type: ignore[override]
         """One item for each window. ``reads`` has the number of the word read at each piece, from 1; padding adds 0."""
         text, bounds = _split(sentence, options["is_split_into_words"], options.get("delimiter", " "))
         words = readable(self.tokenizer, [[text[start:end] for start, end in bounds]])
@@ -73,15 +73,16 @@ class WordPipeline(TokenClassificationPipeline):
         for window, row in enumerate(reads):
             # An empty text has no pieces at all under some tokenizers, and an encoder needs one.
             inputs = {name: torch.tensor([rows[window] or [0]]) for name, rows in (encoding | {"reads": reads}).items()}
-            yield inputs | {"text": (text, bounds), "is_last": row is reads[-1]}
+            # The text goes once only, since transformers walks through all that each window carries.
+            yield inputs | {"text": None if window else (text, bounds), "is_last": row is reads[-1]}
 
-    def _forward(self, model_inputs: dict[str, Any], **options: Any) -> dict[str, Any]:
+    def _forward(self, model_inputs: dict[str, Any]) -> Any:  # type: ignore[override]
         carried = {name: model_inputs.pop(name) for name in ("reads", "text", "is_last")}
         # No words yet: a window on its own need not obey the rules.
         output = self.model(**model_inputs, word_mask=torch.zeros_like(carried["reads"]), return_dict=True)
         return {"potentials": output.potentials} | carried
 
-    def postprocess(
+    def postprocess(  # type: ignore[override]
         self, all_outputs: Any, aggregation_strategy: Any = AggregationStrategy.NONE, ignore_labels: Any = None
     ) -> list[dict[str, Any]]:
         """Words, or under any aggregation spans. A score is the mean probability of the words' labels."""
@@ -109,6 +110,5 @@ def register() -> None:
     """Serve the task for the classifier, and leave every other model to the class that served it before."""
     # register_pipeline would warn at each import, and write this class into the folder of any saved pipeline.
     entry = PIPELINE_REGISTRY.supported_tasks[_TASK]
-    if isinstance(entry["impl"], type):
-        WordPipeline._for_other_models = entry["impl"]
-    entry["impl"] = WordPipeline
+    before, entry["impl"] = entry["impl"], WordPipeline
+    WordPipeline._for_other_models = pkgutil.resolve_name(before) if isinstance(before, str) else before

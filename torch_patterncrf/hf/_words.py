@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from tokenizers import Tokenizer, normalizers, pre_tokenizers
@@ -11,6 +12,7 @@ from transformers import AutoTokenizer, BatchEncoding, PreTrainedTokenizerFast
 
 OFF = -100
 _USUAL_LENGTH = 512
+_NO_FILES = "its files are missing. Save them beside the model with tokenizer.save_pretrained"
 
 
 def load_tokenizer(name: str | os.PathLike[str], **options: Any) -> Any:
@@ -20,7 +22,14 @@ def load_tokenizer(name: str | os.PathLike[str], **options: Any) -> Any:
         name: A model's name or folder.
         options: For ``AutoTokenizer.from_pretrained``.
     """
-    tokenizer = AutoTokenizer.from_pretrained(name, **options)
+    try:
+        tokenizer = AutoTokenizer.from_pretrained(name, **options)
+    except (ValueError, TypeError) as error:
+        # transformers blames a missing package instead.
+        folder = Path(name, options.get("subfolder", ""))
+        if folder.is_dir() and not any(any(folder.glob(files)) for files in ("*token*", "*vocab*", "*.model")):
+            raise ValueError(f"the tokenizer of {name} cannot be loaded: {_NO_FILES}") from error
+        raise
     check_tokenizer(tokenizer)
     if _cuts_words_as_text(tokenizer):
         return tokenizer
@@ -44,10 +53,7 @@ def check_tokenizer(tokenizer: Any) -> None:
     special = set(tokenizer.all_special_tokens)
     pieces = tokenizer.backend_tokenizer.get_vocab(with_added_tokens=False)
     if not any(piece not in special and piece[:1] not in "<[" and any(map(str.isalnum, piece)) for piece in pieces):
-        raise ValueError(
-            f"{name} has no vocabulary, so every word would be unknown: its files are missing. "
-            "Save them beside the model with tokenizer.save_pretrained"
-        )
+        raise ValueError(f"{name} has no vocabulary, so every word would be unknown: {_NO_FILES}")
 
 
 def _cuts_words_as_text(tokenizer: Any) -> bool:
@@ -80,7 +86,8 @@ def readable(tokenizer: Any, sentences: Sequence[Sequence[str]]) -> list[list[st
     """The sentences with the unknown token for each word that has no pieces, such as a zero-width space."""
     if any(isinstance(words, str) for words in sentences):
         raise TypeError("expected sentences that are lists of words, such as [['Hello', 'there']], got a string")
-    rows = [list(words) for words in sentences]
+    if not (rows := [list(words) for words in sentences]):
+        raise ValueError("expected at least one sentence")
     encoding = tokenizer(rows, is_split_into_words=True, add_special_tokens=False, verbose=False)
     for row, words in enumerate(rows):
         for word in set(range(len(words))).difference(encoding.word_ids(row)):
