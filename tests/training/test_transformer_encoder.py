@@ -10,6 +10,8 @@ from patterncrf_training.tagger.transformer import TransformerEncoder
 
 transformers = pytest.importorskip("transformers")
 
+from tiny_encoders import FAMILIES, save_encoder  # noqa: E402
+
 PIECES = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *string.ascii_lowercase]
 PIECES += [f"##{letter}" for letter in string.ascii_lowercase]
 
@@ -67,3 +69,50 @@ def test_it_trains_at_its_own_rate_into_a_self_contained_folder(tiny_bert, train
 def test_a_folder_that_holds_no_model_is_refused(tmp_path):
     with pytest.raises(InputError, match="--encoder"):
         TransformerEncoder.from_pretrained(str(tmp_path), 0.0)
+
+
+def read_pieces(encoder, words):
+    inputs = encoder.prepare([words])
+    return encoder.tokenizer.convert_ids_to_tokens(inputs["ids"].flatten()[inputs["pieces"][0]])
+
+
+@pytest.mark.parametrize(("family", "mark"), [("roberta", "Ġ"), ("modernbert", "Ġ"), ("qwen2", "Ġ"), ("xlnet", "▁")])
+def test_words_start_as_in_pretraining_before_and_after_saving(tmp_path, family, mark):
+    encoder = TransformerEncoder.from_pretrained(save_encoder(family, tmp_path / family), 0.0)
+    words = [letter + "xy" for letter in string.ascii_letters * 4]  # more than XLNet's window
+    for each in encoder, TransformerEncoder.restore(tmp_path, encoder.save(tmp_path)):
+        assert read_pieces(each, words) == [mark + word[0] for word in words]
+    encoder(**encoder.prepare([words[:3], words[:1]])).sum().backward()
+    assert all(p.grad is not None for p in encoder.parameters() if p.requires_grad), "DDP would wait"
+    assert encoder.pretrained.training and encoder.pretrained.get_input_embeddings().weight.requires_grad
+
+
+@pytest.mark.parametrize(
+    ("family", "pieces"),
+    [("modernbert", ["[CLS]", "A", "l", "'", "s", "[SEP]"]), ("qwen2", ["ĠA", "l", "Ġ'", "s"])],
+)
+def test_a_folder_of_format_1_cuts_words_as_its_training_did(tmp_path, family, pieces):
+    source = save_encoder(family, tmp_path / family)
+    transformers.AutoConfig.from_pretrained(source).save_pretrained(tmp_path / "encoder")
+    transformers.AutoTokenizer.from_pretrained(source, add_prefix_space=True).save_pretrained(tmp_path / "encoder")
+    encoder = TransformerEncoder.restore(tmp_path, {"kind": "transformer"})
+    assert encoder.tokenizer.convert_ids_to_tokens(encoder.prepare([["Al's"]])["ids"][0]) == pieces
+
+
+@pytest.mark.parametrize("family", ["bert", "modernbert"])
+def test_an_encoder_without_tokenizer_files_is_refused(tmp_path, family):
+    with pytest.raises(InputError, match=r"--encoder .*no usable tokenizer.*files are missing"):
+        TransformerEncoder.from_pretrained(save_encoder(family, tmp_path, with_tokenizer=False), 0.0)
+
+
+def test_the_tokenizer_of_a_larger_model_is_refused(tiny_bert):
+    FAMILIES["bert"]()[0].save_pretrained(tiny_bert)
+    with pytest.raises(InputError, match="the tokenizer has 115 pieces and the model 57"):
+        TransformerEncoder.from_pretrained(str(tiny_bert), 0.0)
+
+
+def test_a_model_that_reads_no_text_is_refused(tiny_bert):
+    config = transformers.ViTConfig(hidden_size=12, num_hidden_layers=1, intermediate_size=4, image_size=16)
+    transformers.ViTModel(config).save_pretrained(tiny_bert)
+    with pytest.raises(InputError, match="ViTModel cannot encode text"):
+        TransformerEncoder.from_pretrained(str(tiny_bert), 0.0)

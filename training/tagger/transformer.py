@@ -1,8 +1,10 @@
 """A Hugging Face encoder, read at the first piece of each word."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +24,24 @@ def _transformers() -> Any:
     return transformers
 
 
+def _words() -> Any:
+    """Imported late, since a BiLSTM needs no transformers."""
+    _transformers()
+    from torch_patterncrf.hf import _words
+
+    return _words
+
+
+def _freeze_unused(model: Any, ids: Tensor) -> None:
+    """Such as BERT's pooler and XLNet's segment weights: they get no gradient, and DDP would wait for one."""
+    # One input reaches only some of a mixture's experts.
+    weights = [weight for name, weight in model.named_parameters() if weight.requires_grad and "expert" not in name]
+    with torch.enable_grad():
+        total = model(input_ids=ids, attention_mask=torch.ones_like(ids)).last_hidden_state.sum()
+    for weight, gradient in zip(weights, torch.autograd.grad(total, weights, allow_unused=True), strict=True):
+        weight.requires_grad_(gradient is not None)
+
+
 class TransformerEncoder(nn.Module):
     """A sentence longer than the model's limit is read in overlapping windows, so no word is lost."""
 
@@ -32,62 +52,69 @@ class TransformerEncoder(nn.Module):
         self.pretrained, self.tokenizer = pretrained.float().train(), tokenizer
         self.dropout = nn.Dropout(dropout)
         self.output_size = pretrained.config.hidden_size
-        # RoBERTa's table of positions has two rows that no token can use.
-        self._window = min(tokenizer.model_max_length, getattr(pretrained.config, "max_position_embeddings", 514) - 2)
-        if getattr(pretrained, "pooler", None) is not None:
-            pretrained.pooler.requires_grad_(False)  # it gets no gradient, and DDP would wait for one
+        self._window = _words().window_size(pretrained.config, tokenizer)
 
     @classmethod
-    def from_pretrained(cls, name: str, dropout: float) -> Self:
+    def from_pretrained(cls, name: str, dropout: float) -> TransformerEncoder:
         transformers = _transformers()
+
+        def refusal(what: str, error: Exception) -> InputError:
+            return InputError(f"--encoder {name}: {what}: {' '.join(str(error).split())}")
+
         try:
             model = transformers.AutoModel.from_pretrained(name, trust_remote_code=False)
-            tokenizer = transformers.AutoTokenizer.from_pretrained(name, add_prefix_space=True, trust_remote_code=False)
         except (OSError, ValueError) as error:
-            cause = " ".join(str(error).split())
-            raise InputError(f"--encoder {name}: not 'bilstm', nor a Hugging Face model to be had: {cause}") from None
-        if not tokenizer.is_fast or model.config.is_encoder_decoder:
-            raise InputError(f"--encoder {name}: expected an encoder-only model with a fast tokenizer")
-        return cls(model, tokenizer, dropout)
+            raise refusal("not 'bilstm', nor a Hugging Face model to be had", error) from None
+        if model.config.is_encoder_decoder:
+            raise InputError(f"--encoder {name}: expected an encoder-only model, got an encoder-decoder")
+        try:
+            tokenizer = _words().load_tokenizer(name, trust_remote_code=False)
+        except (OSError, ValueError, TypeError, ImportError) as error:
+            raise refusal("has no usable tokenizer", error) from None
+        if tokenizer.vocab_size > (known := getattr(model.config, "vocab_size", tokenizer.vocab_size)):
+            raise InputError(
+                f"--encoder {name}: the tokenizer has {tokenizer.vocab_size} pieces and the model {known}; "
+                "put the model's own tokenizer in its folder"
+            )
+        try:
+            encoder = cls(model, tokenizer, dropout)
+            _freeze_unused(model.eval(), encoder.prepare([["a"] * 8])["ids"])
+        except (ValueError, TypeError, AttributeError, RuntimeError) as error:
+            raise refusal(f"a {type(model).__name__} cannot encode text alone", error) from None
+        return encoder.train()
 
     def save(self, folder: Path) -> dict[str, Any]:
         """Write the configuration and the tokenizer. The weights go with the rest of the tagger's."""
         self.pretrained.config.save_pretrained(folder / FILES)
         self.tokenizer.save_pretrained(folder / FILES)
-        return {}
+        return {"generic_tokenizer": type(self.tokenizer) is _transformers().PreTrainedTokenizerFast}
 
     @classmethod
-    def restore(cls, folder: Path, description: dict[str, Any]) -> Self:
+    def restore(cls, folder: Path, description: dict[str, Any]) -> TransformerEncoder:
+        """The tokenizer is neither checked nor adjusted: words must be cut as they were in training."""
         transformers = _transformers()
         local = {"local_files_only": True, "trust_remote_code": False}
         config = transformers.AutoConfig.from_pretrained(folder / FILES, **local)
-        tokenizer = transformers.AutoTokenizer.from_pretrained(folder / FILES, **local)
+        # For some models AutoTokenizer overrules the saved class, with one that drops the steps in the file.
+        generic = description.get("generic_tokenizer", False)
+        loader = transformers.PreTrainedTokenizerFast if generic else transformers.AutoTokenizer
+        tokenizer = loader.from_pretrained(folder / FILES, **local)
         return cls(transformers.AutoModel.from_config(config, trust_remote_code=False), tokenizer)
 
     def prepare(self, sentences: Sequence[Sequence[str]]) -> dict[str, Tensor]:
-        """The arguments of ``forward``. A word is read in the window that gives it most context on both sides."""
-        windows = self.tokenizer(
-            [list(sentence) for sentence in sentences],
-            is_split_into_words=True,
-            truncation=True,
-            max_length=self._window,
-            stride=self._window // 4,
-            return_overflowing_tokens=True,
-        )
+        """The arguments of ``forward``."""
+        windows, places = _words().cut_windows(self.tokenizer, sentences, self._window)
         rows = [torch.tensor(ids, dtype=torch.int64) for ids in windows["input_ids"]]
         width = max(1, *map(len, rows))
         ids = torch.full((len(rows), width), self.tokenizer.pad_token_id or 0)
         attention = torch.zeros_like(ids)
+        for window, row in enumerate(rows):
+            ids[window, : len(row)], attention[window, : len(row)] = row, 1
         # A word that the tokenizer drops, such as a zero-width space, keeps -1 and reads as zeros.
         pieces = [[-1] * max(map(len, sentences)) for _ in sentences]
-        margins: dict[tuple[int, int], int] = {}
-        for window, (sentence, row) in enumerate(zip(windows["overflow_to_sample_mapping"], rows, strict=True)):
-            ids[window, : len(row)], attention[window, : len(row)] = row, 1
-            words = [(piece, word) for piece, word in enumerate(windows.word_ids(window)) if word is not None]
-            for i, (piece, word) in enumerate(words):
-                margin = min(i, len(words) - 1 - i)
-                if (i == 0 or words[i - 1][1] != word) and margin > margins.get((sentence, word), -1):
-                    margins[sentence, word], pieces[sentence][word] = margin, window * width + piece
+        for sentence, words in enumerate(places):
+            for word, (window, piece) in words.items():
+                pieces[sentence][word] = window * width + piece
         return {"ids": ids, "attention": attention, "pieces": torch.tensor(pieces)}
 
     def forward(self, ids: Tensor, attention: Tensor, pieces: Tensor) -> Tensor:
