@@ -1,0 +1,99 @@
+"""What lets transformers and accelerate load a layer. They build it on the meta device and set its tensors one by
+one, without ``load_state_dict``. Nothing here runs when the layer is called, and neither library is imported.
+"""
+
+from __future__ import annotations
+
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+FINGERPRINT = "_extra_state"
+
+
+class Placeholder(nn.Parameter):
+    """A parameter on the meta device whose ``empty_like`` holds its starting values. On any other it is a plain one.
+
+    ``from_pretrained`` gives a parameter that its checkpoint lacks the memory of ``torch.empty_like``, and then
+    initialises only the modules that it knows. ``to_empty`` takes the same route. Since that memory may hold
+    anything, filling it can never spoil a weight that was loaded or set.
+    """
+
+    @staticmethod
+    def fill(values: Tensor) -> Tensor:
+        """A subclass's, because torch and accelerate copy a parameter as ``type(old)(data, requires_grad)``."""
+        raise NotImplementedError
+
+    def __new__(cls, data: Tensor, requires_grad: bool = True) -> Any:
+        return super().__new__(cls, data, requires_grad) if data.is_meta else nn.Parameter(data, requires_grad)
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        # Modes have had their turn. With one still on, such as torch.device's, torch.compile would recurse for ever.
+        with torch._C.DisableTorchFunction():
+            result = function(*args, **(kwargs or {}))
+        if function is torch.empty_like and not result.is_meta:
+            cls.fill(result.detach())
+        return result
+
+
+class StartsAtZero(Placeholder):
+    @staticmethod
+    def fill(values: Tensor) -> Tensor:
+        return values.zero_()
+
+
+class StartsUniform(Placeholder):
+    """From -0.1 to 0.1, as in pytorch-crf."""
+
+    @staticmethod
+    def fill(values: Tensor) -> Tensor:
+        return values.uniform_(-0.1, 0.1)
+
+
+class _Buffers(dict[str, Any]):
+    """A module's buffers, which answer to the fingerprint's name but never hold it."""
+
+    def __init__(self, owner: nn.Module) -> None:
+        super().__init__(owner._buffers)
+        self._owner = weakref.ref(owner)
+
+    def __contains__(self, name: object) -> bool:
+        return name == FINGERPRINT or super().__contains__(name)
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        if name != FINGERPRINT:
+            super().__setitem__(name, value)
+        elif (owner := self._owner()) is not None:
+            owner.set_extra_state(value)
+
+
+class LoadsExtraState(nn.Module):
+    """A module whose extra state accelerate can load.
+
+    accelerate takes each key of a checkpoint for a parameter or a buffer, reads the attribute of that name, and
+    writes the value into ``_buffers``. Here that write reaches ``set_extra_state``. A real buffer would be overwritten
+    unchecked, and DDP would broadcast it at every step.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.__dict__["_buffers"] = _Buffers(self)
+
+    @property
+    def _extra_state(self) -> Any:
+        return self.get_extra_state()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Where a checkpoint has no extra state, from_pretrained assigns uninitialised memory.
+        if name != FINGERPRINT:
+            super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_buffers": dict(self._buffers)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.__dict__["_buffers"] = _Buffers(self)
