@@ -9,7 +9,9 @@ from torch_patterncrf import END, START
 
 
 def ends(pattern, labels):
-    """The steps at which a pattern of label indices ends in a labelling."""
+    """The steps at which a pattern of label indices ends in a labelling. A function gives them itself."""
+    if callable(pattern):
+        return pattern(labels)
     body = tuple(symbol for symbol in pattern if symbol not in (START, END))
     return [
         stop - 1
@@ -37,12 +39,14 @@ class Row:
         potentials = np.asarray(potentials, dtype=np.float64)
         self.time, self.num_labels, self.num_patterns = len(potentials), num_labels, len(patterns)
         self.positions = [t for t in range(self.time) if mask is None or mask[t]]
-        self.matches, self.scores = {}, {}
+        self.matches, self.scores, self.refused = {}, {}, set()
         for labels in itertools.product(range(num_labels), repeat=len(self.positions)):
             found = [(self.positions[step], k) for k, pattern in enumerate(patterns) for step in ends(pattern, labels)]
             terms = [potentials[t, k] for t, k in found if k < potentials.shape[1]]
             terms += [float(weight[k]) for _, k in found if weight is not None]
-            banned = -math.inf in terms or any(ends(pattern, labels) for pattern in forbidden)
+            if any(ends(pattern, labels) for pattern in forbidden):
+                self.refused.add(labels)
+            banned = -math.inf in terms or labels in self.refused
             self.matches[labels] = found
             self.scores[labels] = -math.inf if banned else math.fsum(terms)
         self.log_z = log_sum(list(self.scores.values()))

@@ -4,16 +4,18 @@ The names in ``__all__``, here and in the modules that it lists, are public. Eve
 """
 
 from . import algorithms, compat, constraints, diagnostics, plotting, semirings
-from ._language import END, START, PatternSet
+from ._language import END, START, Acceptor, PatternSet, Regex
 from .distribution import PatternDistribution
 from .layer import PatternCRF
 
 __all__ = [
     "END",
     "START",
+    "Acceptor",
     "PatternCRF",
     "PatternDistribution",
     "PatternSet",
+    "Regex",
     "algorithms",
     "compat",
     "constraints",

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from . import _queries
 from ._circuit import structure_of
 from ._inputs import Batch, as_tags, make_batch
-from ._language import IGNORE_INDEX, Labels, PatternLike, PatternSet
+from ._language import IGNORE_INDEX, Grammar, Labels, PatternLike, PatternSet, Regex
 from ._runtime.modes import has_values
+from ._stored import StartsUniform
 from .layer import PatternCRF
 
 __all__ = ["CRF"]
@@ -34,9 +35,9 @@ class CRF(nn.Module):
         super().__init__()
         self.num_tags, self.batch_first = num_tags, batch_first
         self._structure = structure_of(PatternSet.linear_chain(num_tags))
-        self.start_transitions = nn.Parameter(torch.empty(num_tags))
-        self.end_transitions = nn.Parameter(torch.empty(num_tags))
-        self.transitions = nn.Parameter(torch.empty(num_tags, num_tags))
+        self.start_transitions = StartsUniform(torch.zeros(num_tags))
+        self.end_transitions = StartsUniform(torch.zeros(num_tags))
+        self.transitions = StartsUniform(torch.zeros(num_tags, num_tags))
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
@@ -65,14 +66,15 @@ class CRF(nn.Module):
 
     def to_pattern_crf(
         self,
-        patterns: PatternSet | Iterable[PatternLike] = (),
+        patterns: Iterable[PatternLike | Regex] = (),
         *,
         labels: Labels | None = None,
-        forbidden: Iterable[PatternLike] = (),
+        forbidden: Iterable[PatternLike | Regex] = (),
+        grammar: Grammar | None = None,
     ) -> PatternCRF:
         """A :class:`PatternCRF` with a copy of these parameters and further patterns at weight 0.
 
-        Without ``forbidden`` it is the same distribution. It is batch-first, and calling it gives the loss.
+        Without ``forbidden`` and ``grammar`` it is the same distribution. It is batch-first, and calling it gives the loss.
 
         Args:
             patterns: The patterns to add after those of the linear chain; any that it has already are skipped.
@@ -83,10 +85,10 @@ class CRF(nn.Module):
         chain = PatternSet.linear_chain(labels)
         if chain.num_labels != self.num_tags:
             raise ValueError(f"expected {self.num_tags} labels, one for each tag, got {chain.num_labels}")
-        words = dict.fromkeys([*chain._words, *chain._alphabet.encode_all("patterns", patterns)])
-        extended = PatternSet(chain.labels, map(chain._alphabet.decode, words))
+        words = dict.fromkeys([*chain._terms, *chain._encode_all("patterns", patterns)])
+        extended = PatternSet(chain.labels, map(chain._decode, words))
         weight = self._weight().detach()
-        crf = PatternCRF(extended, forbidden=forbidden, device=weight.device, dtype=weight.dtype)
+        crf = PatternCRF(extended, forbidden=forbidden, grammar=grammar, device=weight.device, dtype=weight.dtype)
         crf.weight = nn.Parameter(nn.functional.pad(weight, (0, len(extended) - len(chain))))
         return crf.train(self.training)
 

@@ -1,12 +1,30 @@
-"""Hard constraints, each as a list of patterns for ``PatternCRF(..., forbidden=...)``. Join lists with ``+``."""
+"""Common rules, each as a list of patterns for ``PatternCRF(..., forbidden=...)`` or, the bins, for a ``PatternSet``.
+
+Join lists with ``+``.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from ._language import END, START, Alphabet, Anchor, Label, Labels, Pattern, as_labels, check_count, check_size
+from ._language import (
+    END,
+    START,
+    Alphabet,
+    Anchor,
+    Label,
+    Labels,
+    Pattern,
+    Regex,
+    as_labels,
+    as_python,
+    check_count,
+    check_size,
+    literal,
+)
 
-__all__ = ["max_run_length", "min_run_length", "tagging_scheme"]
+__all__ = ["max_run_length", "min_run_length", "run_length", "run_length_bins", "tagging_scheme"]
 
 
 class _Scheme(NamedTuple):
@@ -79,6 +97,49 @@ def max_run_length(labels: Labels, label: Label, length: int) -> list[Pattern]:
     length = check_count("length", length, 0)
     check_size(1, length + 1)
     return [(label,) * (length + 1)]
+
+
+def run_length(
+    labels: Labels, label: Label | Iterable[Label], *, at_least: int = 1, at_most: int | None = None
+) -> list[Regex]:
+    """The expressions that hold a run of another length, at the ends too. They cost one state per unit of length.
+
+    Args:
+        label: The label that runs, or a list of labels that may mix within a run.
+    """
+    inside, shortest = _members(labels, label), check_count("at_least", at_least, 1)
+    too_short = [_run(inside, 1, shortest - 1)] if shortest > 1 else []
+    if at_most is None:
+        return too_short
+    return [*too_short, Regex(f"[{inside}]{{{check_count('at_most', at_most, shortest) + 1}}}")]
+
+
+def run_length_bins(labels: Labels, label: Label | Iterable[Label], edges: Iterable[int]) -> list[Regex]:
+    """An expression to score for each edge: a whole run at least that long, and shorter than the next edge if any.
+
+    It ends at the label after the run or, where the run ends the row, at the run's last.
+
+    Args:
+        label: The label that runs, or a list of labels that may mix within a run.
+        edges: Increasing lengths. A run shorter than the first is not scored.
+    """
+    inside, lengths = _members(labels, label), [check_count("an edge", edge, 1) for edge in edges]
+    if not lengths or lengths != sorted(set(lengths)):
+        raise ValueError(f"edges must be one or more increasing lengths, got {lengths}")
+    longest = [*(edge - 1 for edge in lengths[1:]), None]
+    return [_run(inside, *bounds) for bounds in zip(lengths, longest, strict=True)]
+
+
+def _members(labels: Labels, label: Label | Iterable[Label]) -> str:
+    given, names = as_python(label), as_labels(labels)
+    members = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if not members:
+        raise ValueError("expected a label or a list of labels, got an empty list")
+    return "".join(literal(_find(names, member)[1]) for member in members)
+
+
+def _run(inside: str, shortest: int, longest: int | None) -> Regex:
+    return Regex(f"(^|[^{inside}]) [{inside}]{{{shortest},{longest or ''}}} ([^{inside}]|$)")
 
 
 def _find(labels: Labels, label: Label) -> tuple[Alphabet, Label]:

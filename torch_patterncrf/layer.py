@@ -9,14 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from . import _backends, _queries
-from ._circuit import structure_of
+from ._circuit import structure_from_dict, structure_of
 from ._inputs import Batch, as_tags, make_batch
-from ._language import Pattern, PatternLike, PatternSet, check_count
-from ._stored import fingerprint, mismatch
+from ._language import Acceptor, Grammar, Item, PatternLike, PatternSet, Regex, check_count
+from ._stored import FINGERPRINT, LoadsExtraState, StartsAtZero, fingerprint, mismatch, other_size
 from .distribution import PatternDistribution
 
+_FORMAT = 1
+"""Of ``to_dict``."""
 
-class PatternCRF(nn.Module):
+
+class PatternCRF(LoadsExtraState):
     """A conditional random field that scores label patterns of any length.
 
     The score of a labelling is the sum of ``potentials[t, k] + weight[k]`` over every pattern ``k`` that ends at a
@@ -29,6 +32,7 @@ class PatternCRF(nn.Module):
     Args:
         patterns: The patterns to score.
         forbidden: Patterns of probability exactly 0. They need not be in ``patterns`` and take no column.
+        grammar: What every row must match as a whole: an expression, an :class:`Acceptor`, or a list of these.
         learn_weights: Whether to have the parameter ``weight``, one score per pattern that starts at 0.
         backend: ``"numba"``, ``"torch"`` or ``"ring"``; ``"auto"`` is ``"numba"`` on the CPU, else ``"torch"``.
     """
@@ -39,18 +43,19 @@ class PatternCRF(nn.Module):
         self,
         patterns: PatternSet,
         *,
-        forbidden: Iterable[PatternLike] = (),
+        forbidden: Iterable[PatternLike | Regex] = (),
+        grammar: Grammar | None = None,
         learn_weights: bool = True,
         backend: str = "auto",
         device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.backend = _backends.check_name(backend)
-        self._structure = structure_of(patterns, forbidden)
+        self._structure = structure_of(patterns, forbidden, grammar)
+        self.backend = _backends.check_name(backend, self._structure)
         if dtype is not None and not dtype.is_floating_point:
             raise TypeError(f"dtype must be a floating-point dtype, got {dtype}")
-        weight = nn.Parameter(torch.zeros(len(patterns), device=device, dtype=dtype)) if learn_weights else None
+        weight = StartsAtZero(torch.zeros(len(patterns), device=device, dtype=dtype)) if learn_weights else None
         self.register_parameter("weight", weight)
 
     @property
@@ -59,22 +64,30 @@ class PatternCRF(nn.Module):
         return self._structure.patterns
 
     @property
-    def forbidden(self) -> tuple[Pattern, ...]:
+    def forbidden(self) -> tuple[Item, ...]:
         """The forbidden patterns, each once."""
-        return tuple(map(self._structure.pattern, self._structure.forbidden_words))
+        return tuple(map(self.patterns._decode, self._structure.forbidden))
+
+    @property
+    def grammar(self) -> tuple[Regex | Acceptor, ...]:
+        """The rules that every row must match, each once."""
+        return self._structure.grammars
 
     def to_dict(self) -> dict[str, Any]:
-        """All that defines the layer but its weights, in a versioned form for JSON."""
-        forbidden = [list(word) for word in self._structure.forbidden_words]
-        learns = self.weight is not None
-        return {"version": 1, "patterns": self.patterns.to_dict(), "forbidden": forbidden, "learn_weights": learns}
+        """The patterns and rules, and whether there are weights, in a versioned form for JSON."""
+        patterns, rules = self.patterns._to_short_dict(), self._structure.rules_to_dict()
+        return {"version": _FORMAT, "patterns": patterns, **rules, "learn_weights": self.weight is not None}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> PatternCRF:
         """The layer that :meth:`to_dict` described, with its weights at 0."""
-        patterns = PatternSet.from_dict(data["patterns"])
-        forbidden = map(patterns._alphabet.decode, data["forbidden"])
-        return cls(patterns, forbidden=forbidden, learn_weights=data["learn_weights"])
+        if not isinstance(data, Mapping) or not {"version", "patterns", "forbidden", "learn_weights"} <= data.keys():
+            raise ValueError(f"expected what PatternCRF.to_dict gives, got {data!r:.80}")
+        if data["version"] != _FORMAT:
+            raise ValueError(f"expected layer format {_FORMAT}, got {data['version']!r}; upgrade")
+        structure = structure_from_dict(patterns := PatternSet.from_dict(data["patterns"]), data)
+        forbidden = map(patterns._decode, structure.forbidden)
+        return cls(patterns, forbidden=forbidden, grammar=structure.grammars, learn_weights=data["learn_weights"])
 
     def reset_parameters(self) -> None:
         """Set the weights to 0."""
@@ -117,9 +130,16 @@ class PatternCRF(nn.Module):
         batch = self._batch(potentials, mask)
         return _queries.marginals(batch, batch.is_wide())
 
-    def decode(self, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
-        """``[batch, time]`` int64: the most probable labels; -100 where masked."""
-        return _queries.decode(self._batch(potentials, mask))
+    def decode(
+        self, potentials: Tensor, mask: Tensor | None = None, *, method: Literal["viterbi", "posterior"] = "viterbi"
+    ) -> Tensor:
+        """``[batch, time]`` int64 labels; -100 where masked.
+
+        Args:
+            method: ``"viterbi"`` gives the most probable labelling. ``"posterior"`` gives, of those that are possible,
+                one with the largest sum of label marginals: the most labels right on average.
+        """
+        return _queries.decode(self._batch(potentials, mask), method)
 
     def sample(
         self,
@@ -137,7 +157,7 @@ class PatternCRF(nn.Module):
         """The distribution over labellings, for further queries or several that share their work."""
         return PatternDistribution(self._batch(potentials, mask))
 
-    def strongest_patterns(self, n: int = 20) -> list[tuple[Pattern, float]]:
+    def strongest_patterns(self, n: int = 20) -> list[tuple[Item, float]]:
         """The ``n`` patterns with the weights of largest magnitude, strongest first, each with its weight."""
         if self.weight is None:
             raise ValueError("expected a layer with weights, got one made with learn_weights=False")
@@ -147,9 +167,10 @@ class PatternCRF(nn.Module):
 
     def extra_repr(self) -> str:
         structure = self._structure
+        grammar = f"grammar={list(structure.grammars)!r:.200}, " if structure.grammars else ""
         return (
             f"num_labels={structure.num_labels}, num_patterns={structure.num_patterns}, "
-            f"num_forbidden={len(structure.forbidden_words)}, learn_weights={self.weight is not None}, "
+            f"num_forbidden={len(structure.forbidden)}, {grammar}learn_weights={self.weight is not None}, "
             f"backend={self.backend!r}"
         )
 
@@ -158,12 +179,22 @@ class PatternCRF(nn.Module):
         return fingerprint(self._structure)
 
     def set_extra_state(self, state: Any) -> None:
-        """Refuse the fingerprint of another pattern set."""
-        if (cause := mismatch(self._structure, state)) is not None:
+        """Refuse the fingerprint of another pattern set whose weights would fit this layer.
+
+        Loaders that set one tensor at a time call this, and themselves refuse or skip a weight of another size.
+        """
+        if not other_size(self._structure, state):
+            self._refuse_foreign(state)
+
+    def _refuse_foreign(self, saved: Any) -> None:
+        if self.weight is not None and (cause := mismatch(self._structure, saved)) is not None:
             raise RuntimeError(f"cannot load this state_dict into {type(self).__name__}: {cause}")
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         # Torch sets the extra state last, which would leave foreign weights behind in a layer that refused them.
-        if prefix + "_extra_state" in state_dict:
-            self.set_extra_state(state_dict[prefix + "_extra_state"])
+        if (key := prefix + FINGERPRINT) in state_dict:
+            if prefix + "weight" in state_dict:
+                self._refuse_foreign(state_dict[key])
+            else:
+                state_dict = {**state_dict, key: self.get_extra_state()}
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from ._language import PatternLike
+from ._language import PatternLike, Regex
 from .distribution import PatternDistribution
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ def plot_marginals(
     row: int = 0,
     *,
     tokens: Sequence[str] | None = None,
-    patterns: Iterable[PatternLike] = (),
+    patterns: Iterable[PatternLike | Regex] = (),
     ax: Axes | None = None,
 ) -> Axes:
     """A heat map of one row's marginals at its kept positions, with a dot on each best label.

@@ -137,8 +137,8 @@ def test_a_set_survives_json_pickle_and_copy():
     assert json.loads(json.dumps(patterns.to_dict())) == stored
     assert PatternSet.from_dict(stored) == pickle.loads(pickle.dumps(patterns)) == copy.deepcopy(patterns) == patterns
     assert hash(PatternSet.from_dict(stored)) == hash(patterns)
-    with pytest.raises(ValueError, match="expected pattern set format 1, got 2"):
-        PatternSet.from_dict(stored | {"version": 2})
+    with pytest.raises(ValueError, match="expected pattern set format 1 or 2, got 3"):
+        PatternSet.from_dict(stored | {"version": 3})
     with pytest.raises(ValueError, match="expected label indices below 2"):
         PatternSet.from_dict(stored | {"patterns": [[0, 2]]})
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from functools import cache
 
+from .._circuit import Structure
 from .._inputs import Batch
 from .protocol import Backend, Counts, Evaluation, Gradient, Sweep, spelled_out
 from .ring import RingBackend
@@ -15,10 +16,12 @@ NAMES = ("auto", "numba", "torch", "ring")
 _RING, _TENSOR = RingBackend(), TensorBackend()
 
 
-def check_name(name: str) -> str:
-    """Refuse an unknown backend."""
+def check_name(name: str, structure: Structure) -> str:
+    """Refuse a backend that is unknown, or cannot run the model."""
     if name not in NAMES:
         raise ValueError(f"backend must be one of {', '.join(map(repr, NAMES))}, got {name!r}")
+    if name == "ring":
+        structure.refuse_rules("backend 'ring'")
     return name
 
 
@@ -31,7 +34,7 @@ def choose(batch: Batch) -> Backend:
         if not potentials.is_cpu:
             raise ValueError(f"backend 'numba' expects CPU tensors, got {potentials.device}; use 'auto' or 'torch'")
         return _compiled()
-    return _RING if check_name(name) == "ring" else _TENSOR
+    return _RING if check_name(name, batch.structure) == "ring" else _TENSOR
 
 
 @cache

@@ -2,7 +2,8 @@
 
 from .automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
 from .circuit import Circuit
-from .structure import Structure, structure_from_spec, structure_of
+from .faults import Fault, find_fault
+from .structure import Structure, structure_from_dict, structure_from_spec, structure_of
 from .tables import HasTables
 from .trie import Indices, depths, tree_rounds
 from .words import Fit, word_fit

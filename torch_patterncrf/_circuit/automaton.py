@@ -57,6 +57,6 @@ class Automaton(NamedTuple):
     def num_states(self) -> int:
         return len(self.state_label)
 
-    def runs(self, states: Indices, labels: Indices) -> Indices:
+    def runs(self, states: Indices | int, labels: Indices | int) -> Indices:
         """The run that each state takes on reading each label."""
-        return np.searchsorted(self.run_key, labels * self.num_states + states, side="right") - 1
+        return np.asarray(np.searchsorted(self.run_key, labels * self.num_states + states, side="right") - 1)

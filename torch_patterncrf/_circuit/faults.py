@@ -3,17 +3,78 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from .._language import END_SYMBOL, START_SYMBOL, Word, num_real_labels
+import numpy as np
+
+from .._language import END_SYMBOL, START_SYMBOL, Alphabet, Label, Regex, Word, describe, num_real_labels
+from .automaton import DEAD
+from .rules import rule_machine
+from .structure import Structure
 
 
-def forbidden_stretch(words: Sequence[Word], labels: Sequence[int]) -> tuple[Word, int, int] | None:
-    """Of the words that end earliest in the labels the longest, with its first and last step."""
+class Fault(NamedTuple):
+    """Why a row of labels has probability 0."""
+
+    position: int
+    """The first that cannot continue; one past the last if the row ends too early."""
+    allowed: tuple[Label, ...]
+    """The labels that could stand there."""
+    cause: str
+    """Completes "the labels ..."."""
+
+
+def _first_word(words: Sequence[Word], labels: Sequence[int]) -> tuple[int, Word] | None:
+    """The step at which the first of the words ends, and the longest that does."""
     symbols, known = (START_SYMBOL, *labels, END_SYMBOL), set(words)
     sizes = sorted(set(map(len, words)), reverse=True)
     for stop in range(2, len(symbols) + 1):
         for size in sizes:
             if size <= stop and (word := symbols[stop - size : stop]) in known:
-                last = min(stop - 2, len(labels) - 1)
-                return word, last + 1 - num_real_labels(word), last
+                return min(stop - 2, len(labels) - 1), word
     return None
+
+
+def _first_match(alphabet: Alphabet, regex: Regex, labels: Sequence[int]) -> int | None:
+    """The step at which the expression's first match ends."""
+    machine, state = rule_machine(alphabet, {0: regex}, [], []), 0
+    for step, label in enumerate(labels):
+        move = state, machine.label_class[label]
+        state = machine.target[move]
+        if machine.output[move]:
+            return step
+    return len(labels) - 1 if machine.closing[state] else None
+
+
+def find_fault(structure: Structure, labels: Sequence[int], positions: Sequence[int]) -> Fault | None:
+    """For label indices at the given positions; ``None`` if the model allows them."""
+    automaton, names = structure.automaton, structure.patterns.labels
+    state, step = automaton.start, 0
+    while step < len(labels) and (following := automaton.run_target[automaton.runs(state, labels[step])]) != DEAD:
+        state, step = int(following), step + 1
+    if not labels or (step == len(labels) and automaton.closing[state] != DEAD):
+        return None
+    position = positions[step] if step < len(labels) else positions[-1] + 1
+    open_to = automaton.run_target[automaton.runs(state, np.arange(len(names)))] != DEAD
+    allowed = tuple(names[label] for label in np.flatnonzero(open_to))
+
+    def fault(cause: str) -> Fault:
+        return Fault(position, allowed, cause)
+
+    # With a grammar, a later forbidden stretch is not the first thing that is wrong.
+    read = labels[: step + 1] if structure.grammars and step < len(labels) - 1 else labels
+    whole = len(read) == len(labels)
+    words = [word for word in structure.forbidden_words if whole or word[-1] != END_SYMBOL]
+    if (found := _first_word(words, read)) is not None:
+        last, word = found
+        name, first = describe(structure.pattern(word)), positions[last + 1 - num_real_labels(word)]
+        return fault(f"hold the forbidden pattern {name!r} from position {first} to position {positions[last]}")
+    for regex in structure.bans:
+        end = _first_match(structure.patterns._alphabet, regex, labels) if isinstance(regex, Regex) else None
+        if end is not None and end < len(read):
+            return fault(f"hold the forbidden pattern {regex!r:.200}, which ends at position {positions[end]}")
+    listed = ", ".join(map(repr, allowed[:20])) + ", ..." * (len(allowed) > 20) or "no label"
+    rules = "the grammar" if structure.grammars else "the rules"
+    if step == len(labels):
+        return fault(f"break {rules}: they end after position {positions[-1]}, where {listed} must follow")
+    return fault(f"break {rules} at position {position}: expected {listed}, got {names[labels[step]]!r}")

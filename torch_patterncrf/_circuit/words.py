@@ -23,9 +23,9 @@ ANY_STEP = 2**31 - 1
 class Fit(NamedTuple):
     """Where each column is read."""
 
-    first: Indices
+    first: NDArray[np.signedinteger]
     """The first step at which its pattern can end."""
-    last: Indices
+    last: NDArray[np.signedinteger]
     closes: NDArray[np.bool_]
     """Whether that step must also be the row's last."""
 

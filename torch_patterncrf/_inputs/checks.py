@@ -129,6 +129,6 @@ def check_rows(totals: Tensor, action: str) -> None:
         if totals[row] == -math.inf:
             raise ValueError(
                 f"cannot {action} row {row}: it has no feasible labelling, as each one holds a forbidden "
-                "pattern or a score of -inf"
+                "pattern or a score of -inf, or breaks the grammar"
             )
         raise ValueError(f"cannot {action} row {row}: its potentials or the weights hold NaN or +inf")

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._circuit import DEAD, EMPTY, NO_COLUMN, Circuit, depths
+from .._circuit import DEAD, EMPTY, NO_COLUMN, Circuit, depths, find_fault
 from .._runtime.modes import has_values
 from .batch import Batch
 from .checks import check_tag_range
@@ -100,8 +100,9 @@ def match_gold(batch: Batch, tags: Tensor) -> Matches:
     matches = match(batch.circuit, tags, mask)
     if batch.structure.is_constrained and has_values(tags) and matches.violation.any():
         row = int(matches.violation.nonzero()[0, 0])
-        fault = batch.structure.fault(tags[row][mask[row]].tolist(), mask[row].nonzero()[:, 0].tolist())
-        raise ValueError(f"the tags of row {row} {fault}; correct them, or mask those positions")
+        fault = find_fault(batch.structure, tags[row][mask[row]].tolist(), mask[row].nonzero()[:, 0].tolist())
+        assert fault is not None
+        raise ValueError(f"the tags of row {row} {fault.cause}; correct them, or mask those positions")
     return matches
 
 

@@ -1,6 +1,10 @@
 """Labels, patterns and sets of them as users write them. Plain Python."""
 
-from .patterns import PatternSet
+from .acceptors import Acceptor
+from .expressions import Regex
+from .forms import Grammar, Term, as_grammars
+from .names import literal
+from .patterns import Item, PatternSet
 from .words import (
     END,
     END_SYMBOL,
@@ -15,6 +19,7 @@ from .words import (
     PatternLike,
     Word,
     as_labels,
+    as_python,
     check_count,
     check_size,
     describe,

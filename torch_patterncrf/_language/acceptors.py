@@ -65,9 +65,6 @@ class Acceptor:
     def __repr__(self) -> str:
         return f"Acceptor({_abridged(self._arcs)}, start={self._start!r}, final={_abridged(self._final)})"
 
-    def __reduce__(self) -> tuple[type[Acceptor], tuple[Any, ...]]:
-        return Acceptor, (self._arcs, self._start, self._final)
-
     def _to_json(self) -> dict[str, Any]:
         return {"arcs": [list(arc) for arc in self._arcs], "start": self._start, "final": list(self._final)}
 

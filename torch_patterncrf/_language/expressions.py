@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .syntax import parse
+from .syntax import matches_empty, parse
 
 
 class Regex:
@@ -28,6 +28,10 @@ class Regex:
         """The expression as it was written."""
         return self._text
 
+    def _refuse_empty(self, role: str) -> None:
+        if matches_empty(self._tree):
+            raise ValueError(f"the {role} {self!r:.200} matches the empty stretch; it must need a label")
+
     def __eq__(self, other: object) -> bool:
         return self._text == other._text if isinstance(other, Regex) else NotImplemented
 
@@ -36,6 +40,3 @@ class Regex:
 
     def __repr__(self) -> str:
         return f"Regex({self._text!r})"
-
-    def __reduce__(self) -> tuple[type[Regex], tuple[str]]:
-        return Regex, (self._text,)

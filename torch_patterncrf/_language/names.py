@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Callable
 
-from .syntax import Atom, Name, Range, error_at
+from .syntax import Atom, Name, Node, Range, atoms, error_at
 from .words import Alphabet, Label
 
 MAX_BACKTRACKING = 50_000_000
@@ -15,6 +15,7 @@ MAX_BACKTRACKING = 50_000_000
 _WAYS_PER_STEP = 20
 _SPECIAL = re.compile(r"[\\.^$*+?{}\[\]|()<>\s]")
 _PYTHON_TOKEN = re.compile(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*\]|\(\??|\{[0-9,]+\}\??|[*+?]\??|.", re.DOTALL)
+_MOST_STEPS = 10**7
 
 
 def literal(label: Label) -> str:
@@ -45,6 +46,16 @@ class Names:
             except ValueError as error:
                 raise error_at(text, member.position, str(error)) from None
         return frozenset(labels)
+
+    def check(self, text: str, tree: Node) -> None:
+        """Refuse an expression that names a label which is not there."""
+
+        def spend(steps: int) -> None:
+            if steps > _MOST_STEPS:
+                raise ValueError("it could take too long to match this against the names")
+
+        for atom in atoms(tree):
+            self.resolve(text, atom, spend)
 
     def _range(self, member: Range, spend: Callable[[int], None]) -> list[int]:
         spend(len(self._labels))

@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 import itertools
+import math
+import operator
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cached_property
-from typing import Any, overload
+from functools import cache, cached_property, partial
+from typing import Any, TypeAlias, overload
 
+from .expressions import Regex
+from .forms import Term, terms_from_json, to_json
 from .mining import encode_sequences, frequent_words
+from .names import Names
 from .words import (
     END_SYMBOL,
+    MAX_CHAIN_LABELS,
+    MAX_PATTERNS,
     START_SYMBOL,
     Alphabet,
     Label,
@@ -22,7 +29,23 @@ from .words import (
     describe,
 )
 
-_FORMAT_VERSION = 1
+Item: TypeAlias = Pattern | Any
+"""A pattern or a ``Regex``; not typed as that, so that code written for sets of words still type-checks."""
+
+_VERSIONS = 1, 2
+"""Of ``to_dict``. Version 2 adds expressions and the short form of a chain, and is written only where they are."""
+_CHAIN = "linear_chain"
+
+
+def sort_key(term: Term) -> tuple[Any, ...]:
+    """Words by length and then in label order, and expressions after them."""
+    return (math.inf, term.text) if isinstance(term, Regex) else (len(term), term)
+
+
+def _chain(count: int) -> Iterator[Word]:
+    labels = range(count)
+    pairs = (labels, labels), ([START_SYMBOL], labels), (labels, [END_SYMBOL])
+    return itertools.chain(zip(labels), *itertools.starmap(itertools.product, pairs))
 
 
 class PatternSet:
@@ -34,47 +57,75 @@ class PatternSet:
     Args:
         labels: The label names in order, or their number.
         patterns: The longer patterns, each a sequence of labels that ``START`` may open and ``END`` may close, or
-            a string of one-character labels. The list may begin with all the single labels in order.
+            a string of one-character labels, or a :class:`Regex`. The list may begin with all the single labels in order.
     """
 
-    def __init__(self, labels: Labels, patterns: Iterable[PatternLike] = ()) -> None:
-        alphabet = Alphabet(labels)
-        words = alphabet.encode_all("patterns", patterns)
+    def __init__(self, labels: Labels, patterns: Iterable[PatternLike | Regex] = ()) -> None:
+        self._alphabet = alphabet = Alphabet(labels)
+        terms = self._encode_all("patterns", patterns)
         singles = [(label,) for label in range(len(alphabet.labels))]
         if isinstance(patterns, set | frozenset):
-            words.sort(key=lambda word: (len(word), word))  # A set's own order changes from one process to the next.
-        if words[: len(singles)] == singles:
-            words = words[len(singles) :]
-        seen: set[Word] = set()
-        for word in words:
-            if len(word) == 1:
+            terms.sort(key=sort_key)  # A set's own order changes from one process to the next.
+        if terms[: len(singles)] == singles:
+            terms = terms[len(singles) :]
+        seen: set[Term] = set()
+        names = cache(partial(Names, alphabet))
+        for term in terms:
+            if isinstance(term, Regex):
+                names().check(term.text, term._tree)
+                term._refuse_empty("scored")
+            elif len(term) == 1:
                 raise ValueError(
-                    f"single label {alphabet.decode(word)[0]!r} is listed among the patterns; the single labels "
+                    f"single label {alphabet.decode(term)[0]!r} is listed among the patterns; the single labels "
                     "always come first, so leave them out or list them all first, in label order"
                 )
-            if word in seen:
-                raise ValueError(f"repeated pattern: expected each once, got {alphabet.decode(word)!r} twice")
-            seen.add(word)
-        self._fill(alphabet, words)
+            if term in seen:
+                raise ValueError(f"repeated pattern: expected each once, got {self._decode(term)!r} twice")
+            seen.add(term)
+        self._fill(alphabet, terms)
 
-    def _fill(self, alphabet: Alphabet, longer: Iterable[Word]) -> PatternSet:
-        self._alphabet = alphabet
-        self._words: tuple[Word, ...] = (*((label,) for label in range(len(alphabet.labels))), *longer)
-        check_size(len(self._words), sum(map(len, self._words)))
+    def _fill(self, alphabet: Alphabet, longer: Iterable[Term]) -> PatternSet:
+        self._alphabet, count = alphabet, len(alphabet.labels)
+        self._terms = terms = (*((label,) for label in range(count)), *longer)
+        self._expressions = {column: term for column, term in enumerate(terms) if isinstance(term, Regex)}
+        check_size(len(terms), sum(len(term) for term in terms if isinstance(term, tuple)))
+        self._size = len(terms)
+        self._is_chain = len(terms) == count * (count + 3) and all(map(operator.eq, terms, _chain(count)))
         return self
+
+    @cached_property
+    def _terms(self) -> tuple[Term, ...]:
+        """In column order. Only a linear chain puts off listing them."""
+        check_size(len(self), 2 * len(self) - self.num_labels)
+        return tuple(_chain(self.num_labels))
+
+    def _encode(self, pattern: PatternLike | Regex) -> Term:
+        return pattern if isinstance(pattern, Regex) else self._alphabet.encode(pattern)
+
+    def _decode(self, term: Term) -> Item:
+        return term if isinstance(term, Regex) else self._alphabet.decode(term)
+
+    def _encode_all(self, name: str, patterns: Iterable[PatternLike | Regex]) -> list[Term]:
+        """Encode a collection, and stop as soon as it passes the size limit."""
+        if isinstance(patterns, str) or not isinstance(patterns, Iterable):
+            raise TypeError(f"{name} must be a list of patterns, got {patterns!r}")
+        check_size(operator.length_hint(patterns), 0)
+        terms, symbols = [], 0
+        for pattern in patterns:
+            terms.append(term := self._encode(pattern))
+            symbols += len(term.text if isinstance(term, Regex) else term)
+            check_size(len(terms), symbols)
+        return terms
 
     @classmethod
     def linear_chain(cls, labels: Labels) -> PatternSet:
         """A first-order CRF: the single labels, every pair in row-major order, ``(START, a)``, then ``(a, END)``."""
-        alphabet = Alphabet(labels)
-        count = len(alphabet.labels)
-        check_size(count * (count + 3), count * (2 * count + 5))
-        words = itertools.chain(
-            itertools.product(range(count), repeat=2),
-            ((START_SYMBOL, label) for label in range(count)),
-            ((label, END_SYMBOL) for label in range(count)),
-        )
-        return cls.__new__(cls)._fill(alphabet, words)
+        chain = cls.__new__(cls)
+        chain._alphabet, chain._expressions, chain._is_chain = Alphabet(labels), {}, True
+        chain._size = chain.num_labels * (chain.num_labels + 3)
+        if chain.num_labels > MAX_CHAIN_LABELS:
+            check_size(len(chain), 2 * len(chain))
+        return chain
 
     @classmethod
     def ngrams(cls, labels: Labels, max_length: int) -> PatternSet:
@@ -122,22 +173,24 @@ class PatternSet:
 
     def to_dict(self) -> dict[str, Any]:
         """A versioned form for JSON: the labels, and the longer patterns as label indices (START -1, END -2)."""
-        longer = [list(word) for word in self._words[self.num_labels :]]
-        return {"version": _FORMAT_VERSION, "labels": list(self.labels), "patterns": longer}
+        if len(self) > MAX_PATTERNS:
+            return self._to_short_dict()
+        longer = list(map(to_json, self._terms[self.num_labels :]))
+        return {"version": 2 if self._expressions else 1, "labels": list(self.labels), "patterns": longer}
+
+    def _to_short_dict(self) -> dict[str, Any]:
+        return {"version": 2, "labels": list(self.labels), "patterns": _CHAIN} if self._is_chain else self.to_dict()
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> PatternSet:
         """The set that :meth:`to_dict` described."""
         if not isinstance(data, Mapping) or not {"version", "labels", "patterns"} <= data.keys():
             raise ValueError(f"expected a dict with 'version', 'labels' and 'patterns', got {data!r:.80}")
-        if data["version"] != _FORMAT_VERSION:
-            raise ValueError(f"expected pattern set format {_FORMAT_VERSION}, got {data['version']!r}; upgrade")
-        alphabet = Alphabet(data["labels"])
-        symbols = range(END_SYMBOL, len(alphabet.labels))
-        for word in data["patterns"]:
-            if not all(symbol in symbols for symbol in word):
-                raise ValueError(f"expected label indices below {symbols.stop} or anchors, got {word!r}")
-        return cls(alphabet.labels, map(alphabet.decode, data["patterns"]))
+        if data["version"] not in _VERSIONS:
+            raise ValueError(f"expected pattern set format 1 or 2, got {data['version']!r}; upgrade")
+        if data["patterns"] == _CHAIN:
+            return cls.linear_chain(data["labels"])
+        return cls(data["labels"], terms_from_json(Alphabet(data["labels"]), data["patterns"]))
 
     @property
     def labels(self) -> tuple[Label, ...]:
@@ -150,34 +203,35 @@ class PatternSet:
         return len(self._alphabet.labels)
 
     @cached_property
-    def _columns(self) -> dict[Word, int]:
-        return {word: column for column, word in enumerate(self._words)}
+    def _columns(self) -> dict[Term, int]:
+        return {term: column for column, term in enumerate(self._terms)}
 
-    def index(self, pattern: PatternLike) -> int:
+    def index(self, pattern: PatternLike | Regex) -> int:
         """The column of a pattern; ``ValueError`` if it is not in the set."""
-        word = self._alphabet.encode(pattern)
-        if word not in self._columns:
-            raise ValueError(f"pattern {self._alphabet.decode(word)!r} is not in the set")
-        return self._columns[word]
+        term = self._encode(pattern)
+        if term not in self._columns:
+            raise ValueError(f"pattern {self._decode(term)!r} is not in the set")
+        return self._columns[term]
 
     def describe(self, index: int) -> str:
-        """Pattern ``index`` for people to read, such as ``<START> B-PER I-PER``."""
-        return describe(self[index])
+        """Pattern ``index`` for people to read, such as ``<START> B-PER I-PER``, or the text of an expression."""
+        pattern = self[index]
+        return pattern.text if isinstance(pattern, Regex) else describe(pattern)
 
     def __len__(self) -> int:
-        return len(self._words)
+        return self._size
 
     @overload
-    def __getitem__(self, index: int) -> Pattern: ...
+    def __getitem__(self, index: int) -> Item: ...
     @overload
-    def __getitem__(self, index: slice) -> list[Pattern]: ...
-    def __getitem__(self, index: int | slice) -> Pattern | list[Pattern]:
+    def __getitem__(self, index: slice) -> list[Item]: ...
+    def __getitem__(self, index: int | slice) -> Item | list[Item]:
         if isinstance(index, slice):
-            return list(map(self._alphabet.decode, self._words[index]))
-        return self._alphabet.decode(self._words[index])
+            return list(map(self._decode, self._terms[index]))
+        return self._decode(self._terms[index])
 
-    def __iter__(self) -> Iterator[Pattern]:
-        return map(self._alphabet.decode, self._words)
+    def __iter__(self) -> Iterator[Item]:
+        return map(self._decode, _chain(self.num_labels) if self._is_chain else self._terms)
 
     def __contains__(self, pattern: Any) -> bool:
         try:
@@ -189,11 +243,12 @@ class PatternSet:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, PatternSet):
             return NotImplemented
-        return self is other or (self.labels == other.labels and self._words == other._words)
+        alike = self.labels == other.labels and self._is_chain == other._is_chain
+        return self is other or (alike and (self._is_chain or self._terms == other._terms))
 
     @cached_property
     def _hash(self) -> int:
-        return hash(self._words)
+        return hash(self._size if self._is_chain else self._terms)
 
     def __hash__(self) -> int:
         return self._hash

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 
 from .words import END, START, Anchor
@@ -90,6 +91,22 @@ def parse(text: str) -> Node:
     if parser.peek():
         raise error_at(text, parser.position, "unbalanced ')'")
     return tree
+
+
+def matches_empty(node: Node) -> bool:
+    """Whether it matches the empty row."""
+    if isinstance(node, Chain | Choice):
+        return all(map(matches_empty, node.parts)) if isinstance(node, Chain) else any(map(matches_empty, node.options))
+    return not node.least or matches_empty(node.body) if isinstance(node, Repeat) else isinstance(node, Anchor)
+
+
+def atoms(node: Node) -> Iterator[Atom]:
+    """From left to right."""
+    if isinstance(node, Atom):
+        yield node
+    elif not isinstance(node, Anchor):
+        for part in [node.body] if isinstance(node, Repeat) else node[0]:
+            yield from atoms(part)
 
 
 class _Parser:

@@ -31,6 +31,8 @@ IGNORE_INDEX = -100
 
 MAX_PATTERNS = 2_000_000
 MAX_SYMBOLS = 10_000_000
+MAX_CHAIN_LABELS = 6_000
+"""A plain linear chain never lists its patterns, so it may have more."""
 
 Label: TypeAlias = str | int
 Pattern: TypeAlias = tuple[Label | Anchor, ...]
@@ -45,7 +47,8 @@ def check_size(patterns: int, symbols: int) -> None:
     if patterns > MAX_PATTERNS or symbols > MAX_SYMBOLS:
         raise ValueError(
             f"pattern set too large: got at least {patterns:,} patterns of total length {symbols:,}; the limit is "
-            f"{MAX_PATTERNS:,} patterns of total length {MAX_SYMBOLS:,}. Keep only the frequent ones with "
+            f"{MAX_PATTERNS:,} patterns of total length {MAX_SYMBOLS:,}, or a linear chain of "
+            f"{MAX_CHAIN_LABELS:,} labels with no forbidden words. Keep only the frequent ones with "
             "PatternSet.from_sequences(..., max_patterns=...)"
         )
 
@@ -133,18 +136,6 @@ class Alphabet:
         if not word or not num_real_labels(word):
             raise ValueError(f"empty pattern: expected at least one label, got {self.decode(word)!r}")
         return word
-
-    def encode_all(self, name: str, patterns: Iterable[PatternLike]) -> list[Word]:
-        """Encode a collection, and stop as soon as it passes the size limit."""
-        if isinstance(patterns, str) or not isinstance(patterns, Iterable):
-            raise TypeError(f"{name} must be a list of patterns, got {patterns!r}")
-        check_size(operator.length_hint(patterns), 0)
-        words, symbols = [], 0
-        for pattern in patterns:
-            words.append(self.encode(pattern))
-            symbols += len(words[-1])
-            check_size(len(words), symbols)
-        return words
 
     def decode(self, word: Iterable[int]) -> Pattern:
         """The pattern that a word encodes."""

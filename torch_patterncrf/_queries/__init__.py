@@ -1,5 +1,6 @@
 """The differentiable queries, and the losses and measures that are built from them."""
 
+from .decoding import decode
 from .information import entropy, kl_divergence
 from .losses import REDUCTIONS, log_ratio, loss
-from .posterior import Posterior, decode, evaluate, marginals, rank, score
+from .posterior import Posterior, evaluate, marginals, rank, score

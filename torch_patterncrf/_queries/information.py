@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from .._circuit import Structure, structure_of
 from .._inputs import Batch
-from .._language import IGNORE_INDEX, PatternSet
+from .._language import IGNORE_INDEX, PatternSet, Regex
 from .._runtime.logspace import at_least_zero
 from .._runtime.modes import has_values
 from .posterior import Posterior, rank, score
@@ -65,24 +66,30 @@ def _check_comparable(first: Batch, second: Batch) -> None:
 
 
 def _union(first: Structure, second: Structure) -> Structure:
-    """The first structure, with a column for everything that the second scores or forbids."""
-    words = dict.fromkeys(first.words + second.words + second.forbidden_words)
-    patterns = PatternSet(first.patterns.labels, map(first.pattern, words))
-    return structure_of(patterns, map(first.pattern, first.forbidden_words))
+    """The first structure, with a column for all that the second scores or forbids, and a last one for its grammars."""
+    terms = dict.fromkeys(first.patterns._terms + second.patterns._terms + second.bans)
+    watched = tuple(rule for rule in second.grammars if rule not in first.grammars)
+    if watched:
+        # It only says where the column is read, and must differ from the other expressions.
+        terms[next(regex for pad in itertools.count() if (regex := Regex(".$" + " " * pad)) not in terms)] = None
+    patterns = PatternSet(first.patterns.labels, map(first.patterns._decode, terms))
+    return structure_of(patterns, map(patterns._decode, first.forbidden), first.grammars, watched)
 
 
 def _lifted(batch: Batch, union: Structure) -> Batch:
-    """The same scores in the union's columns, with ``-inf`` weights for what the union does not forbid."""
+    """The same scores in the union's columns, with ``-inf`` weights for what the union does not rule out."""
     structure, potentials, columns = batch.structure, batch.potentials, union.patterns._columns
-    index = torch.tensor([columns[word] for word in structure.words], device=potentials.device)
+    index = torch.tensor([columns[term] for term in structure.patterns._terms], device=potentials.device)
     weight = potentials.new_zeros(union.num_patterns)
     if batch.weight is not None:
         weight = weight.index_copy(0, index, batch.weight)
-    banned = [columns[word] for word in set(structure.forbidden_words) - set(union.forbidden_words)]
+    banned = [columns[term] for term in set(structure.bans) - set(union.forbidden)]
+    banned += [union.num_patterns - 1] * bool(set(structure.grammars) - set(union.grammars))
     weight = weight.index_fill(0, index.new_tensor(banned), -math.inf)
     if batch.is_wide():
         potentials = potentials.new_zeros(*potentials.shape[:2], union.num_patterns).index_copy(2, index, potentials)
-    return batch._replace(structure=union, potentials=potentials, weight=weight)
+    backend = "torch" if batch.backend == "ring" and union.has_rules else batch.backend
+    return batch._replace(structure=union, potentials=potentials, weight=weight, backend=backend)
 
 
 def _escapes(first: Batch, second: Batch) -> Tensor:

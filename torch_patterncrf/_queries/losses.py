@@ -73,5 +73,6 @@ def _check_sets(batch: Batch, allowed: Tensor) -> None:
     unscored = batch.scored(batch.potentials.new_zeros(allowed.shape), None)
     if (stuck := evaluate(unscored.restricted(allowed)) == -math.inf).any():
         raise ValueError(
-            f"every labelling that the tags of row {int(stuck.nonzero()[0])} allow holds a forbidden pattern"
+            f"every labelling that the tags of row {int(stuck.nonzero()[0])} allow holds a forbidden pattern "
+            "or breaks the grammar"
         )

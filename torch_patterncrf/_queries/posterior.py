@@ -10,7 +10,7 @@ from torch import Tensor
 from .._backends import Backend, Evaluation, Gradient, Sweep, choose
 from .._inputs import Batch, Matches, score_matches
 from .declaration import needs_gradient
-from .operators import DECODE, EVALUATE, MARGINALS, MATCH, PROBABILITIES, RANK, SAMPLE
+from .operators import EVALUATE, MARGINALS, MATCH, PROBABILITIES, RANK, SAMPLE
 
 _is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)
 
@@ -29,12 +29,6 @@ def marginals(batch: Batch, per_pattern: bool, backend: Backend | None = None) -
     """``[batch, time, labels]`` or ``[batch, time, patterns]``."""
     probabilities: Tensor = PROBABILITIES(batch, per_pattern, backend=backend)[0]
     return probabilities
-
-
-def decode(batch: Batch) -> Tensor:
-    """``[batch, time]`` best labels."""
-    tags: Tensor = DECODE(batch)[0]
-    return tags
 
 
 def rank(batch: Batch, k: int) -> tuple[Tensor, Tensor]:

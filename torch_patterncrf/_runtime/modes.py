@@ -1,12 +1,13 @@
 """Which of torch's modes a call runs in. This is the only module that uses private torch functions.
 
-Each has a public fallback, which is slower.
+None is needed: each has a public fallback.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +19,9 @@ may_keep_graph: Callable[[], bool] = getattr(
     getattr(torch._C, "_autograd", None), "_get_current_graph_task_keep_graph", lambda: True
 )
 """False in a backward pass after which nothing reads the saved tensors, so that they may be overwritten."""
+
+without_torch_function: Any = getattr(torch._C, "DisableTorchFunction", None)
+"""A context in which tensor subclasses act as plain tensors, or ``None``."""
 
 try:
     from torch._subclasses.fake_tensor import is_fake as _is_fake

@@ -1,4 +1,5 @@
 """The formats that users keep on disk, which every later release must read."""
 
 from . import pickles
-from .fingerprint import fingerprint, mismatch
+from .fingerprint import fingerprint, mismatch, other_size
+from .loaders import FINGERPRINT, LoadsExtraState, StartsAtZero, StartsUniform

@@ -2,7 +2,7 @@
 
 Format 1 is 41 bytes, each in an int64: the version; the numbers of labels and of patterns as little-endian uint32;
 and the first 8 bytes of the SHA-256 of four compact JSON lists: the sorted labels, the labels, the sorted words and
-the words. Values that small survive a cast of the whole ``state_dict`` to half precision, and elements that wide
+the words, where an expression is its text. Values that small survive a cast of the whole ``state_dict`` to half precision, and elements that wide
 survive the averaging of checkpoints.
 """
 
@@ -17,6 +17,8 @@ import torch
 from torch import Tensor
 
 from .._circuit import Structure
+from .._language import Regex
+from .._language.words import MAX_PATTERNS
 
 _VERSION = 1
 _LAYOUT = struct.Struct("<BII8s8s8s8s")
@@ -31,15 +33,34 @@ _CAUSES = (
 
 
 def _fields(structure: Structure) -> tuple[Any, ...]:
-    labels, words = structure.patterns.labels, structure.words
-    lists = sorted(labels, key=json.dumps), labels, sorted(words), words
+    patterns = structure.patterns
+    if len(patterns) > MAX_PATTERNS:
+        terms = ordered = ["linear_chain"]
+    else:
+        terms = [term.text if isinstance(term, Regex) else term for term in patterns._terms]  # type: ignore[misc]
+        ordered = sorted(term for term in terms if isinstance(term, tuple)) + sorted(
+            term for term in terms if isinstance(term, str)
+        )
+    lists = sorted(patterns.labels, key=json.dumps), patterns.labels, ordered, terms
     digests = (hashlib.sha256(json.dumps(items, separators=(",", ":")).encode()).digest()[:8] for items in lists)
     return structure.num_labels, structure.num_patterns, *digests
 
 
 def fingerprint(structure: Structure) -> Tensor:
-    """A tensor on the CPU. Forbidden patterns are no part of it: they may change under trained weights."""
+    """A tensor on the CPU. Forbidden patterns and grammars are no part of it: they may change under trained weights."""
     return torch.tensor(list(_LAYOUT.pack(_VERSION, *structure.table(_fields))), device="cpu")
+
+
+def _bytes(saved: Tensor) -> bytes:
+    return bytes(saved.cpu().float().round().to(torch.uint8).tolist())
+
+
+def other_size(structure: Structure, saved: Any) -> bool:
+    """Whether this is the fingerprint of a set with another number of patterns."""
+    if not isinstance(saved, Tensor) or saved.shape != (_LAYOUT.size,) or saved.is_meta:
+        return False
+    version, _, num_patterns, *_ = _LAYOUT.unpack(_bytes(saved))
+    return version == _VERSION and num_patterns != structure.num_patterns
 
 
 def mismatch(structure: Structure, saved: Any) -> str | None:
@@ -48,7 +69,7 @@ def mismatch(structure: Structure, saved: Any) -> str | None:
         return f"expected the fingerprint of a pattern set, got {saved!r:.60}"
     if saved.is_meta:
         return None
-    data = bytes(saved.cpu().float().round().to(torch.uint8).tolist())
+    data = _bytes(saved)
     if data[0] != _VERSION or len(data) != _LAYOUT.size:
         return f"expected format {_VERSION} of {_LAYOUT.size} bytes, got format {data[0]} of {len(data)}; upgrade"
     for cause, theirs, own in zip(_CAUSES, _LAYOUT.unpack(data)[1:], structure.table(_fields), strict=True):

@@ -12,7 +12,7 @@ from typing import Any
 
 from .._circuit import Structure, structure_from_spec
 from .._inputs import Batch
-from .._language import Anchor, PatternSet
+from .._language import Acceptor, Anchor, PatternSet, Regex
 from .._queries import Posterior
 
 
@@ -29,12 +29,16 @@ def restore(kind: str, *state: Any) -> Any:
 _RESTORERS: dict[str, Any] = {
     "anchor": Anchor,
     "patterns": PatternSet.from_dict,
+    "regex": Regex,
+    "acceptor": Acceptor,
     "structure": structure_from_spec,
     "batch": Batch,
     "posterior": Posterior,
 }
 copyreg.pickle(Anchor, lambda anchor: (restore, ("anchor", anchor.value)))
-copyreg.pickle(PatternSet, lambda patterns: (restore, ("patterns", patterns.to_dict())))
+copyreg.pickle(PatternSet, lambda patterns: (restore, ("patterns", patterns._to_short_dict())))
+copyreg.pickle(Regex, lambda regex: (restore, ("regex", regex.text)))
+copyreg.pickle(Acceptor, lambda acceptor: (restore, ("acceptor", acceptor.arcs, acceptor.start, acceptor.final)))
 copyreg.pickle(Structure, lambda structure: (restore, ("structure", structure.spec)))
 copyreg.pickle(Batch, lambda batch: (restore, ("batch", *batch)))
 copyreg.pickle(Posterior, lambda posterior: (restore, ("posterior", posterior.batch)))

@@ -4,7 +4,5 @@ Each rule becomes a nondeterministic automaton (``nfa``) and then a machine of i
 run side by side (``product``), and equivalent states are merged (``minimal``).
 """
 
-from .build import regex_fit, rule_machine
+from .build import can_match, describe_rules, regex_fit, rule_machine
 from .machine import Machine
-
-__all__ = ["Machine", "regex_fit", "rule_machine"]

@@ -17,7 +17,7 @@ from ..._language.names import Names
 from ..._language.words import Alphabet
 from .machine import MAX_WORK, NONE, Budget, Machine, Table, TooLargeError, can_reach
 from .minimal import minimise
-from .nfa import MATCH, MATCH_AT_END, from_acceptor, from_regex
+from .nfa import from_acceptor, from_regex
 from .product import product
 from .subsets import Role, determinise
 
@@ -56,7 +56,7 @@ def rule_machine(
         machines = [grammar(grammars)] if grammars else []
         if grammars and (machines[0].target == NONE).all():
             subject = "the grammars {} together accept" if len(grammars) > 1 else "the grammar {} accepts"
-            raise ValueError(f"{subject.format(_describe(grammars))} no row of one label or more")
+            raise ValueError(f"{subject.format(describe_rules(grammars))} no row of one label or more")
         if len(rules) == len(grammars) > 0:
             return machines[0]
         machines += [_single(alphabet, regex, Role.FORBIDDEN, budget) for regex in forbidden]
@@ -72,6 +72,12 @@ def regex_fit(alphabet: Alphabet, regex: Regex) -> tuple[int, int | None, bool]:
         _, target, output, closing, _ = _single(alphabet, regex, Role.SCORED, Budget())
     ready = (output | closing[target]).max(axis=1) > 0  # One more label can end a match.
     return _shortest_path(target, ready), _longest_path(target, can_reach(target, ready)), not output.any()
+
+
+def can_match(alphabet: Alphabet, forbidden: Regex) -> bool:
+    """Whether some row holds an expression, so that it could be scored."""
+    machine = _single(alphabet, forbidden, Role.FORBIDDEN, Budget())
+    return bool((machine.target == NONE).any() or (machine.closing == NONE).any())
 
 
 def _shortest_path(target: Table, goal: NDArray[np.bool_]) -> int:
@@ -126,12 +132,12 @@ def _compile(alphabet: Alphabet, rule: Rule, role: Role, budget: Budget) -> Mach
     if isinstance(rule, Acceptor):
         nfa = from_acceptor(alphabet, rule, budget)
     else:
+        if role is not Role.GRAMMAR:
+            rule._refuse_empty(role.value)
         nfa = from_regex(_names(alphabet), rule, budget, search=role is not Role.GRAMMAR)
-    if role is not Role.GRAMMAR and {MATCH, MATCH_AT_END}.intersection(nfa.closure([nfa.start], at_start=True)):
-        raise ValueError(f"the {role.value} {_describe([rule])} matches the empty stretch; it must need a label")
     machine = determinise(nfa, len(alphabet.labels), role)
     if role is Role.SCORED and not (machine.output.any() or machine.closing.any()):
-        raise ValueError(f"the scored {_describe([rule])} can never match")
+        raise ValueError(f"the scored {describe_rules([rule])} can never match")
     # The product is minimised anyway. To do it here as well pays only if the subsets multiplied.
     return minimise(machine, budget) if len(machine.target) > len(nfa.reads) else machine
 
@@ -155,11 +161,12 @@ def _limited(rules: Sequence[Rule]) -> Iterator[None]:
 
 def _too_large(rules: Sequence[Rule], limit: TooLargeError) -> ValueError:
     return ValueError(
-        f"the automaton of {_describe(rules)}{' together' * (len(rules) > 1)} is too large: the limit is {limit}. "
+        f"the automaton of {describe_rules(rules)}{' together' * (len(rules) > 1)} is too large: the limit is {limit}. "
         "Use fewer rules or smaller counts; a gap of fixed length, as in 'A.{20}B', doubles the states with each label"
     )
 
 
-def _describe(rules: Sequence[Rule], shown: int = 5, width: int = 200) -> str:
+def describe_rules(rules: Sequence[Rule], shown: int = 5, width: int = 200) -> str:
+    """For a message."""
     texts = [text if len(text) <= width else text[:width] + "..." for text in map(repr, rules[:shown])]
     return ", ".join(texts) + (f" and {len(rules) - shown:,} more" if len(rules) > shown else "")

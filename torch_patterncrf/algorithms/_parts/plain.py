@@ -124,4 +124,6 @@ def user_batch(
     forbidden: Iterable[PatternLike] = (),
 ) -> Batch:
     """Validate the arguments of a public function."""
-    return make_batch(_kept_alive(structure_of(patterns, forbidden)), potentials, weight, mask)
+    structure = structure_of(patterns, forbidden)
+    structure.refuse_rules("this algorithm")
+    return make_batch(_kept_alive(structure), potentials, weight, mask)

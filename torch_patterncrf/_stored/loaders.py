@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._runtime.modes import without_torch_function
+
 FINGERPRINT = "_extra_state"
 
 
@@ -27,12 +29,14 @@ class Placeholder(nn.Parameter):
         raise NotImplementedError
 
     def __new__(cls, data: Tensor, requires_grad: bool = True) -> Any:
-        return super().__new__(cls, data, requires_grad) if data.is_meta else nn.Parameter(data, requires_grad)
+        if data.is_meta and without_torch_function is not None:
+            return super().__new__(cls, data, requires_grad)
+        return nn.Parameter(data, requires_grad)
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # Modes have had their turn. With one still on, such as torch.device's, torch.compile would recurse for ever.
-        with torch._C.DisableTorchFunction():
+        with without_torch_function():
             result = function(*args, **(kwargs or {}))
         if function is torch.empty_like and not result.is_meta:
             cls.fill(result.detach())

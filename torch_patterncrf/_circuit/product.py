@@ -1,0 +1,113 @@
+"""The automaton of words and rules together.
+
+Its states are pairs, sorted by the rules' state and then by the words'. So within one state of the rules the runs of
+the words stay runs, and the circuit keeps its shared partial sums.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .automaton import DEAD, EMPTY, Automaton, ColumnSets
+from .rules import Machine
+from .trie import Indices
+
+MAX_STATES = 1_000_000
+MAX_TRANSITIONS = 20_000_000
+_CHUNK = 2**20
+
+
+class ProductTooLargeError(ValueError):
+    """Says which limit was passed."""
+
+
+def _follow(words: Automaton, rules: Machine, pairs: Indices, labels: Indices) -> tuple[Indices, Indices]:
+    """The pairs after reading labels, or ``DEAD``, and the steps' ``word set * outputs + output``."""
+    rule, word = np.divmod(pairs, words.num_states)
+    run, move = words.runs(word, labels), (rule, rules.label_class[labels])
+    rule, word = rules.target[move].astype(np.int64), words.run_target[run]
+    following = np.where((rule == DEAD) | (word == DEAD), DEAD, rule * words.num_states + word)
+    return following, words.run_set[run] * len(rules.outputs) + rules.output[move]
+
+
+def _reachable(words: Automaton, rules: Machine) -> Indices:
+    labels = np.arange(len(rules.label_class))
+    found, seen, done = [words.start], {DEAD, words.start}, 0
+    while done < len(found):
+        pairs = np.array(found[done : done + max(1, _CHUNK // len(labels))])
+        fresh = set(np.unique(_follow(words, rules, pairs[:, None], labels)[0]).tolist()) - seen
+        found += fresh
+        seen |= fresh
+        done += len(pairs)
+        if len(found) > MAX_STATES or len(found) * len(labels) > MAX_TRANSITIONS:
+            raise ProductTooLargeError(f"{MAX_STATES:,} states, and {MAX_TRANSITIONS:,} for states times labels")
+    return np.sort(found)
+
+
+def _can_end(words: Automaton, rules: Machine, pairs: Indices, ends: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Which pairs lead to one that ``ends``."""
+    edges = []
+    for label in range(len(rules.label_class)):
+        following = _follow(words, rules, pairs, np.array(label))[0]
+        source = np.flatnonzero(following != DEAD)
+        edges.append(np.searchsorted(pairs, following[source]) * len(pairs) + source)
+    target, source = np.divmod(np.sort(np.concatenate(edges)), len(pairs))
+    bounds, useful = np.searchsorted(target, np.arange(len(pairs) + 1)).tolist(), ends.copy()
+    waiting = np.unique(target[ends[target] & ~ends[source]]).tolist()
+    while waiting:
+        state = waiting.pop()
+        earlier = source[bounds[state] : bounds[state + 1]]
+        waiting += earlier[~useful[earlier]].tolist()
+        useful[earlier] = True
+    return useful
+
+
+def _joined(sets: ColumnSets, rules: Machine, keys: Indices, columns: Iterable[int]) -> tuple[ColumnSets, Indices]:
+    """The words' sets, one for each of the columns, and the one that each key stands for."""
+    added = {(EMPTY, column): len(sets.parent) + index for index, column in enumerate(columns)}
+    distinct, which = np.unique(keys, return_inverse=True)
+    joined, output = np.divmod(distinct, len(rules.outputs))
+    for index in np.flatnonzero(output).tolist():
+        for column in rules.outputs[output[index]]:
+            joined[index] = added.setdefault((int(joined[index]), column), len(sets.parent) + len(added))
+    parent, column = np.array(list(added), np.int64).reshape(-1, 2).T
+    return ColumnSets(np.append(sets.parent, parent), np.append(sets.column, column)), joined[which]
+
+
+def product(words: Automaton, rules: Machine, step_columns: list[int], end_columns: list[int]) -> Automaton:
+    """Trimmed. The rules' columns all get a set, as they are read even if the other rules leave them no match."""
+    pairs = _reachable(words, rules)
+    rule, word = np.divmod(pairs, words.num_states)
+    ends = (rules.closing[rule] != DEAD) & (words.closing[word] != DEAD)
+    if (words.run_target == DEAD).any() or (words.closing == DEAD).any():  # Else the rules' own trimming holds.
+        kept = _can_end(words, rules, pairs, ends) | (pairs == words.start)
+        pairs, rule, word, ends = pairs[kept], rule[kept], word[kept], ends[kept]
+
+    runs, state_label = [], words.state_label[word]
+    for label in range(len(rules.label_class)):
+        following, key = _follow(words, rules, pairs, np.array(label))
+        target = np.searchsorted(pairs, following).clip(max=len(pairs) - 1)
+        target, key = np.where(pairs[target] == following, [target, key], [[DEAD], [EMPTY]])
+        first = np.flatnonzero(np.diff(target, prepend=-2) | np.diff(key, prepend=-2))
+        runs.append(np.stack([label * len(pairs) + first, target[first], key[first]]))
+    run_key, run_target, key = np.concatenate(runs, 1)
+    step_sets, run_set = _joined(words.step_sets, rules, key, step_columns)
+    key = np.where(ends, words.closing[word] * len(rules.outputs) + rules.closing[rule], EMPTY)
+    end_sets, closing = _joined(words.end_sets, rules, key, end_columns)
+
+    between = np.minimum.reduceat(np.append(words.gap_cost, 0), word + 1)[:-1]
+    return Automaton(
+        start=int(np.searchsorted(pairs, words.start)),
+        state_label=state_label,
+        closing=np.where(ends, closing, DEAD),
+        live=np.ones(len(pairs), bool),
+        gap_cost=np.pad(np.where(np.diff(rule) == 0, 1 + between, 0), 1),
+        run_key=run_key,
+        run_target=run_target,
+        run_set=run_set,
+        step_sets=step_sets,
+        end_sets=end_sets,
+    )
