@@ -10,13 +10,10 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints, register_kl
 
 from . import _queries
-from ._inputs import Batch, as_spans, as_tags, check_tag_range
+from ._inputs import Batch, as_sets, as_spans, as_tags
 from ._language import IGNORE_INDEX, PatternSet, check_count
 from ._queries import log_ratio
 from ._runtime.modes import has_values
-
-_SPAN_ELEMENTS = 2**24
-"""Each span costs a copy of its row's potentials; this many are made at a time."""
 
 
 class PatternDistribution(Distribution):
@@ -51,7 +48,10 @@ class PatternDistribution(Distribution):
         return self._with_offset(self._posterior.log_z(), self._offset)
 
     def _with_offset(self, totals: Tensor, offset: Tensor) -> Tensor:
-        return (totals + offset.sum(-1, dtype=totals.dtype)).to(self._dtype)
+        return self._result(totals + offset.sum(-1, dtype=totals.dtype))
+
+    def _result(self, values: Tensor) -> Tensor:
+        return self._batch.sent_home(values.to(self._dtype) if values.is_floating_point() else values)
 
     def score(self, tags: Tensor) -> Tensor:
         """The unnormalised score, ``[..., batch]``; ``-inf`` for tags that hold a forbidden pattern.
@@ -79,7 +79,7 @@ class PatternDistribution(Distribution):
             rows = torch.arange(tags.shape[-2], device=tags.device).expand(tags.shape[:-1]).flatten()
             shortened = batch.rows(rows).labelled(tags.flatten(0, -2))
             log_z = _queries.evaluate(shortened).reshape(tags.shape[:-1])
-        return log_ratio(self._score(tags, log_z.dtype), log_z, self._dtype)
+        return self._result(log_ratio(self._score(tags, log_z.dtype), log_z, self._dtype))
 
     def span_log_prob(self, tags: Tensor, spans: Tensor | Sequence[Sequence[int]]) -> Tensor:
         """``[spans]``: the log-probability that all of a span has the given labels, whatever the rest has.
@@ -88,43 +88,36 @@ class PatternDistribution(Distribution):
             tags: ``[batch, time]`` labels, with -100 for any label, or bool ``[batch, time, labels]`` sets.
             spans: ``[spans, 3]`` integers: row, start and stop, as in ``tags[row, start:stop]``.
         """
-        batch, tags = self._batch, as_tags(self._batch, tags)
-        _, time, columns = batch.potentials.shape
-        log_z = self._posterior.log_z()
-        results = []
-        for part in as_spans(batch, spans).split(max(1, _SPAN_ELEMENTS // max(1, time * columns))):
-            rows, start, stop = part.unbind(1)
-            positions = torch.arange(time, device=rows.device)
-            inside = (start[:, None] <= positions) & (positions < stop[:, None])
-            allowed = tags[rows]
-            if tags.dtype != torch.bool:
-                read = torch.zeros_like(tags).index_add(0, rows, inside.long()).bool() & batch.full_mask()
-                check_tag_range(tags, read, self.patterns.num_labels)
-                inside &= allowed != IGNORE_INDEX
-                allowed = allowed[..., None] == torch.arange(self.patterns.num_labels, device=rows.device)
-            fixed = batch.rows(rows).restricted(allowed | ~inside[..., None])
-            results.append(log_ratio(_queries.evaluate(fixed), log_z[rows], self._dtype))
-        return torch.cat(results)
+        batch, spans = self._batch, as_spans(self._batch, spans)
+        return self._result(_queries.span_log_probs(batch, as_sets(batch, as_tags(batch, tags), spans), spans))
 
     def label_marginals(self) -> Tensor:
         """``[batch, time, labels]``: the probability of each label at each position; 0 where masked."""
-        return self._posterior.marginals(False)
+        return self._result(self._posterior.marginals(False))
+
+    def label_log_marginals(self) -> Tensor:
+        """``[batch, time, labels]``: their logarithms, exact even where they underflow.
+
+        They are ``-inf`` where a label is impossible or the position is masked, and no gradient comes from there.
+        """
+        return self._result(_queries.log_marginals(self._batch))
 
     def pattern_marginals(self) -> Tensor:
         """``[batch, time, patterns]``: the probability that each pattern ends at each position; 0 where masked."""
-        return self._posterior.marginals(True)
+        return self._result(self._posterior.marginals(True))
 
     @property
     def mode(self) -> Tensor:
         """``[batch, time]``: the most probable labels; -100 where masked."""
-        return _queries.decode(self._batch)
+        return self._result(_queries.decode(self._batch))
 
     def sample(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
         """``[*sample_shape, batch, time]`` exact, independent samples; -100 where masked."""
         if not isinstance(sample_shape, Sequence):
             raise TypeError(f"sample_shape must be a tuple of sizes, such as (10,), got {sample_shape!r}")
         shape = [check_count("a size in sample_shape", size, 0) for size in sample_shape]
-        return self._posterior.sample(math.prod(shape), generator).reshape(*shape, *self._batch.potentials.shape[:2])
+        samples = self._result(self._posterior.sample(math.prod(shape), generator))
+        return samples.reshape(*shape, *self._batch.potentials.shape[:2])
 
     def topk(self, k: int) -> tuple[Tensor, Tensor]:
         """The ``k`` most probable labellings, best first, as ``[k, batch, time]`` and ``[k, batch]`` log-probabilities.
@@ -136,11 +129,11 @@ class PatternDistribution(Distribution):
         log_probs = log_ratio(self._score(tags, log_z.dtype), log_z, self._dtype).where(exists, -math.inf)
         # The search and the score add in different orders, which can swap a near tie.
         log_probs, order = log_probs.sort(dim=0, descending=True, stable=True)
-        return tags.gather(0, order[..., None].expand_as(tags)), log_probs
+        return self._result(tags.gather(0, order[..., None].expand_as(tags))), self._result(log_probs)
 
     def entropy(self) -> Tensor:
         """``[batch]``, in nats."""
-        return _queries.entropy(self._posterior)
+        return self._result(_queries.entropy(self._posterior))
 
     def __repr__(self) -> str:
         return f"PatternDistribution({self.patterns!r}, shape={tuple(self._batch.potentials.shape[:2])})"
@@ -148,4 +141,4 @@ class PatternDistribution(Distribution):
 
 @register_kl(PatternDistribution, PatternDistribution)
 def _kl_divergence(first: PatternDistribution, second: PatternDistribution) -> Tensor:
-    return _queries.kl_divergence(first._posterior, second._posterior)
+    return first._batch.sent_home(_queries.kl_divergence(first._posterior, second._posterior))

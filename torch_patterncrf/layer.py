@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from . import _backends, _queries
 from ._circuit import structure_from_dict, structure_of
-from ._inputs import Batch, as_tags, make_batch
+from ._inputs import Batch, as_tags
 from ._language import Acceptor, Grammar, Item, PatternLike, PatternSet, Regex, check_count
 from ._stored import FINGERPRINT, LoadsExtraState, StartsAtZero, fingerprint, mismatch, other_size
 from .distribution import PatternDistribution
@@ -34,7 +34,8 @@ class PatternCRF(LoadsExtraState):
         forbidden: Patterns of probability exactly 0. They need not be in ``patterns`` and take no column.
         grammar: What every row must match as a whole: an expression, an :class:`Acceptor`, or a list of these.
         learn_weights: Whether to have the parameter ``weight``, one score per pattern that starts at 0.
-        backend: ``"numba"``, ``"torch"`` or ``"ring"``; ``"auto"`` is ``"numba"`` on the CPU, else ``"torch"``.
+        backend: ``"numba"``, ``"torch"`` or ``"ring"``; ``"auto"`` is ``"numba"`` wherever that is cheaper, even
+            if the tensors must be copied to the host, and else ``"torch"``.
     """
 
     weight: nn.Parameter | None
@@ -95,7 +96,8 @@ class PatternCRF(LoadsExtraState):
             nn.init.zeros_(self.weight)
 
     def _batch(self, potentials: Tensor, mask: Tensor | None) -> Batch:
-        return make_batch(self._structure, potentials, self.weight, mask, self.backend)
+        batch: Batch = _backends.open_call(self._structure, potentials, self.weight, mask, self.backend)[0]
+        return batch
 
     def forward(
         self,
@@ -117,18 +119,20 @@ class PatternCRF(LoadsExtraState):
         Returns:
             A scalar, or ``[batch]`` for ``reduction="none"``.
         """
-        batch = self._batch(potentials, mask)
+        batch, tags, cost = _backends.open_call(
+            self._structure, potentials, self.weight, mask, self.backend, tags, cost
+        )
         return _queries.loss(batch, as_tags(batch, tags), cost, reduction)
 
     def log_partition(self, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
         """``[batch]`` log Z; ``-inf`` for a row with no feasible labelling."""
         batch = self._batch(potentials, mask)
-        return _queries.evaluate(batch).to(batch.potentials.dtype)
+        return batch.sent_home(_queries.evaluate(batch).to(batch.potentials.dtype))
 
     def marginals(self, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
         """The probability that each column's pattern ends at each position, which is ``d log Z / d potentials``."""
         batch = self._batch(potentials, mask)
-        return _queries.marginals(batch, batch.is_wide())
+        return batch.sent_home(_queries.marginals(batch, batch.is_wide()))
 
     def decode(
         self, potentials: Tensor, mask: Tensor | None = None, *, method: Literal["viterbi", "posterior"] = "viterbi"
@@ -139,7 +143,8 @@ class PatternCRF(LoadsExtraState):
             method: ``"viterbi"`` gives the most probable labelling. ``"posterior"`` gives, of those that are possible,
                 one with the largest sum of label marginals: the most labels right on average.
         """
-        return _queries.decode(self._batch(potentials, mask), method)
+        batch = self._batch(potentials, mask)
+        return batch.sent_home(_queries.decode(batch, method))
 
     def sample(
         self,
@@ -151,7 +156,7 @@ class PatternCRF(LoadsExtraState):
     ) -> Tensor:
         """``[num_samples, batch, time]`` int64: exact, independent samples; -100 where masked."""
         posterior = _queries.Posterior(self._batch(potentials, mask).centred()[0])
-        return posterior.sample(check_count("num_samples", num_samples, 0), generator)
+        return posterior.batch.sent_home(posterior.sample(check_count("num_samples", num_samples, 0), generator))
 
     def distribution(self, potentials: Tensor, mask: Tensor | None = None) -> PatternDistribution:
         """The distribution over labellings, for further queries or several that share their work."""

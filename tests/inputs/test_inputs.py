@@ -248,7 +248,6 @@ X, Y = torch.zeros(2, 4, 3), torch.zeros(2, 4, dtype=torch.int64)
         (lambda crf: crf.decode(X, Y.T), ValueError, r"mask has shape \(4, 2\); expected \(2, 4\)"),
         (lambda crf: crf.decode(X, Y + 0.5), ValueError, "only 0 and 1.* got 0.5"),
         (lambda crf: crf.decode(X, Y - 10000), ValueError, "only 0 and 1.* got -10000"),
-        (lambda crf: torch.func.grad(lambda x: crf(x, Y))(X), NotImplementedError, "torch.func"),
         (lambda crf: crf(X, Y[:, 1:]), ValueError, r"tags has shape \(2, 3\); expected \(2, 4\)"),
         (lambda crf: crf(X, Y.float()), TypeError, "integer dtype.*got torch.float32"),
         (lambda crf: crf(X, Y.bool()), ValueError, r"must have shape \(2, 4, 3\)"),

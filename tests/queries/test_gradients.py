@@ -28,6 +28,7 @@ QUERIES = {
     "marginals": lambda crf, x: crf.marginals(x, MASK),
     "pattern_marginals": lambda crf, x: crf.distribution(x, MASK).pattern_marginals(),
     "label_marginals": lambda crf, x: crf.distribution(x, MASK).label_marginals(),
+    "log_marginals": lambda crf, x: crf.distribution(x, MASK).label_log_marginals().clamp(min=-99),
     "entropy": lambda crf, x: crf.distribution(x, MASK).entropy(),
     "kl": lambda crf, x: kl_divergence(crf.distribution(x, MASK), other(x)),
     "log_prob": lambda crf, x: crf.distribution(x, MASK).log_prob(TAGS),
@@ -56,7 +57,7 @@ def test_gradcheck(backend, query, columns):
 
 
 @pytest.mark.parametrize("columns", [2, len(PATTERNS)])
-@pytest.mark.parametrize("query", ["loss", "marginals", "pattern_marginals", "entropy", "kl"])
+@pytest.mark.parametrize("query", ["loss", "marginals", "pattern_marginals", "log_marginals", "entropy", "kl", "span"])
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_gradgradcheck_under_constraints(backend, query, columns):
     assert gradgradcheck(*problem(backend, query, columns, [(0, 0, 0), (START, 1, 1)]), fast_mode=True)

@@ -40,10 +40,11 @@ def everything(crf, potentials, tags, mask):
         crf.marginals(potentials, mask),
         dist.log_prob(tags),
         dist.entropy(),
+        dist.label_log_marginals().exp(),
         kl_divergence(dist, crf.distribution(potentials / 2, mask)),
         dist.span_log_prob(tags, tags.new_ones(1, 3) + torch.arange(3, device=tags.device) // 2),
         dist.topk(2)[1][0],
-        crf.decode(potentials, mask),
+        crf.decode(potentials, mask) + 3 * crf.decode(potentials, mask, method="posterior"),
     ]
 
 

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .._inputs import Batch, match_gold, score_matches, subtract_matches
+
+_SPAN_ELEMENTS = 2**24
+"""Each span costs a copy of its row's potentials; this many are made at a time."""
 
 
 class Counts(Protocol):
@@ -62,6 +66,16 @@ class Sweep(Protocol):
         """``[samples, batch, time]`` labels, for a batch whose log Z is finite."""
 
 
+def restricted_to_spans(batch: Batch, allowed: Tensor, spans: Tensor) -> Iterator[tuple[Batch, Tensor]]:
+    """Some spans at a time: a row for each that only allows the sets within it, and the rows that they came from."""
+    _, time, columns = batch.potentials.shape
+    positions = torch.arange(time, device=spans.device)
+    for part in spans.split(max(1, _SPAN_ELEMENTS // max(1, time * columns))):
+        rows, start, stop = part.unbind(1)
+        outside = (positions < start[:, None]) | (stop[:, None] <= positions)
+        yield batch.rows(rows).restricted(allowed[rows] | outside[..., None]), rows
+
+
 class Backend(Protocol):
     """One way to run the recurrence."""
 
@@ -76,6 +90,18 @@ class Backend(Protocol):
 
     def curvature(self, batch: Batch, direction: Gradient) -> Gradient:
         """Each row's Hessian of log Z times a direction, which may have a column for every pattern in any case."""
+
+    def log_marginals(self, batch: Batch) -> Tensor:
+        """``[batch, time, labels]``, exact where a marginal underflows; NaN at the kept positions of a broken row."""
+
+    def log_slopes(self, batch: Batch, logs: Tensor, upstream: Tensor) -> Gradient:
+        """The gradient of the sum of the finite ``logs``, which :meth:`log_marginals` gave, times ``upstream``."""
+
+    def spans(self, batch: Batch, allowed: Tensor, spans: Tensor) -> Tensor:
+        """``[spans]`` log-probabilities that all labels of a span are in the sets. Here each costs a pass."""
+        log_z = self.sweep(batch).log_z
+        parts = [self.sweep(fixed).log_z - log_z[rows] for fixed, rows in restricted_to_spans(batch, allowed, spans)]
+        return torch.cat(parts).clamp(max=0).masked_fill(log_z[spans[:, 0]] == -math.inf, -math.inf)
 
     def evaluate(self, batch: Batch, tags: Tensor | None, gradient: bool) -> Evaluation:
         """Log Z or, given ``[batch, time]`` tags, the loss. A backend may replace this with a fused pass."""

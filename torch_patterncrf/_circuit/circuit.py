@@ -6,6 +6,8 @@ Those sums are the same at every position, and are built over one shared tree of
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from .automaton import DEAD, EMPTY, Automaton
@@ -53,7 +55,7 @@ class Circuit(HasTables):
         self.arc_source: Indices = source[order]
         self.arc_set: Indices = arc_set[order]
 
-    @property
+    @cached_property
     def arc_target(self) -> Indices:
         """``[arcs]``."""
         return np.repeat(np.arange(self.num_states), np.diff(self.arc_start))

@@ -24,10 +24,16 @@ class Batch(NamedTuple):
     mask: Tensor | None
     """``[batch, time]``, bool."""
     backend: str = "auto"
+    home: torch.device | None = None
+    """The caller's device, if the tensors were copied from there to the host."""
 
     @property
     def circuit(self) -> Circuit:
         return self.structure.circuit
+
+    def sent_home(self, result: Tensor) -> Tensor:
+        """A result on the caller's device."""
+        return result if self.home is None else result.to(self.home)
 
     def is_wide(self) -> bool:
         """Whether patterns longer than one label have potentials of their own."""
@@ -41,12 +47,12 @@ class Batch(NamedTuple):
 
     def scored(self, potentials: Tensor, weight: Tensor | None) -> Batch:
         """The same rows with other scores."""
-        return Batch(self.structure, potentials, weight, self.mask, self.backend)
+        return Batch(self.structure, potentials, weight, self.mask, self.backend, self.home)
 
     def labelled(self, tags: Tensor) -> Batch:
         """The batch without the positions whose tag is -100."""
         mask = self.full_mask() & (tags != IGNORE_INDEX)
-        return Batch(self.structure, self.potentials, self.weight, mask, self.backend)
+        return Batch(self.structure, self.potentials, self.weight, mask, self.backend, self.home)
 
     def restricted(self, allowed: Tensor) -> Batch:
         """The batch with a potential of ``-inf`` for every label outside the ``[batch, time, labels]`` sets."""
@@ -67,7 +73,7 @@ class Batch(NamedTuple):
         """The batch of the given row indices."""
         weight = self.weight if self.weight is None or self.weight.dim() == 1 else self.weight[rows]
         mask = None if self.mask is None else self.mask[rows]
-        return Batch(self.structure, self.potentials[rows], weight, mask, self.backend)
+        return Batch(self.structure, self.potentials[rows], weight, mask, self.backend, self.home)
 
     def widened(self) -> Batch:
         """The same distribution, with a column of potentials for every pattern."""

@@ -36,7 +36,7 @@ def make_batch(
     if potentials.dtype != dtype:
         potentials = potentials.to(dtype)
     if weight is not None:
-        check_device("the layer's weight", weight, potentials)
+        check_device("the layer's weight", weight, potentials.device)
         if weight.shape != (structure.num_patterns,):
             raise ValueError(f"weight has shape {tuple(weight.shape)}; expected ({structure.num_patterns},)")
         if weight.dtype != dtype:
@@ -49,15 +49,24 @@ def _check_tensor(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
 
 
-def check_device(name: str, value: Tensor, potentials: Tensor) -> None:
+def check_device(name: str, value: Tensor, device: torch.device) -> None:
     """Refuse anything but a tensor on the potentials' device."""
     _check_tensor(name, value)
-    if value.device != potentials.device:
-        raise ValueError(f"{name} is on {value.device}; expected {potentials.device}, where the potentials are")
+    if value.device != device:
+        raise ValueError(f"{name} is on {value.device}; expected {device}, where the potentials are")
+
+
+def beside(batch: Batch, name: str, value: Tensor) -> Tensor:
+    """A further argument where the batch is. It must come from the caller's device, or have been copied already."""
+    _check_tensor(name, value)
+    if batch.home is not None and value.is_cpu:
+        return value
+    check_device(name, value, batch.home or batch.potentials.device)
+    return value if batch.home is None else value.cpu()
 
 
 def _as_mask(mask: Tensor, potentials: Tensor) -> Tensor:
-    check_device("mask", mask, potentials)
+    check_device("mask", mask, potentials.device)
     if mask.shape != potentials.shape[:2]:
         raise ValueError(f"mask has shape {tuple(mask.shape)}; expected {tuple(potentials.shape[:2])} [batch, time]")
     if mask.dtype == torch.bool:
@@ -76,7 +85,7 @@ def as_tags(batch: Batch, tags: Tensor, *, samples: bool = False) -> Tensor:
 
     With ``samples``, labels may have more dimensions in front. Values are checked where they are read.
     """
-    check_device("tags", tags, batch.potentials)
+    tags = beside(batch, "tags", tags)
     shape = batch.potentials.shape[:2]
     if tags.dtype == torch.bool:
         if tags.shape != (*shape, batch.structure.num_labels):
@@ -109,6 +118,19 @@ def as_spans(batch: Batch, given: Tensor | Sequence[Sequence[int]]) -> Tensor:
             f"0 <= row < {rows} and 0 <= start <= stop <= {time}"
         )
     return spans.long()
+
+
+def as_sets(batch: Batch, tags: Tensor, spans: Tensor) -> Tensor:
+    """``[batch, time, labels]`` sets from checked tags, in which -100 allows any label. Only the spans are read."""
+    if tags.dtype == torch.bool:
+        return tags
+    count = batch.structure.num_labels
+    if has_values(tags) and ((tags >= count) | ((tags < 0) & (tags != IGNORE_INDEX))).any():
+        opened, (row, start, stop) = tags.new_zeros(len(tags), tags.shape[1] + 1), spans.unbind(1)
+        opened.index_put_((row, start), torch.ones_like(row), accumulate=True)
+        opened.index_put_((row, stop), -torch.ones_like(row), accumulate=True)
+        check_tag_range(tags, (opened.cumsum(1)[:, :-1] > 0) & batch.full_mask(), count)
+    return (tags[..., None] == torch.arange(count, device=tags.device)) | (tags == IGNORE_INDEX)[..., None]
 
 
 def check_tag_range(tags: Tensor, mask: Tensor, num_labels: int) -> None:

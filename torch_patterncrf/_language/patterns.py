@@ -57,7 +57,8 @@ class PatternSet:
     Args:
         labels: The label names in order, or their number.
         patterns: The longer patterns, each a sequence of labels that ``START`` may open and ``END`` may close, or
-            a string of one-character labels, or a :class:`Regex`. The list may begin with all the single labels in order.
+            a string of one-character labels, or a :class:`Regex`. The list may begin with all the single labels, in
+            order.
     """
 
     def __init__(self, labels: Labels, patterns: Iterable[PatternLike | Regex] = ()) -> None:

@@ -3,4 +3,4 @@
 from .decoding import decode
 from .information import entropy, kl_divergence
 from .losses import REDUCTIONS, log_ratio, loss
-from .posterior import Posterior, evaluate, marginals, rank, score
+from .posterior import Posterior, evaluate, log_marginals, marginals, rank, score, span_log_probs

@@ -1,4 +1,4 @@
-"""The one place where autograd and ``torch.library`` attach to what a backend computes.
+"""The one place where autograd, ``torch.library`` and ``torch.func`` attach to what a backend computes.
 
 A query is declared once. In a compiled or exported graph it is one operator, and the structure travels as its text,
 which makes a saved program self-contained. Operators cost tens of microseconds, so eager calls go around them.
@@ -12,12 +12,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._backends import Backend, choose, spelled_out
+from .._backends import Backend, choose, open_call, spelled_out
 from .._circuit import structure_from_spec
 from .._inputs import Batch, make_batch
 from .._runtime.modes import has_values, may_be_transformed
+from .mapping import mapped
 
 _library = torch.library.Library("torch_patterncrf", "DEF")
+# Every operator may read back from the device, to check a value or to run on the host. No CUDA graph can hold that.
+_TAGS = tuple(
+    getattr(torch.Tag, name) for name in ("pt2_compliant_tag", "cudagraph_unsafe") if hasattr(torch.Tag, name)
+)
 
 Gradients = Sequence[Tensor | None]
 
@@ -38,19 +43,15 @@ def needs_gradient(batch: Batch) -> bool:
     return torch.is_grad_enabled() and (batch.potentials.requires_grad or (weight is not None and weight.requires_grad))
 
 
-def _is_wrapped(*tensors: Tensor | None) -> bool:
-    """Whether ``torch.func`` holds one of them."""
-    try:
-        return not all(tensor is None or tensor.untyped_storage() is not None for tensor in tensors)
-    except RuntimeError:
-        return True
-
-
 def is_traced(batch: Batch) -> bool:
-    """Whether a tracer is watching. The ``torch`` backend itself runs on meta tensors."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+    """Whether a tracer or a transform is watching. The ``torch`` backend itself runs on meta tensors."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or may_be_transformed():
         return True
     return not has_values(batch.potentials) and not (batch.backend == "torch" and batch.potentials.is_meta)
+
+
+def _tupled(results: Any) -> Sequence[Tensor]:
+    return (results,) if isinstance(results, Tensor) else results
 
 
 class Query:
@@ -62,6 +63,7 @@ class Query:
         shapes: ``(batch, *arguments)`` to empty tensors like the operator's results.
         pull_back: ``(call, *upstream)`` to the gradients of the potentials, the weights and any leading arguments.
         outputs: How many leading results are differentiable. The others are there for ``pull_back``.
+        by_row: Whether the first dimension of every tensor but the weights is the rows, so that ``vmap`` can add to it.
     """
 
     def __init__(
@@ -71,31 +73,39 @@ class Query:
         shapes: Callable[..., Sequence[Tensor]],
         pull_back: Callable[..., Gradients] | None = None,
         outputs: int = 0,
+        by_row: bool = True,
     ) -> None:
         self.compute, self.pull_back, self.outputs = compute, pull_back, outputs
         name, rest = schema.split("(", 1)
         self._names_backend, self._shapes = rest.startswith("str backend"), shapes
-        _library.define(
-            f"{name}(str spec, Tensor potentials, Tensor? weight, Tensor? mask, {rest}",
-            tags=(torch.Tag.pt2_compliant_tag,),
-        )
+        _library.define(f"{name}(str spec, Tensor potentials, Tensor? weight, Tensor? mask, {rest}", tags=_TAGS)
         _library.impl(name, self._run, "CompositeExplicitAutograd")
         self.operator = getattr(torch.ops.torch_patterncrf, name).default
         torch.library.register_fake(self.operator, self._run_fake, lib=_library)
         if pull_back is not None:
             torch.library.register_autograd(self.operator, self._backward, setup_context=self._save, lib=_library)
 
+        def vmap(info: Any, dims: Sequence[int | None], *inputs: Any) -> Any:
+            return mapped(self._transformed.apply, info.batch_size, dims, inputs, by_row and dims[2] is None)
+
+        methods = {"forward": self._forward, "setup_context": self._save, "backward": self._backward, "vmap": vmap}
+        self._transformed: Any = type(
+            name, (torch.autograd.Function,), {k: staticmethod(v) for k, v in methods.items()}
+        )
+
     def __call__(self, batch: Batch, *arguments: Any, backend: Backend | None = None) -> Sequence[Any]:
         """``backend`` replaces the batch's own in eager mode."""
-        if not torch.compiler.is_compiling() and may_be_transformed() and _is_wrapped(batch.potentials, batch.weight):
-            raise NotImplementedError("the layer does not run under torch.func transforms; use torch.autograd.grad")
-        if is_traced(batch):
+        # A backward pass may be given a batch of gradients, which has no values either.
+        if is_traced(batch) or (
+            arguments and isinstance(last := arguments[-1], Tensor) and last.is_cpu and not has_values(last)
+        ):
             scores = batch.potentials, batch.weight
             if self.pull_back is None:
                 scores = batch.potentials.detach(), None if batch.weight is None else batch.weight.detach()
             named = (batch.backend,) if self._names_backend else ()
-            results = self.operator(batch.structure.spec, *scores, batch.mask, *named, *arguments)
-            return (results,) if isinstance(results, Tensor) else results
+            transformed = not (torch.compiler.is_compiling() or torch.jit.is_tracing()) and may_be_transformed()
+            call = self._transformed.apply if transformed else self.operator
+            return _tupled(call(batch.structure.spec, *scores, batch.mask, *named, *arguments))
         backend = backend or choose(batch)
         if not torch.is_grad_enabled():
             return self.compute(backend, batch, *arguments)
@@ -105,32 +115,36 @@ class Query:
         known: list[Any] = [self, backend, batch]
         return *_Eager.apply(known, batch.potentials, batch.weight, *arguments), *known[3:]
 
-    def _split(self, inputs: Sequence[Any], check: bool) -> tuple[Batch, Sequence[Any]]:
-        """An operator's inputs as a batch and the query's own arguments."""
+    def _split(self, inputs: Sequence[Any]) -> tuple[tuple[Any, ...], Sequence[Any]]:
+        """An operator's inputs as the fields of a batch and the query's own arguments."""
         spec, potentials, weight, mask, *rest = inputs
         backend = rest.pop(0) if self._names_backend else "auto"
-        return (make_batch if check else Batch)(structure_from_spec(spec), potentials, weight, mask, backend), rest
+        return (structure_from_spec(spec), potentials, weight, mask, backend), rest
 
     def _run(self, *inputs: Any) -> Tensor | tuple[Tensor, ...]:
         with torch.no_grad():
             # Checked again: a traced graph keeps none of the layer's checks, and the kernels trust their shapes.
-            batch, arguments = self._split(inputs, check=True)
+            fields, arguments = self._split(inputs)
+            batch, *arguments = open_call(*fields, *arguments)
             planned = self._shapes(batch, *arguments)
             # The graph was planned for fresh, dense tensors.
             for fresh, result in zip(planned, self.compute(choose(batch), batch, *arguments), strict=False):
                 if fresh.numel():
                     fresh.copy_(spelled_out(result))
-        return planned[0] if len(planned) == 1 else tuple(planned)
+        return batch.sent_home(planned[0]) if len(planned) == 1 else tuple(map(batch.sent_home, planned))
 
     def _run_fake(self, *inputs: Any) -> Tensor | tuple[Tensor, ...]:
-        batch, arguments = self._split(inputs, check=True)
-        planned = self._shapes(batch, *arguments)
+        fields, arguments = self._split(inputs)
+        planned = self._shapes(make_batch(*fields), *arguments)
         return planned[0] if len(planned) == 1 else tuple(planned)
 
+    def _forward(self, *inputs: Any) -> Any:
+        return self.operator(*inputs)
+
     def _save(self, ctx: Any, inputs: Sequence[Any], output: Any) -> None:
-        results = (output,) if isinstance(output, Tensor) else output
+        (fields, arguments), results = self._split(inputs), _tupled(output)
         ctx.mark_non_differentiable(*results[self.outputs :])
-        _keep(ctx, *self._split(inputs, check=False), results)
+        _keep(ctx, Batch(*fields), arguments, results)
 
     def _backward(self, ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
         potentials, weight, *rest = _gradients(self, ctx, upstream)
@@ -139,21 +153,30 @@ class Query:
 
 def _keep(ctx: Any, batch: Batch, arguments: Sequence[Any], results: Sequence[Any]) -> None:
     """Tensors go through ``save_for_backward``, so that they are freed, offloaded and checkpointed as any other."""
-    kept = (*batch, *arguments, *results)
-    ctx.save_for_backward(*[(x.clone() if x.is_inference() else x) for x in kept if isinstance(x, Tensor)])
-    ctx.others, ctx.num_arguments = [Tensor if isinstance(x, Tensor) else x for x in kept], len(arguments)
+    others, tensors, places = [*batch, *arguments, *results], [], []
+    for place, kept in enumerate(others):
+        if type(kept) not in _PLAIN and isinstance(kept, Tensor):
+            others[place] = None
+            tensors.append(kept.clone() if kept.is_inference() else kept)
+            places.append(place)
+    ctx.save_for_backward(*tensors)
+    ctx.kept = others, places, len(batch), len(batch) + len(arguments)
+
+
+_PLAIN = frozenset((type(None), bool, str))
+"""Asking whether something is a tensor takes long where it is not."""
 
 
 def _gradients(query: Query, ctx: Any, upstream: Sequence[Tensor]) -> Gradients:
     """For the potentials, the weights and each argument."""
     assert query.pull_back is not None
-    tensors = iter(ctx.saved_tensors)
-    kept = [next(tensors) if x is Tensor else x for x in ctx.others]
-    first = len(Batch._fields)
-    batch, last = Batch._make(kept[:first]), first + ctx.num_arguments
-    call = Call(batch, kept[first:last], kept[last:], ctx.needs_input_grad[1:3])
+    others, places, first, last = ctx.kept
+    kept = others.copy()
+    for place, tensor in zip(places, ctx.saved_tensors, strict=True):
+        kept[place] = tensor
+    call = Call(Batch._make(kept[:first]), kept[first:last], kept[last:], ctx.needs_input_grad[1:3])
     gradients = query.pull_back(call, *upstream[: query.outputs])
-    return *gradients, *[None] * (2 + ctx.num_arguments - len(gradients))
+    return *gradients, *[None] * (2 + last - first - len(gradients))
 
 
 class _Eager(torch.autograd.Function):

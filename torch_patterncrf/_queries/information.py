@@ -37,6 +37,8 @@ def entropy(posterior: Posterior) -> Tensor:
 
 def kl_divergence(first: Posterior, second: Posterior) -> Tensor:
     """``[batch]``; infinite where ``second`` rules out a labelling that ``first`` allows."""
+    if first.batch.potentials.device != second.batch.potentials.device:  # Only one has gone to the host.
+        second = Posterior(_moved(second.batch, first.batch))
     _check_comparable(first.batch, second.batch)
     other = second.batch
     if first.batch.structure is not other.structure:
@@ -48,6 +50,11 @@ def kl_divergence(first: Posterior, second: Posterior) -> Tensor:
     result = result.masked_fill(_escapes(first.batch, other) & ~result.isnan(), math.inf)
     dtype = torch.promote_types(first.batch.potentials.dtype, other.potentials.dtype)
     return at_least_zero(result.where(log_z != -math.inf, 0)).to(dtype)
+
+
+def _moved(batch: Batch, like: Batch) -> Batch:
+    potentials, weight, mask = (None if x is None else x.to(like.potentials.device) for x in batch[1:4])
+    return like._replace(structure=batch.structure, potentials=potentials, weight=weight, mask=mask)  # type: ignore[arg-type]
 
 
 def _check_comparable(first: Batch, second: Batch) -> None:

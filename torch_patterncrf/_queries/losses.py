@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._inputs import Batch, check_device
+from .._inputs import Batch, beside
 from .._runtime.logspace import at_least_zero
 from .._runtime.modes import has_values
 from .posterior import evaluate
@@ -27,18 +27,17 @@ def loss(batch: Batch, tags: Tensor, cost: Tensor | None, reduction: str) -> Ten
     else:
         losses = _margin_loss(batch, tags, cost)
 
-    losses = losses.to(batch.potentials.dtype)
-    if reduction == "none":
-        return losses
     if reduction == "token_mean":
-        return losses.sum() / (batch if partial else batch.labelled(tags)).full_mask().sum().clamp(min=1)
-    return losses.mean() if reduction == "mean" and losses.shape[0] else losses.sum()
+        losses = losses.sum() / (batch if partial else batch.labelled(tags)).full_mask().sum().clamp(min=1)
+    elif reduction != "none":
+        losses = losses.mean() if reduction == "mean" and losses.shape[0] else losses.sum()
+    return batch.sent_home(losses.to(batch.potentials.dtype))
 
 
 def _margin_loss(batch: Batch, tags: Tensor, cost: Tensor) -> Tensor:
     """Softmax-margin: the plain loss with the costs added to the potentials, and the gold's own cost put back."""
     num_labels = batch.structure.num_labels
-    check_device("cost", cost, batch.potentials)
+    cost = beside(batch, "cost", cost)
     if cost.shape != (num_labels, num_labels):
         raise ValueError(f"cost has shape {tuple(cost.shape)}; expected {(num_labels, num_labels)} [gold, predicted]")
     cost, gold = cost.to(batch.potentials.dtype), tags.clamp(0, num_labels - 1)

@@ -12,8 +12,16 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._backends import Backend, Evaluation, Gradient, hessian_product, spelled_out
-from .._inputs import Batch, as_tags, check_rows, match, max_nesting
+from .._backends import (
+    Backend,
+    Evaluation,
+    Gradient,
+    hessian_product,
+    log_marginals_product,
+    restricted_to_spans,
+    spelled_out,
+)
+from .._inputs import Batch, as_spans, as_tags, check_rows, match, max_nesting
 from .._runtime.modes import has_values, may_keep_graph, recorded, recording
 from .declaration import Call, Gradients, Query
 
@@ -158,6 +166,57 @@ CURVATURE = Query(
     outputs=2,
 )
 
+LOG_SLOPES = Query(
+    "log_slopes(str backend, Tensor logs, Tensor upstream) -> (Tensor, Tensor)",
+    lambda backend, batch, logs, upstream: backend.log_slopes(batch, logs, upstream),
+    lambda batch, logs, upstream: _gradient_shapes(batch, batch.potentials.shape[2]),
+    _by_autograd(lambda batch, logs, upstream: log_marginals_product(batch, upstream)),
+    outputs=2,
+)
+
+
+def _pull_back_logs(call: Call, upstream: Tensor) -> Gradients:
+    by_position, by_row = LOG_SLOPES(call.batch, call.results[0].detach(), upstream)
+    return by_position, by_row.sum(0) if call.wanted[1] else None
+
+
+LOG_MARGINALS = Query(
+    "log_marginals(str backend) -> Tensor",
+    lambda backend, batch: [backend.log_marginals(batch)],
+    lambda batch: _marginals_shapes(batch, False)[:1],
+    _pull_back_logs,
+    outputs=1,
+)
+
+
+def _spans_shapes(batch: Batch, allowed: Tensor, spans: Tensor) -> Sequence[Tensor]:
+    as_tags(batch, allowed)
+    return [batch.potentials.new_empty(as_spans(batch, spans).shape[0])]
+
+
+def _pull_back_spans(call: Call, upstream: Tensor) -> Gradients:
+    """A span's log-probability is a difference of two log Z, so each costs a pass over its row."""
+    batch, (allowed, spans), upstream = call.batch, call.arguments, upstream.to(call.batch.potentials.dtype)
+    by_position, by_row, _ = MARGINALS(batch, batch.is_wide())
+    factors, done = upstream.new_zeros(len(by_row)).index_add(0, spans[:, 0], upstream), 0
+    by_position, by_weight = -factors[:, None, None] * by_position, -(factors[:, None] * by_row).sum(0)
+    for fixed, rows in restricted_to_spans(batch, allowed, spans):
+        marginals, counts, _ = MARGINALS(fixed, batch.is_wide())
+        factors, done = upstream[done : done + len(rows), None], done + len(rows)
+        by_position = by_position.index_add(0, rows, factors[..., None] * marginals)
+        by_weight = by_weight + (factors * counts).sum(0)
+    return by_position, by_weight if call.wanted[1] else None
+
+
+SPANS = Query(
+    "spans(str backend, Tensor allowed, Tensor spans) -> Tensor",
+    lambda backend, batch, allowed, spans: [backend.spans(batch, allowed, spans)],
+    _spans_shapes,
+    _pull_back_spans,
+    outputs=1,
+    by_row=False,
+)
+
 DECODE = Query(
     "decode(str backend) -> Tensor", lambda backend, batch: [backend.decode(batch)], lambda batch: [_labels(batch)]
 )
@@ -166,19 +225,25 @@ RANK = Query(
     "rank(str backend, SymInt k) -> (Tensor, Tensor)",
     lambda backend, batch, k: backend.rank(batch, k),
     lambda batch, k: (_labels(batch, k), batch.potentials.new_empty(k, batch.potentials.shape[0], dtype=torch.bool)),
+    by_row=False,
 )
 
 
-def _sample(backend: Backend, batch: Batch, num_samples: int, seed: Tensor) -> Sequence[Tensor]:
-    sweep, device = backend.sweep(batch), batch.potentials.device
+def _sample(
+    backend: Backend, batch: Batch, num_samples: int, seed: Tensor | torch.Generator | None
+) -> Sequence[Tensor]:
+    """An operator takes a seed, and an eager call may pass its generator."""
+    sweep = backend.sweep(batch)
     check_rows(sweep.log_z, "sample")
-    return [sweep.sample(num_samples, torch.Generator(device).manual_seed(int(seed)) if has_values(seed) else None)]
+    generator = torch.Generator(batch.potentials.device).manual_seed(int(seed)) if isinstance(seed, Tensor) else seed
+    return [sweep.sample(num_samples, generator)]
 
 
 SAMPLE = Query(
     "sample(str backend, SymInt num_samples, Tensor seed) -> Tensor",
     _sample,
     lambda batch, num_samples, seed: [_labels(batch, num_samples)],
+    by_row=False,
 )
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._backends import Backend, Evaluation, Gradient, Sweep, choose
 from .._inputs import Batch, Matches, score_matches
-from .declaration import needs_gradient
-from .operators import EVALUATE, MARGINALS, MATCH, PROBABILITIES, RANK, SAMPLE
+from .declaration import is_traced, needs_gradient
+from .operators import EVALUATE, LOG_MARGINALS, MARGINALS, MATCH, PROBABILITIES, RANK, SAMPLE, SPANS
 
 _is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)
 
@@ -29,6 +29,18 @@ def marginals(batch: Batch, per_pattern: bool, backend: Backend | None = None) -
     """``[batch, time, labels]`` or ``[batch, time, patterns]``."""
     probabilities: Tensor = PROBABILITIES(batch, per_pattern, backend=backend)[0]
     return probabilities
+
+
+def log_marginals(batch: Batch) -> Tensor:
+    """``[batch, time, labels]``."""
+    logs: Tensor = LOG_MARGINALS(batch)[0]
+    return logs
+
+
+def span_log_probs(batch: Batch, allowed: Tensor, spans: Tensor) -> Tensor:
+    """See :meth:`Backend.spans`."""
+    logs: Tensor = SPANS(batch, allowed, spans)[0]
+    return logs
 
 
 def rank(batch: Batch, k: int) -> tuple[Tensor, Tensor]:
@@ -90,7 +102,9 @@ class Posterior:
 
     def sample(self, num_samples: int, generator: torch.Generator | None) -> Tensor:
         """``[samples, batch, time]``."""
+        seed: Tensor | torch.Generator | None = generator
         device = self.batch.potentials.device if generator is None else generator.device
-        seed = torch.randint(2**62, (), generator=generator, device=device)
+        if is_traced(self.batch) or device.type != self.batch.potentials.device.type:
+            seed = torch.randint(2**62, (), generator=generator, device=device)
         tags: Tensor = SAMPLE(self.batch, num_samples, seed, backend=self._backend)[0]
         return tags

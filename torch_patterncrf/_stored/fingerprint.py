@@ -2,8 +2,8 @@
 
 Format 1 is 41 bytes, each in an int64: the version; the numbers of labels and of patterns as little-endian uint32;
 and the first 8 bytes of the SHA-256 of four compact JSON lists: the sorted labels, the labels, the sorted words and
-the words, where an expression is its text. Values that small survive a cast of the whole ``state_dict`` to half precision, and elements that wide
-survive the averaging of checkpoints.
+the words, where an expression is its text. Values that small survive a cast of the whole ``state_dict`` to half
+precision, and elements that wide survive the averaging of checkpoints.
 """
 
 from __future__ import annotations

@@ -16,14 +16,16 @@ from ..protocol import Evaluation, Gradient
 from ..tensor import TensorBackend
 from .kernels import Paths, walk_kernel
 from .launch import Launch
-from .sums import TIERS, Summed, first_tier, in_double
+from .refined import curvature, log_marginals, log_slopes
+from .spans import span_log_probs
+from .sums import Summed, first_tier, run_sums
 
 _MOST_RANKED = 10_000
 """The kernel keeps its candidates sorted by insertion, which is quadratic in k."""
 
 
-def _walk(launch: Launch, count: int, seeds: Tensor | None = None) -> tuple[Tensor, Tensor, bool]:
-    """``[count, batch, time]`` labels, how many of them each row has, and whether all have some."""
+def _walk(launch: Launch, count: int, seeds: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """``[count, batch, time]`` labels, and how many of them each row has."""
     rows, new = launch.inputs.num_rows, launch.value.new_empty
     labels, found = new(count, rows, launch.inputs.time, dtype=torch.int64), new(rows, dtype=torch.int64)
     if count > 1 or not launch.all_kept:
@@ -31,15 +33,17 @@ def _walk(launch: Launch, count: int, seeds: Tensor | None = None) -> tuple[Tens
     states, places = np.empty((2, rows * count), np.int32)
     regrets = np.empty(rows * count)
     paths = Paths(count=count, labels=labels, found=found, seeds=seeds, states=states, places=places, regrets=regrets)
-    return labels, found, launch.run(walk_kernel, paths=paths)
+    launch.run(walk_kernel, paths=paths)
+    return labels, found
 
 
-def _sample(batch: Batch, summed: Summed, num_samples: int, seeds: Tensor) -> Tensor:
+def _sample(summed: Summed, num_samples: int, seeds: Tensor) -> Tensor:
     """Each row in the tier that had the range for it."""
-    labels = _walk(Launch(batch, None, *TIERS[summed.tier]), num_samples, seeds.clone())[0]
+    route = summed.launch.route
+    labels = _walk(Launch(summed.launch.batch, None, route.semiring, route.double), num_samples, seeds.clone())[0]
     if summed.again is not None:
         rows, later = summed.again
-        labels[:, rows] = _sample(in_double(batch.rows(rows)), later, num_samples, seeds[rows])
+        labels[:, rows] = _sample(later, num_samples, seeds[rows])
     return labels
 
 
@@ -47,41 +51,46 @@ class CompiledSweep:
     """The range guard needs both passes, so the marginals come with log Z."""
 
     def __init__(self, batch: Batch) -> None:
-        self._batch, self._summed = batch, Summed(batch, None, batch.potentials.shape[2], first_tier(batch))
+        self._batch, self._summed = batch, run_sums(batch, None, batch.potentials.shape[2], first_tier(batch))
         self.log_z = self._summed.value
 
     def marginals(self, per_pattern: bool) -> Gradient:
         batch, summed = self._batch, self._summed
         if per_pattern and not batch.is_wide():
-            summed = Summed(batch, None, batch.structure.num_patterns, summed.tier)
+            summed = run_sums(batch, None, batch.structure.num_patterns, first_tier(batch))
         return Gradient(
             summed.marginals if per_pattern else summed.marginals[..., : batch.structure.num_labels], summed.counts
         )
 
     def sample(self, num_samples: int, generator: torch.Generator | None) -> Tensor:
         seeds = self.log_z.new_empty(len(self.log_z), dtype=torch.int64).random_(generator=generator)
-        return _sample(self._batch, self._summed, num_samples, seeds)
+        return _sample(self._summed, num_samples, seeds)
 
 
 class CompiledBackend(TensorBackend):
     """Fuses the transposes, the exponentials, the gold score and the gradient into one call per thread."""
 
+    curvature = staticmethod(curvature)
+    log_marginals = staticmethod(log_marginals)
+    log_slopes = staticmethod(log_slopes)
+    spans = staticmethod(span_log_probs)
+
     def sweep(self, batch: Batch) -> CompiledSweep:
         return CompiledSweep(batch)
 
     def evaluate(self, batch: Batch, tags: Tensor | None, gradient: bool) -> Evaluation:
-        summed = Summed(batch, tags, batch.potentials.shape[2] if gradient else 0, first_tier(batch))
+        summed = run_sums(batch, tags, batch.potentials.shape[2] if gradient else 0, first_tier(batch))
         if summed.refused:
             # The general route names what is forbidden, and takes a swamping offset off the potentials first.
             return super().evaluate(batch, tags, gradient)
         if not gradient:
-            return Evaluation(summed.value, finite=summed.finite)
-        return Evaluation(summed.value, summed.marginals, summed.counts, summed.finite)
+            return Evaluation(summed.value, finite=summed.launch.succeeded)
+        return Evaluation(summed.value, summed.marginals, summed.counts, summed.launch.succeeded)
 
     def decode(self, batch: Batch) -> Tensor:
         launch = Launch(batch, None, "max", batch.potentials.dtype == torch.float64)
-        labels, _, all_found = _walk(launch, 1)
-        if not all_found:
+        labels, _ = _walk(launch, 1)
+        if not launch.succeeded:
             check_rows(launch.value, "decode")
         return labels[0]
 
@@ -89,8 +98,8 @@ class CompiledBackend(TensorBackend):
         if k > _MOST_RANKED:
             return super().rank(batch, k)
         launch = Launch(batch, None, "max", batch.potentials.dtype == torch.float64)
-        labels, found, all_found = _walk(launch, k)
-        if not all_found:
+        labels, found = _walk(launch, k)
+        if not launch.succeeded:
             check_rows(launch.value.clamp(min=0), "rank")
             labels[:, found == 0] = IGNORE_INDEX
         return labels, torch.arange(k, device="cpu")[:, None] < found

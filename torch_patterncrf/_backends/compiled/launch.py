@@ -1,4 +1,4 @@
-"""From tensors to a kernel call: the route, memory and threads."""
+"""From tensors to a kernel call: the route, memory and threads. None of these choices depends on timing."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ..._inputs import Batch, check_tag_range
 from ..._runtime.threads import run_together
-from .kernels import Inputs, Job, prepare_kernel
+from ..protocol import Gradient
+from .kernels import OUT_OF_RANGE, Inputs, Job, Tables, prepare_kernel
 from .machine import Kernel, Route
 from .tables import tables
 from .workspace import Workspace, vector_bytes
@@ -20,8 +21,8 @@ _TAPE_BYTES = 2**26
 """What a group's messages may take before they are checkpointed, in segments small enough to stay in cache."""
 _THREAD_WORK = 20_000
 """The vector operations that repay waking a thread."""
-_MOST_ALONE = 2
-"""So few rows run one at a time, without vectors."""
+_MOST_ALONE = 4
+"""So few rows run one at a time."""
 
 
 def in_memory(tensor: Tensor) -> Tensor:
@@ -31,21 +32,48 @@ def in_memory(tensor: Tensor) -> Tensor:
     return torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu").copy_(tensor.detach())
 
 
-def precision(double: bool, double_inputs: bool) -> Route:
-    """The route of the kernels that run on one thread, which have no vectors."""
-    return Route(double=double, double_inputs=double_inputs)
+def _width(rows: int, semiring: str, double: bool, circuit: Tables) -> int:
+    """The rows in a group. Half a vector lets two threads share up to 16 rows."""
+    if semiring == "log":
+        return 8
+    return 1 if rows <= _MOST_ALONE else 8 if double or rows <= 16 else 16
 
 
 class Launch:
-    """A batch made ready for the kernels of one semiring and precision."""
+    """A batch made ready for the kernels of one route.
 
-    def __init__(self, batch: Batch, tags: Tensor | None, semiring: str, double: bool) -> None:
+    Args:
+        per_pattern: Whether the marginals of all columns are wanted at each position.
+        direction: For dual numbers, the slopes of the potentials and of each row's weights. With ``restarts``, which
+            makes it a route for spans, 1 for each label that is allowed.
+        centred: Whether the direction's mean is 0 at each position.
+    """
+
+    def __init__(
+        self,
+        batch: Batch,
+        tags: Tensor | None,
+        semiring: str,
+        double: bool,
+        *,
+        per_pattern: bool = False,
+        direction: Gradient | None = None,
+        centred: bool = False,
+        restarts: Tensor | None = None,
+    ) -> None:
         rows, time, num_columns = batch.potentials.shape
         double_inputs, wide = batch.potentials.dtype == torch.float64, batch.is_wide()
-        width = 1 if rows <= _MOST_ALONE and semiring != "log" else 8 if double else 16
-        self.route = Route(semiring, width, double, double_inputs, wide)
-        self.tables = circuit = batch.circuit.table(tables)
-        weight = batch.potentials.new_zeros(circuit.num_columns) if batch.weight is None else in_memory(batch.weight)
+        dual, spans = direction is not None and restarts is None, restarts is not None
+        self.batch, self.plain_route = batch, Route(double=double, double_inputs=double_inputs)
+        self.tables = circuit = batch.circuit.table(tables, not (wide or dual or per_pattern or semiring == "log"))
+        self.route = Route(semiring, _width(rows, semiring, double, circuit), double, double_inputs, wide, dual, spans)
+
+        extra = {} if batch.mask is None else {"has_mask": True, "mask": in_memory(batch.mask)}
+        if tags is not None:
+            extra |= {"has_tags": True, "tags": in_memory(tags)}
+        if direction is not None:
+            by_position, by_row = (None if part is None else in_memory(part) for part in direction)
+            extra |= {"direction": by_position, "direction_by_row": by_row, "centred": centred, "restarts": restarts}
         lengths = np.empty(rows + 2, np.int64)
         self.inputs = Inputs(
             tables=circuit,
@@ -53,35 +81,34 @@ class Launch:
             time=time,
             num_columns=num_columns,
             potentials=in_memory(batch.potentials),
-            weight=weight,
-            has_mask=batch.mask is not None,
-            mask=None if batch.mask is None else in_memory(batch.mask),
-            has_tags=tags is not None,
-            tags=None if tags is None else in_memory(tags),
-            exponentiate=semiring == "scaled" and not wide,
+            weight=batch.potentials.new_zeros(circuit.num_columns) if batch.weight is None else in_memory(batch.weight),
+            exponentiate=semiring == "scaled" and not (wide or dual),
             lengths=lengths,
             positions=np.empty(rows * time, np.int32),
             totals=np.empty(circuit.num_entries + 3),
-            shared=np.empty(circuit.num_entries, np.float64 if double else np.float32),
+            shared=batch.potentials.new_empty(
+                circuit.num_entries + 16 + circuit.block.size, dtype=torch.float64 if double else torch.float32
+            ),
+            **extra,
         )
-        prepare_kernel[precision(double, double_inputs)](self.inputs.address)
+        prepare_kernel[self.plain_route](self.inputs.address)
         kept, self._longest = lengths[rows:].tolist()
         if tags is not None and kept < 0:
             check_tag_range(tags, batch.full_mask(), circuit.num_labels)
         self.all_kept = kept == rows * time
         self._order = np.arange(rows) if self.all_kept else (-lengths[:rows]).argsort(kind="stable")
         self.value = batch.potentials.new_empty(rows, dtype=torch.float64)
-        self.status = np.empty(rows, np.uint8)
+        self.errors, self.status = torch.empty_like(self.value), np.empty(rows, np.uint8)
 
-    def run(self, kernel: Kernel, per_pattern: bool = False, **outputs: Any) -> bool:
-        """Call a kernel on every row, and return whether it succeeded on all."""
+    def run(self, kernel: Kernel, **outputs: Any) -> None:
+        """Call a kernel on every row, and set ``succeeded`` to whether it did on all."""
         circuit, longest, size = self.tables, self._longest, vector_bytes(self.route)
         row_bytes = circuit.row_size * size
         fits = longest * row_bytes <= _TAPE_BYTES
         segment = max(1, longest if fits else max(_TAPE_BYTES // 16 // row_bytes, math.isqrt(longest)))
-        tape_bytes = (segment + longest // segment + 5) * row_bytes + circuit.num_inner * size
+        tape_bytes = (segment + longest // segment + 5) * row_bytes + circuit.num_spilled * size
         groups = -(-self.inputs.num_rows // self.route.width)
-        work = groups * longest * (circuit.num_flows + circuit.num_gates + 4 * circuit.num_states)
+        work = groups * longest * (circuit.num_used + circuit.num_gates + 4 * circuit.num_states)
         num_threads = max(1, min(torch.get_num_threads(), groups, work // _THREAD_WORK))
 
         workspace, counters = Workspace.take(), np.zeros(3, np.int64)
@@ -91,12 +118,17 @@ class Launch:
             order=self._order,
             segment=segment,
             num_threads=num_threads,
-            work=workspace.divided(circuit, self.route, per_pattern or self.route.wide, num_threads, tape_bytes),
+            work=workspace.divided(circuit, self.route, num_threads, tape_bytes),
             counters=counters,
             value=self.value,
+            errors=self.errors,
             status=self.status,
             **outputs,
         )
         run_together(kernel[self.route], job, num_threads)
         workspace.give_back()
-        return not counters[2]
+        self.succeeded = not counters[2]
+
+    def out_of_range(self) -> Tensor:
+        """``[batch]``: the rows that the range guard has rejected."""
+        return torch.from_numpy(self.status == OUT_OF_RANGE)

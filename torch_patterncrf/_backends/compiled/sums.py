@@ -9,8 +9,8 @@ from torch import Tensor
 from ..._inputs import Batch
 from ..._runtime.recomputations import report
 from ..protocol import Counts
-from .kernels import DONE, FORBIDDEN, OUT_OF_RANGE, UNIT, Sums, Tables, Tally, count_kernel, sum_kernel
-from .launch import Launch, in_memory, precision
+from .kernels import DONE, FORBIDDEN, Sums, Tally, count_kernel, sum_kernel
+from .launch import Launch, in_memory
 
 TIERS = ("scaled", False), ("scaled", True), ("log", True)
 """Each a semiring, and whether it is in float64."""
@@ -20,37 +20,10 @@ _LONGEST_SINGLE = 4096
 them all, or where the counts are summed step by step."""
 
 
-class _Flows:
-    """The :class:`Counts` of a job, and of the rows that it left to the next tier."""
-
-    def __init__(self, tables: Tables, flows: Tensor, gold: Tensor | None) -> None:
-        self._tables, self._flows, self._gold = tables, flows, gold
-        self.rest: tuple[Tensor, Counts] | None = None
-
-    def _count(self, factors: Tensor | None, *shape: int) -> Tensor:
-        counts, double = self._flows.new_zeros(*shape, self._tables.num_columns), self._flows.dtype == torch.float64
-        tally = Tally(
-            tables=self._tables,
-            sums=Sums(flows=self._flows, gold=self._gold),
-            num_rows=self._flows.shape[0],
-            num_gold=0 if self._gold is None else self._gold.shape[1],
-            summed=factors is not None,
-            factors=factors,
-            totals=np.empty(self._tables.num_entries),
-            counts=counts,
-        )
-        count_kernel[precision(double, double)](tally.address)
-        return counts
-
-    def total(self, factors: Tensor) -> Tensor:
-        counts = self._count(in_memory(factors))
-        return counts if self.rest is None else counts.add_(self.rest[1].total(factors[self.rest[0]].double()))
-
-    def by_row(self) -> Tensor:
-        counts = self._count(None, self._flows.shape[0])
-        if self.rest is not None:
-            counts[self.rest[0]] = self.rest[1].by_row().to(counts.dtype)
-        return counts
+def first_tier(batch: Batch) -> int:
+    """Where a batch starts."""
+    rows, time, _ = batch.potentials.shape
+    return int(batch.potentials.dtype == torch.float64 or (time > _LONGEST_SINGLE and (rows <= 8 or batch.is_wide())))
 
 
 def in_double(batch: Batch) -> Batch:
@@ -58,58 +31,103 @@ def in_double(batch: Batch) -> Batch:
     return batch.scored(batch.potentials.double(), None if batch.weight is None else batch.weight.double())
 
 
-def first_tier(batch: Batch) -> int:
-    """Where a batch starts."""
-    rows, time, _ = batch.potentials.shape
-    return int(batch.potentials.dtype == torch.float64 or (time > _LONGEST_SINGLE and (rows <= 8 or batch.is_wide())))
+class _Flows:
+    """The :class:`Counts` of a job, and of the rows that it left to the next tier. See :class:`Sums`."""
+
+    def __init__(self, launch: Launch) -> None:
+        inputs, block = launch.inputs, launch.tables.block
+        self._tables, self._route, self._shared = launch.tables, launch.plain_route, inputs.shared
+        new, rows, time = launch.batch.potentials.new_empty, inputs.num_rows, inputs.time
+        self.parts = {"flows": new(rows, launch.tables.num_flows)}
+        if inputs.has_tags:
+            self.parts["gold"] = new(rows, time + 1, dtype=torch.int32)
+        if block.num_sources:
+            dtype = torch.float64 if launch.route.double else torch.float32
+            new = new if launch.all_kept else launch.batch.potentials.new_zeros
+            self.parts["left"] = new(rows, time, block.num_sources, dtype=dtype)
+            self.parts["right"] = new(rows, time, block.num_targets, dtype=dtype)
+        self.rest: tuple[Tensor, _Flows] | None = None
+
+    def _count(self, factors: Tensor | None, *shape: int) -> Tensor:
+        flows, gold, pairs = self.parts["flows"], self.parts.get("gold"), None
+        if "left" in self.parts:
+            left, right = self.parts["left"], self.parts["right"]
+            if factors is not None:
+                left, right = (left * factors.view(-1, 1, 1)).flatten(0, 1), right.flatten(0, 1)
+            # Autocast leaves a product with an output alone.
+            pairs = torch.matmul(left.mT, right, out=left.new_empty(*shape, left.shape[-1], right.shape[-1]))
+        counts = flows.new_zeros(*shape, self._tables.num_columns)
+        tally = Tally(
+            tables=self._tables,
+            num_rows=flows.shape[0],
+            flows=flows,
+            num_gold=0 if gold is None else gold.shape[1],
+            gold=gold,
+            pairs=pairs,
+            shared=self._shared,
+            summed=factors is not None,
+            factors=factors,
+            totals=np.empty(self._tables.num_entries),
+            counts=counts,
+        )
+        count_kernel[self._route](tally.address)
+        return counts
+
+    def total(self, factors: Tensor) -> Tensor:
+        counts = self._count(in_memory(factors))
+        return counts if self.rest is None else counts.add_(self.rest[1].total(factors[self.rest[0]].double()))
+
+    def by_row(self) -> Tensor:
+        counts = self._count(None, self.parts["flows"].shape[0])
+        if self.rest is not None:
+            counts[self.rest[0]] = self.rest[1].by_row().to(counts.dtype)
+        return counts
 
 
 class Summed:
-    """One tier's pass over a batch, with ``num_columns`` marginals at each position, or none for 0.
+    """One run of the sums, with ``num_columns`` marginals at each position, or none for 0. They are 0 where it failed.
 
     Attributes:
-        again: The rows that this tier gave up on, and the next tier's pass over them. Its results are merged in.
-        finite: Whether every row succeeded here.
+        again: The rows that it gave up on, and the next tier's run over them, whose results are merged in.
         refused: Whether a row's tags are forbidden, or its log Z swamps their score.
     """
 
-    def __init__(
-        self, batch: Batch, tags: Tensor | None, num_columns: int, tier: int, names: Tensor | None = None
-    ) -> None:
-        (rows, time, _), per_pattern = batch.potentials.shape, num_columns > batch.structure.num_labels
-        launch = Launch(batch, tags, *TIERS[tier])
-        new = batch.potentials.new_empty
-        self.tier, self.value = tier, launch.value
-        self.marginals = (new if launch.all_kept else batch.potentials.new_zeros)(rows, time, num_columns)
-        listed = num_columns > 0 and not per_pattern
-        flows = new(rows, launch.tables.num_flows * listed)
-        gold = new(rows, time + 1, dtype=torch.int32) if listed and tags is not None else None
-        self.finite = launch.run(
-            sum_kernel, per_pattern, sums=Sums(num_columns=num_columns, by_cell=self.marginals, flows=flows, gold=gold)
-        )
-        self._flows = _Flows(launch.tables, flows, gold) if listed else None
-        self.again: tuple[Tensor, Summed] | None = None
-        self.refused = False
-        if self.finite:
-            return
+    again: tuple[Tensor, Summed] | None = None
+    refused = False
 
-        self.refused = launch.status.max() >= FORBIDDEN
-        failed = torch.from_numpy(launch.status != DONE)
-        self.marginals[failed], flows[failed] = 0, 0
-        if gold is not None:
-            gold[failed] = UNIT
-        if not self.refused and len(left := torch.from_numpy(np.flatnonzero(launch.status == OUT_OF_RANGE))):
-            names = left if names is None else names[left]
-            report(_SOURCES[tier], names.tolist())
-            later = Summed(
-                in_double(batch.rows(left)), None if tags is None else tags[left], num_columns, tier + 1, names
-            )
-            self.again, self.refused = (left, later), later.refused
-            self.value[left], self.marginals[left] = later.value, later.marginals.to(self.marginals.dtype)
-            if self._flows is not None and later._flows is not None:
-                self._flows.rest = left, later._flows
+    def __init__(self, launch: Launch, num_columns: int) -> None:
+        potentials = launch.batch.potentials
+        new = potentials.new_empty if launch.all_kept else potentials.new_zeros
+        self.launch, self.value, self.marginals = launch, launch.value, new(*potentials.shape[:2], num_columns)
+        self._flows = _Flows(launch) if num_columns == launch.tables.num_labels else None
+        parts = {} if self._flows is None else self._flows.parts
+        launch.run(sum_kernel, sums=Sums(num_columns=num_columns, by_cell=self.marginals, listed=bool(parts), **parts))
+        if not launch.succeeded:
+            self.refused = launch.status.max() >= FORBIDDEN
+            failed = torch.from_numpy(launch.status != DONE)
+            for part in self.marginals, *parts.values():
+                part[failed] = 0  # For the gold, that is UNIT.
+
+    def take_over(self, rows: Tensor, later: Summed) -> None:
+        """Use another run's results for some rows."""
+        self.again, self.refused = (rows, later), later.refused
+        self.value[rows], self.marginals[rows] = later.value, later.marginals.to(self.marginals.dtype)
+        if self._flows is not None and later._flows is not None:
+            self._flows.rest = rows, later._flows
 
     @property
     def counts(self) -> Tensor | Counts:
         """The gradient of the weights."""
         return self.marginals.sum(1) if self._flows is None else self._flows
+
+
+def run_sums(batch: Batch, tags: Tensor | None, num_columns: int, tier: int, names: Tensor | None = None) -> Summed:
+    """From the given tier on. ``names`` are the rows' indices in the caller's batch."""
+    launch = Launch(batch, tags, *TIERS[tier], per_pattern=num_columns > batch.structure.num_labels)
+    summed = Summed(launch, num_columns)
+    if not (launch.succeeded or summed.refused) and len(rows := launch.out_of_range().nonzero()[:, 0]):
+        names = rows if names is None else names[rows]
+        report(_SOURCES[tier], names.tolist())
+        tags = None if tags is None else tags[rows]
+        summed.take_over(rows, run_sums(in_double(batch.rows(rows)), tags, num_columns, tier + 1, names))
+    return summed

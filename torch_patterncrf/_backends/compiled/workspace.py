@@ -23,24 +23,25 @@ _idle = threading.local()
 
 def vector_bytes(route: Route) -> int:
     """The size of one :class:`Lanes`."""
-    return route.width * (8 if route.double else 4)
+    return route.width * (1 + route.dual) * (8 if route.double else 4)
 
 
-def _field_bytes(tables: Tables, route: Route, per_pattern: bool) -> dict[str, int]:
+def _field_bytes(tables: Tables, route: Route) -> dict[str, int]:
+    # Marginals per pattern, which need all columns and entries, never run with a block.
+    dense = tables.block.num_sources > 0
     vectors = {
         "lanes": NUM_LANE_VECTORS,
-        "columns": tables.num_columns + 1 if per_pattern else tables.num_labels,
+        "columns": tables.num_labels if dense else tables.num_columns + 1,
         "factors": tables.num_labels,
-        "weights": tables.num_entries * route.wide,
-        "values": 2 * (tables.num_states + tables.num_gates),
-        "flows": tables.num_entries if per_pattern else tables.num_flows,
-        "counts": 0 if per_pattern else tables.num_flows,
+        "weights": tables.num_entries * route.varying,
+        "values": (2 + 2 * route.spans) * tables.num_slots + route.spans * tables.num_labels,
+        "gathered": max(tables.block.num_sources, tables.block.num_targets),
+        "flows": tables.num_flows if dense else tables.num_entries,
+        "counts": tables.num_flows,
     }
-    words = dict.fromkeys(("cells", "rows", "ends"), route.width)
-    words |= dict.fromkeys(("terms", "targets", "pending"), tables.num_labels + 1)
-    sizes = {name: count * vector_bytes(route) for name, count in vectors.items()} | {
-        name: 8 * count for name, count in words.items()
-    }
+    sizes = {name: count * vector_bytes(route) for name, count in vectors.items()}
+    sizes |= dict.fromkeys(("cells", "rows", "ends"), 8 * route.width)
+    sizes |= dict.fromkeys(("terms", "targets", "pending"), 8 * (tables.num_labels + tables.block.num_targets + 1))
     return {name: size + -size % _CACHE_LINE for name, size in sizes.items()}
 
 
@@ -63,14 +64,13 @@ class Workspace:
     def give_back(self) -> None:
         _idle.workspace = self
 
-    def divided(self, tables: Tables, route: Route, per_pattern: bool, num_threads: int, tape_bytes: int) -> Work:
+    def divided(self, tables: Tables, route: Route, num_threads: int, tape_bytes: int) -> Work:
         """Each thread's share."""
-        counts = tables.num_entries, tables.num_flows, tables.num_columns, tables.num_states, tables.num_gates
-        key = counts, tables.num_labels, route, per_pattern, num_threads
+        key = tables.serial, route, num_threads
         if key in self._layouts and self._layouts[key][1] >= tape_bytes:
             return self._layouts[key][0]
 
-        sizes, memory = _field_bytes(tables, route, per_pattern), self._memory
+        sizes, memory = _field_bytes(tables, route), self._memory
         needed = sum(sizes.values()) + tape_bytes + 2 * _CACHE_LINE
         if needed * num_threads > len(memory):
             memory = np.empty(needed * num_threads, np.uint8)

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from ..._inputs import Batch, check_rows
 from ..protocol import Backend, Gradient, Sweep
-from .curvature import hessian_product
 from .dense import best_sweep
+from .differentiable import hessian_product, log_marginals, log_marginals_product
 from .ranking import best_labellings
 
 
@@ -19,6 +19,12 @@ class TensorBackend(Backend):
 
     def curvature(self, batch: Batch, direction: Gradient) -> Gradient:
         return hessian_product(batch, direction)
+
+    def log_marginals(self, batch: Batch) -> Tensor:
+        return log_marginals(batch)
+
+    def log_slopes(self, batch: Batch, logs: Tensor, upstream: Tensor) -> Gradient:
+        return log_marginals_product(batch, upstream)
 
     def decode(self, batch: Batch) -> Tensor:
         tags, scores = best_labellings(batch, 1)

@@ -8,6 +8,7 @@ from .records import (
     NUM_LANE_VECTORS,
     OUT_OF_RANGE,
     UNIT,
+    Block,
     Inputs,
     Job,
     Paths,

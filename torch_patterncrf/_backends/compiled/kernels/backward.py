@@ -11,13 +11,16 @@ import math
 from ..machine import (
     Lanes,
     Vectors,
+    constant,
     from_score,
     full,
     inline,
     inverse,
     maximum,
+    multiply,
     one,
     plus,
+    read_columns,
     select,
     subroutine,
     times,
@@ -40,7 +43,7 @@ def _sum(job: Job, work: Work, slots: Vectors, index: int) -> Lanes:
 @subroutine
 def run_segment(job: Job, work: Work, start: int) -> Lanes:
     """Fill the tape from the next checkpoint down to step ``start``. Returns that segment's float64 share of log Z."""
-    tables, length = job.tables, work.lanes[LENGTH]
+    tables, block, length = job.tables, job.tables.block, work.lanes[LENGTH]
     size, num_states, num_labels = tables.row_size, tables.num_states, tables.num_labels
     stop = min(start + job.segment, work.ends[0])
     checkpoint = work.tape + start // job.segment * size
@@ -55,6 +58,10 @@ def run_segment(job: Job, work: Work, start: int) -> Lanes:
     log_z = to_double(full(job, 0.0))
     for step in range(stop - 1, start - 1 if start else -2, -1):
         row, inner = later + size, later + 2 * size
+        for index in range(block.num_targets):
+            work.gathered[index] = later[block.targets[index]]
+        results, transpose = inner + tables.num_inner, tables.matrix + block.transpose
+        multiply(job, results, block.num_sources, work.gathered, block.num_targets, job.inputs.shared, transpose)
         for index in range(tables.num_inner):
             inner[index] = _sum(job, work, later, index)
         if step < 0:
@@ -66,7 +73,7 @@ def run_segment(job: Job, work: Work, start: int) -> Lanes:
         for label in range(num_labels):
             peak = maximum(peak, select(work.columns[label] < math.inf, work.columns[label], math.inf))
         work.lanes[LARGEST] = maximum(work.lanes[LARGEST], select(running, peak, -math.inf))
-        peak, factors = select(peak > -math.inf, peak, 0.0), row + num_states
+        peak, factors = select(peak > -math.inf, constant(peak), 0.0), row + num_states
         factors[num_labels] = scale = select(length > step + 1, later[size - 1], one(job))
         for label in range(num_labels):
             factors[label] = select(running, times(from_score(work.columns[label] - peak), scale), zero(job))
@@ -75,20 +82,22 @@ def run_segment(job: Job, work: Work, start: int) -> Lanes:
         row[0] = total = zero(job)
         for index in range(num_states - 1):
             state = tables.sum_state[index]
-            row[state] = value = times(
-                _sum(job, work, later, tables.num_inner + index), factors[tables.state_label[state]]
-            )
+            onward = _sum(job, work, later, tables.num_inner + index)
+            row[state] = value = times(onward, factors[tables.state_label[state]])
             total = plus(total, value)
         if closes:
-            weigh(job, work, step, True)
-            log_z += work.lanes[PEAK]
+            if job.route.wide:
+                weigh(job, work, step, True)
+                log_z += work.lanes[PEAK]
             for state in range(1, num_states):
                 value = times(weight_of(job, work, tables.state_closer[state]), factors[tables.state_label[state]])
                 row[state] = select(length > step + 1, row[state], value)
                 total = plus(total, select(length > step + 1, zero(job), value))
-        weigh(job, work, step, False)
-        log_z += work.lanes[PEAK]
-        row[size - 1], later = inverse(total), row
+        if job.route.wide:
+            weigh(job, work, step, False)
+            log_z += work.lanes[PEAK]
+        # A dual scale keeps the derivatives small along a row, unless they are centred already.
+        row[size - 1], later = inverse(constant(total) if job.inputs.centred else total), row
     for index in range(size if start else 0):
         checkpoint[index] = later[index]
     return log_z
@@ -127,7 +136,13 @@ def run_backward(job: Job, work: Work, group: int) -> int:
     for lane in range(job.route.width):
         work.rows[lane] = row = job.order[first + lane if lane < used else first]
         work.lanes[LENGTH, lane] = work.ends[lane] = inputs.lengths[row] if lane < used else 0
-    work.lanes[LARGEST], work.lanes[PEAK], work.lanes[TOTAL] = -math.inf, 0.0, zero(job)
+    work.lanes[LARGEST], work.lanes[TOTAL] = -math.inf, zero(job)
+    if job.route.dual and not job.route.wide:
+        for column in range(job.tables.num_columns):
+            work.columns[column] = 0.0
+        read_columns(job, work.columns, inputs.direction_by_row, work.rows, job.tables.num_columns, 1)
+        weigh(job, work, -1, False)
+        weigh(job, work, -1, True)
 
     log_z = to_double(full(job, 0.0))
     for start in range((work.ends[0] - 1) // job.segment * job.segment, -1, -job.segment):

@@ -41,7 +41,7 @@ def sum_kernel(job: Job) -> None:
             elif route.wide and not route.double:
                 largest = max(work.lanes[LARGEST, lane], job.inputs.totals[job.tables.num_entries + 2])
                 status = OUT_OF_RANGE if length and largest > _LARGEST_SINGLE else DONE
-            if job.inputs.has_tags and status != OUT_OF_RANGE:
+            if route.counts and not route.dual and job.inputs.has_tags and status != OUT_OF_RANGE:
                 score = follow_gold(job, row)
                 if math.isnan(score):
                     status = FORBIDDEN
@@ -49,7 +49,7 @@ def sum_kernel(job: Job) -> None:
                     status = SWAMPED
                 elif status != BROKEN:
                     job.value[row] = math.inf if status == INFEASIBLE else max(value - score, 0.0)
-            job.status[row] = status
+            job.status[row], job.errors[row] = status, error[lane]
             if status != DONE:
                 claim(job.counters, _FAILURES)
     restore_mode(mode)

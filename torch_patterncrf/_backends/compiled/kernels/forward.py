@@ -13,8 +13,8 @@ from __future__ import annotations
 from ..machine import (
     Lanes,
     Vectors,
+    constant,
     full,
-    inline,
     inverse,
     one,
     plus,
@@ -22,46 +22,17 @@ from ..machine import (
     subroutine,
     times,
     to_probability,
+    when,
     write_columns,
     zero,
 )
 from .backward import tape_row
 from .records import LENGTH, TOTAL, Job, Work
-from .step import locate, weigh, weight_of
+from .spans import follow_spans, report_spans
+from .step import advance, locate, weigh, weight_of
 
 _COLLECT_EVERY = 256
 """Steps. A longer float32 sum of flows would lose digits."""
-
-
-@inline
-def advance(
-    job: Job, work: Work, values: Vectors, following: Vectors, row: Vectors, correction: Lanes, floor: Lanes
-) -> Lanes:
-    """One step of the circuit, from the states in ``values`` to those in ``following``, whose sum it returns.
-
-    Adds up the arcs' flows, and leaves each label's marginal in ``columns``.
-    """
-    tables, flows, marginals = job.tables, work.flows, work.columns
-    sums = values + tables.num_states
-    for gate in range(tables.num_gates):
-        sums[gate] = plus(values[tables.gates[2 * gate]], values[tables.gates[2 * gate + 1]])
-    for label in range(tables.num_labels):
-        marginals[label], work.factors[label] = zero(job), times(row[tables.num_states + label], correction)
-
-    following[0] = total = zero(job)
-    for state in range(1, tables.num_states):
-        message, onward = zero(job), times(row[state], correction)
-        for arc in range(tables.arc_start[state], tables.arc_start[state + 1]):
-            entry = tables.arc_entry[arc]
-            term = times(weight_of(job, work, entry), values[tables.arc_source[arc]])
-            flows[entry] += to_probability(times(term, onward))
-            message = plus(message, term)
-        label = tables.state_label[state]
-        marginals[label] = plus(marginals[label], times(message, onward))
-        message = times(message, work.factors[label])
-        following[state] = message + floor if job.route.scaled else message
-        total += message
-    return total
 
 
 @subroutine
@@ -78,17 +49,41 @@ def _collect(job: Job, work: Work, least: Lanes) -> None:
         work.columns[column] += select(flow > least, flow, 0.0)
 
 
+@when(lambda route: not route.spans)
+def _report(job: Job, work: Work, step: int, row: Vectors, before: Lanes, after: Lanes, slack: Lanes) -> None:
+    """Write what a step has found. ``before`` is the correction that it ran with, and ``after`` the one that it gave."""
+    tables, sums, block = job.tables, job.sums, job.tables.block
+    for label in range(tables.num_labels):
+        marginal = times(work.columns[label], after)
+        if job.route.scaled or not sums.logarithms:
+            marginal = to_probability(marginal)
+            marginal = select(marginal > slack, marginal, 0.0)
+        work.columns[label] = marginal
+    if sums.num_columns > tables.num_labels:
+        _collect(job, work, slack)
+    write_columns(job, work.columns, sums.by_cell, work.cells, sums.num_columns)
+
+    if sums.listed and block.num_sources:
+        write_columns(job, work.gathered, sums.left, work.cells, block.num_sources)
+        for index in range(block.num_targets):
+            work.gathered[index] = row[block.targets[index]] * before
+        write_columns(job, work.gathered, sums.right, work.cells, block.num_targets)
+    if sums.listed and ((step + 1) % _COLLECT_EVERY == 0 or step + 1 == work.ends[0]):
+        least = slack * (step % _COLLECT_EVERY + 1)
+        for entry in range(tables.num_flows):
+            count = select(work.flows[entry] > least, work.flows[entry], 0.0)
+            work.counts[entry] = count + work.counts[entry] if step >= _COLLECT_EVERY else count
+            work.flows[entry] = 0.0
+
+
 @subroutine
 def run_forward(job: Job, work: Work) -> Lanes:
     """Write the group's marginals and flows, and return a bound on each row's error from underflow."""
     tables, sums, length, flows = job.tables, job.sums, work.lanes[LENGTH], work.flows
     num_states, num_labels = tables.num_states, tables.num_labels
-    per_pattern = job.route.wide or sums.num_columns > num_labels
-    for entry in range(tables.num_entries if per_pattern else tables.num_flows):
+    for entry in range(tables.num_entries if sums.num_columns > num_labels else tables.num_flows):
         flows[entry] = 0.0
-    for entry in range(0 if per_pattern else tables.num_flows):
-        work.counts[entry] = 0.0
-    values, following = work.values, work.values + (num_states + tables.num_gates)
+    values, following = work.values, work.values + tables.num_slots
     for state in range(num_states):
         values[state] = zero(job)
     values[0] = total = inverse(work.lanes[TOTAL])
@@ -99,15 +94,19 @@ def run_forward(job: Job, work: Work) -> Lanes:
     for step in range(work.ends[0]):
         row = tape_row(job, work, step)
         closes = locate(job, work, step, job.route.wide)
-        weigh(job, work, step, False)
-        if closes:
-            weigh(job, work, step, True)
-        floor = (total + tables.most_arcs) * (16 * tiny) * row[num_states + num_labels] + tiny
+        if job.route.wide:
+            weigh(job, work, step, False)
+            if closes:
+                weigh(job, work, step, True)
+        follow_spans(job, work, step, values, row, correction)
+        for label in range(num_labels):
+            work.factors[label] = times(row[num_states + label], correction)
+        floor = constant((total + tables.most_arcs) * (16 * tiny) * row[num_states + num_labels] + tiny)
         total = advance(job, work, values, following, row, correction, floor) + floor * num_states
         values, following = following, values
         if job.route.scaled:
             slack += select(length > step, (total + (tables.most_arcs + num_states)) * per_message, 0.0)
-        for state in range(1, num_states if closes else 1):
+        for state in range(1, num_states if closes and job.route.counts else 1):
             entry = tables.state_closer[state]
             flow = to_probability(times(values[state], weight_of(job, work, entry)))
             flows[entry] += select(length > step + 1, 0.0, select(length > step, flow, 0.0))
@@ -116,18 +115,9 @@ def run_forward(job: Job, work: Work) -> Lanes:
         mass = zero(job)
         for label in range(num_labels):
             mass = plus(mass, work.columns[label])
+        _report(job, work, step, row, correction, inverse(mass), slack)
         correction = inverse(mass)
-        for label in range(num_labels):
-            marginal = to_probability(times(work.columns[label], correction))
-            work.columns[label] = select(marginal > slack, marginal, 0.0)
-        if per_pattern:
-            _collect(job, work, slack)
-        write_columns(job, work.columns, sums.by_cell, work.cells, sums.num_columns)
-        if not per_pattern and ((step + 1) % _COLLECT_EVERY == 0 or step + 1 == work.ends[0]):
-            least = slack * (step % _COLLECT_EVERY + 1)
-            for entry in range(tables.num_flows):
-                work.counts[entry] += select(flows[entry] > least, flows[entry], 0.0)
-                flows[entry] = 0.0
-    if sums.num_columns and not per_pattern:
-        write_columns(job, work.counts, sums.flows, work.rows, tables.num_flows)
+        report_spans(job, work, step, correction)
+    if sums.listed:
+        write_columns(job, work.counts if work.ends[0] else flows, sums.flows, work.rows, tables.num_flows)
     return slack

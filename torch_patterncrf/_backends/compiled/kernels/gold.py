@@ -13,7 +13,7 @@ def follow_gold(job: Job, row: int) -> float:
     """The score, or NaN if the automaton refuses the tags. Takes their columns off any marginals."""
     inputs, tables, reader, sums = job.inputs, job.tables, job.tables.reader, job.sums
     start, length, state, score = row * inputs.time, inputs.lengths[row], reader.start, 0.0
-    listed, steps = sums.num_columns > 0 and not job.route.wide, length + 1 if length else 0
+    listed, steps = sums.listed, length + 1 if length else 0
     for step in range(steps, inputs.time + 1 if listed else 0):
         sums.gold[start + row + step] = UNIT
     for step in range(steps):

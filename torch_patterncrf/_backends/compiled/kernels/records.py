@@ -11,8 +11,9 @@ DONE, OUT_OF_RANGE, INFEASIBLE, BROKEN, FORBIDDEN, SWAMPED = range(6)
 UNIT, NEVER = range(2)
 
 # The vectors of Work.lanes: each row's length, the largest potential that it has read (infinite once one was NaN),
-# the sum over all its labellings as the tape scales it, and the score that was taken off the arcs' weights.
-LENGTH, LARGEST, TOTAL, PEAK = range(NUM_LANE_VECTORS := 4)
+# the sum over all its labellings as the tape scales it, the score that was taken off the arcs' weights,
+# and the probability of the span that it is in.
+LENGTH, LARGEST, TOTAL, PEAK, SPAN = range(NUM_LANE_VECTORS := 5)
 
 
 class Reader(Record):
@@ -29,9 +30,25 @@ class Reader(Record):
     """Negative at a root."""
 
 
+class Block(Record):
+    """Arcs that are run as a matrix product. Its results fill slots of their own, which plain arcs and terms read."""
+
+    num_sources: int
+    num_targets: int
+    sources: Int32s
+    targets: Int32s
+    size: int
+    entries: Int32s
+    """The matrix from sources to targets and then its transpose, in panels. ``NEVER`` where there is no arc."""
+    transpose: int
+    """Where that begins."""
+
+
 class Tables(Record):
     """The circuit. Its sets of columns are renumbered as *entries*, in the order in which a step meets them."""
 
+    serial: int
+    """No other tables have had it."""
     num_labels: int
     num_columns: int
     num_states: int
@@ -42,16 +59,23 @@ class Tables(Record):
     last_step: Int32s
     closes: Bytes
     reader: Reader
+    block: Block
 
     first_arc_entry: int
     """After ``UNIT``, ``NEVER`` and the entries that close a row."""
     num_flows: int
-    """The entries up to the last that an arc has."""
+    """The entries up to the last that a plain arc has."""
+    num_used: int
+    """Likewise, with those of the block."""
     num_entries: int
+    matrix: int
+    """Where the block's weights begin in ``Inputs.shared``."""
     num_step_sets: int
     tree: Int32s
     """For each step set and then each end set: its entry, its parent's and its column, ``num_columns`` at a root."""
 
+    num_slots: int
+    """The states, the gates and the results of the block."""
     num_gates: int
     gates: Int32s
     """Two slots per gate."""
@@ -66,9 +90,11 @@ class Tables(Record):
 
     num_inner: int
     """The transpose is a list of sums: first these, for the gates, and then the states', with the initial one last."""
+    num_spilled: int
+    """The inner sums, and after them the results of the block."""
     sum_start: Int64s
     term_slot: Int32s
-    """From the start of a row of the tape: a state in it or, from two rows on, an inner sum."""
+    """From the start of a row of the tape: a state in it or, from two rows on, a spilled value."""
     term_entry: Int32s
     sum_state: Int32s
     """The state of each sum after the inner ones."""
@@ -88,6 +114,13 @@ class Inputs(Record):
     mask: Bytes
     has_tags: int
     tags: Int64s
+    direction: Floats
+    """Like the potentials, their derivatives; or for spans, by label, whether it is allowed."""
+    direction_by_row: Floats
+    """``[rows * columns]``: the derivatives of the weights, on a route that is not wide."""
+    centred: int
+    restarts: Bytes
+    """``[rows * (time + 1)]``, by step: whether a span starts."""
     exponentiate: int
     """Whether ``shared`` holds probabilities, and not scores."""
 
@@ -98,7 +131,7 @@ class Inputs(Record):
     totals: Doubles
     """By entry, the sum of its columns' weights. Then the peaks taken off closers and arcs, and the largest weight."""
     shared: Scalars
-    """By entry: its weight, as far as that is the same for all rows and steps."""
+    """By entry: its weight, as far as that is the same for all rows and steps. Then the block's, in panels."""
 
 
 class Work(Record):
@@ -110,9 +143,11 @@ class Work(Record):
     factors: Vectors
     """By label."""
     weights: Vectors
-    """By entry, on a wide route: its weight at this step."""
+    """By entry, on a varying route: its weight at this step."""
     values: Vectors
-    """By slot: the forward messages, twice, for this step and the next."""
+    """By slot: the forward messages, twice, for this step and the next. Twice more for spans, and the allowed labels."""
+    gathered: Vectors
+    """The inputs of the block."""
     flows: Vectors
     """By entry: the probability of passing through it."""
     counts: Vectors
@@ -136,8 +171,16 @@ class Sums(Record):
     num_columns: int
     """Labels or patterns; 0 if only the range guard is wanted."""
     by_cell: Floats
+    logarithms: int
+    """Whether those of a route in logarithms stay so."""
+    spans: Doubles
+    listed: int
+    """Whether the next four are wanted."""
     flows: Floats
-    """``[rows * num_flows]``, unless the marginals are per pattern."""
+    """``[rows * num_flows]``."""
+    left: Scalars
+    """By cell and source of the block. With ``right``, by cell and target, and an arc's weight, it gives its flow."""
+    right: Scalars
     gold: Int32s
     """``[rows * (time + 1)]``: the entries that the tags pass through, padded with ``UNIT``."""
 
@@ -175,6 +218,8 @@ class Job(Record):
     """The threads that have started, the groups that they have taken, and the rows whose status is not ``DONE``."""
     value: Doubles
     """By row: log Z, the best score or the loss."""
+    errors: Doubles
+    """By row: the range guard's bound."""
     status: Bytes
     sums: Sums
     paths: Paths
@@ -184,10 +229,14 @@ class Tally(Record):
     """From the flows of a job to the gradient of the weights."""
 
     tables: Tables
-    sums: Sums
     num_rows: int
+    flows: Floats
     num_gold: int
     """For each row."""
+    gold: Int32s
+    pairs: Scalars
+    """``[sources * targets]`` for each result: the sum of ``left`` times ``right``."""
+    shared: Scalars
     summed: int
     """Whether ``counts`` is one sum over the rows, each times its factor, and not ``[rows * columns]``."""
     factors: Floats

@@ -15,26 +15,30 @@ import numpy as np
 from ..machine import Vectors, inline, subroutine, when
 from .backward import tape_row
 from .records import Job, Work
-from .step import locate, weigh
+from .step import in_panels, locate, weigh
 
 
 @inline
 def _list_moves(job: Job, work: Work, row: Vectors, lane: int, state: int) -> tuple[int, int]:
     """Fill ``terms`` and ``targets`` with the arcs that the state feeds. Returns their number and the first best."""
-    tables, count, best, peak = job.tables, 0, 0, -math.inf
+    tables, block, shared, count, best, peak = job.tables, job.tables.block, job.inputs.shared, 0, 0, -math.inf
     work.pending[0], waiting = tables.state_sum[state], 1
     while waiting:
         waiting -= 1
         index = work.pending[waiting]
         for term in range(tables.sum_start[index], tables.sum_start[index + 1]):
             slot, entry = tables.term_slot[term], tables.term_entry[term]
-            if slot >= tables.num_states:
-                work.pending[waiting], waiting = slot - 2 * tables.row_size, waiting + 1
+            source = slot - 2 * tables.row_size - tables.num_inner
+            if slot >= tables.num_states and source < 0:
+                work.pending[waiting], waiting = source + tables.num_inner, waiting + 1
                 continue
-            weight = np.float64(work.weights[entry, lane] if job.route.wide else job.inputs.shared[entry])
-            work.terms[count] = value = weight * row[slot, lane] if job.route.scaled else weight + row[slot, lane]
-            work.targets[count] = slot
-            best, peak, count = count if value > peak else best, value if value > peak else peak, count + 1
+            for move in range(1 if source < 0 else block.num_targets):
+                if source >= 0:
+                    slot, entry = block.targets[move], tables.matrix + in_panels(block, source, move)
+                weight = np.float64(work.weights[entry, lane] if job.route.wide else shared[entry])
+                work.terms[count] = value = weight * row[slot, lane] if job.route.scaled else weight + row[slot, lane]
+                work.targets[count] = slot
+                best, peak, count = count if value > peak else best, value if value > peak else peak, count + 1
     return count, best
 
 

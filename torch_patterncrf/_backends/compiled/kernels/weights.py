@@ -7,6 +7,7 @@ import math
 from ...._language import IGNORE_INDEX
 from ..machine import Kernel, subroutine
 from .records import NEVER, UNIT, Inputs, Tally
+from .step import in_panels
 
 
 @subroutine
@@ -46,28 +47,35 @@ def prepare_kernel(inputs: Inputs) -> None:
 
     inputs.shared[UNIT], inputs.shared[NEVER] = (1.0, 0.0) if inputs.exponentiate else (0.0, -math.inf)
     for arcs in range(2):
-        start, stop = (tables.first_arc_entry, tables.num_flows) if arcs else (2, tables.first_arc_entry)
+        start, stop = (tables.first_arc_entry, tables.num_used) if arcs else (2, tables.first_arc_entry)
         peak = -math.inf
         for entry in range(start, stop if inputs.exponentiate else start):
             peak = totals[entry] if totals[entry] > peak else peak
         totals[tables.num_entries + arcs] = peak = peak if peak > -math.inf else 0.0
         for entry in range(start, stop):
             inputs.shared[entry] = math.exp(totals[entry] - peak) if inputs.exponentiate else totals[entry]
+    for index in range(tables.block.size):
+        inputs.shared[tables.matrix + index] = inputs.shared[tables.block.entries[index]]
 
 
 @Kernel
 def count_kernel(tally: Tally) -> None:
     """A column scores whenever an entry that holds it does. Adds to ``counts``."""
-    tables, sums, totals = tally.tables, tally.sums, tally.totals
+    tables, block, totals = tally.tables, tally.tables.block, tally.totals
     for result in range(1 if tally.summed else tally.num_rows):
         for entry in range(tables.num_entries):
             totals[entry] = 0.0
         for row in range(result, tally.num_rows if tally.summed else result + 1):
             factor = tally.factors[row] if tally.summed else 1.0
             for entry in range(tables.num_flows):
-                totals[entry] += factor * sums.flows[row * tables.num_flows + entry]
+                totals[entry] += factor * tally.flows[row * tables.num_flows + entry]
             for index in range(row * tally.num_gold, (row + 1) * tally.num_gold):
-                totals[sums.gold[index]] -= factor
+                totals[tally.gold[index]] -= factor
+        for source in range(block.num_sources):
+            for target in range(block.num_targets):
+                index = in_panels(block, source, target)
+                pair = tally.pairs[(result * block.num_sources + source) * block.num_targets + target]
+                totals[block.entries[index]] += pair * tally.shared[tables.matrix + index]
         for index in range(tables.num_entries - 3, -1, -1):
             entry, parent, column = tables.tree[3 * index], tables.tree[3 * index + 1], tables.tree[3 * index + 2]
             totals[parent] += totals[entry]

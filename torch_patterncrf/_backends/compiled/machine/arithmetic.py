@@ -12,11 +12,8 @@ from .elementary import Emitter
 from .simd import operation
 
 
-def _zero(emit: Emitter, record: None = None) -> Value:
+def emit_zero(emit: Emitter, record: None = None) -> Value:
     return emit.real(0 if emit.route.scaled else -math.inf)
-
-
-zero = operation(_zero)
 
 
 @operation
@@ -24,8 +21,7 @@ def one(emit: Emitter, record: None) -> Value:
     return emit.real(1 if emit.route.scaled else 0)
 
 
-@operation
-def plus(emit: Emitter, left: Value, right: Value) -> Value:
+def emit_plus(emit: Emitter, left: Value, right: Value) -> Value:
     if emit.route.scaled:
         return emit.add(left, right)
     larger = emit.maximum(left, right)
@@ -36,16 +32,18 @@ def plus(emit: Emitter, left: Value, right: Value) -> Value:
     return emit.add(larger, emit.log(emit.add(1, emit.exp(emit.sub(smaller, larger)))))
 
 
-@operation
-def times(emit: Emitter, left: Value, right: Value) -> Value:
+def emit_times(emit: Emitter, left: Value, right: Value) -> Value:
     return emit.mul(left, right) if emit.route.scaled else emit.add(left, right)
+
+
+zero, plus, times = map(operation, (emit_zero, emit_plus, emit_times))
 
 
 @operation
 def inverse(emit: Emitter, value: Value) -> Value:
     """Of zero it is zero, so that a lane that has ended or died stays free of NaN."""
     result = emit.reciprocal(value) if emit.route.scaled else emit.sub(0, value)
-    return emit.select(emit.gt(value, _zero(emit)), result, _zero(emit))
+    return emit.select(emit.gt(value, emit_zero(emit)), result, emit_zero(emit))
 
 
 @operation

@@ -21,7 +21,7 @@ _CHECKSUM_BYTES = 32
 
 @cache
 def _sources() -> bytes:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))).digest()
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_PACKAGE.glob("*/*.py")))).digest()
 
 
 def _paths(key: object) -> Iterator[Path]:

@@ -30,6 +30,10 @@ class Emitter:
         first = self.builder.insert_element(self.floats(None), scalar, ir.IntType(32)(0))
         return self.builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), self.floats.count)(None))
 
+    def constant(self, value: Any) -> Any:
+        """The value without any derivative that it carries."""
+        return value
+
     def _integer(self, value: int) -> Any:
         return self.integers([value] * self.floats.count)
 

@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 
 from .compiler import subroutine
 from .simd import INT32, INT64, convert
-from .types import Floats, Int64s, Record, Vectors
+from .types import Floats, Int64s, Record, Route, Vectors
 
 _FLUSH_DENORMALS = 0x8040
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -34,12 +34,15 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
     return rows
 
 
-def _block_addresses(builder: Any, values: Any, width: int) -> tuple[list[Any], list[Any]]:
-    vectors, matrix, rows, num_columns, column = values
-    row_type = ir.VectorType(matrix.type.pointee, width).as_pointer()
-    starts = (builder.mul(builder.load(builder.gep(rows, [INT64(lane)])), num_columns) for lane in range(width))
+def _block_addresses(builder: Any, values: Any, route: Route) -> tuple[list[Any], list[Any]]:
+    vectors, matrix, rows, num_columns, column, part = values
+    row_type, half = (
+        ir.VectorType(item, route.width).as_pointer() for item in (matrix.type.pointee, vectors.type.pointee.element)
+    )
+    starts = (builder.mul(builder.load(builder.gep(rows, [INT64(lane)])), num_columns) for lane in range(route.width))
     in_matrix = [builder.bitcast(builder.gep(matrix, [builder.add(start, column)]), row_type) for start in starts]
-    return [builder.gep(vectors, [builder.add(column, INT64(offset))]) for offset in range(width)], in_matrix
+    wholes = (builder.gep(vectors, [builder.add(column, INT64(offset))]) for offset in range(route.width))
+    return [builder.gep(builder.bitcast(whole, half), [part]) for whole in wholes], in_matrix
 
 
 def _move_block(builder: Any, sources: list[Any], targets: list[Any]) -> None:
@@ -50,45 +53,47 @@ def _move_block(builder: Any, sources: list[Any], targets: list[Any]) -> None:
 
 
 @intrinsic
-def _read_block(typer: Any, vectors: Any, matrix: Any, rows: Any, num_columns: Any, column: Any) -> Any:
+def _read_block(typer: Any, vectors: Any, matrix: Any, rows: Any, num_columns: Any, column: Any, part: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        _move_block(builder, *reversed(_block_addresses(builder, values, vectors.route.width)))
+        _move_block(builder, *reversed(_block_addresses(builder, values, vectors.route)))
 
-    return types.none(vectors, matrix, rows, types.int64, types.int64), lower
+    return types.none(vectors, matrix, rows, types.int64, types.int64, types.int64), lower
 
 
 @intrinsic
-def _write_block(typer: Any, vectors: Any, matrix: Any, rows: Any, num_columns: Any, column: Any) -> Any:
+def _write_block(typer: Any, vectors: Any, matrix: Any, rows: Any, num_columns: Any, column: Any, part: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        _move_block(builder, *_block_addresses(builder, values, vectors.route.width))
+        _move_block(builder, *_block_addresses(builder, values, vectors.route))
 
-    return types.none(vectors, matrix, rows, types.int64, types.int64), lower
+    return types.none(vectors, matrix, rows, types.int64, types.int64, types.int64), lower
 
 
 @subroutine
-def read_columns(job: Record, vectors: Vectors, matrix: Floats, rows: Int64s, num_columns: int) -> None:
-    """``vectors[column, lane] = matrix[rows[lane], column]``."""
-    width = job.route.width
-    if num_columns >= width:
-        for column in range(0, num_columns, width):
-            _read_block(vectors, matrix, rows, num_columns, min(column, num_columns - width))
-    else:
-        for column in range(num_columns):
-            for lane in range(width):
-                vectors[column, lane] = matrix[rows[lane] * num_columns + column]
+def read_columns(job: Record, vectors: Vectors, matrix: Floats, rows: Int64s, num_columns: int, part: int) -> None:
+    """``vectors[column, lane] = matrix[rows[lane], column]``. Part 1 is the derivative of a dual number."""
+    width, column = job.route.width, 0
+    while num_columns - column > width // 8 and num_columns >= width:
+        _read_block(
+            vectors, matrix, rows, num_columns, column if column + width < num_columns else num_columns - width, part
+        )
+        column += width
+    for rest in range(column, num_columns):
+        for lane in range(width):
+            vectors[rest, part * width + lane] = matrix[rows[lane] * num_columns + rest]
 
 
 @subroutine
 def write_columns(job: Record, vectors: Vectors, matrix: Floats, rows: Int64s, num_columns: int) -> None:
-    """``matrix[rows[lane], column] = vectors[column, lane]``; of lanes with the same row, the first wins."""
-    width = job.route.width
-    if num_columns >= width:
-        for column in range(0, num_columns, width):
-            _write_block(vectors, matrix, rows, num_columns, min(column, num_columns - width))
-    else:
-        for column in range(num_columns):
-            for lane in range(width - 1, -1, -1):
-                matrix[rows[lane] * num_columns + column] = vectors[column, lane]
+    """The inverse, with the derivatives of dual numbers. Of lanes with the same row, the first wins."""
+    width, column, part = job.route.width, 0, 1 if job.route.dual else 0
+    while num_columns - column > width // 8 and num_columns >= width:
+        _write_block(
+            vectors, matrix, rows, num_columns, column if column + width < num_columns else num_columns - width, part
+        )
+        column += width
+    for rest in range(column, num_columns):
+        for lane in range(width - 1, -1, -1):
+            matrix[rows[lane] * num_columns + rest] = vectors[rest, part * width + lane]
 
 
 @intrinsic

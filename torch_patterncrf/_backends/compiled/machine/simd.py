@@ -16,6 +16,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
+from .duals import DualEmitter
 from .elementary import Emitter
 from .types import Lanes, Route
 
@@ -48,7 +49,7 @@ class VectorsType(Routed):
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: VectorType) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, vector.route.width))
+        super().__init__(manager, vector, ir.VectorType(element, vector.route.width * (1 + vector.route.dual)))
 
 
 @register_model(VectorsType)
@@ -65,7 +66,7 @@ def convert(builder: Any, value: Any, target: Any) -> Any:
 
 
 def _emitter(context: Any, builder: Any, vector: VectorType) -> Emitter:
-    return Emitter(builder, context.get_value_type(vector), vector.route)
+    return (DualEmitter if vector.route.dual else Emitter)(builder, context.get_value_type(vector), vector.route)
 
 
 def _as_vector(context: Any, builder: Any, value: Any, given: Any, vector: VectorType) -> Any:
@@ -140,6 +141,8 @@ maximum = operation(lambda emit, *operands: emit.maximum(*operands))
 """The second argument where either is NaN."""
 full = operation(lambda emit, record, value: value)
 """``full(record, value)`` has the value in every lane of the record's route."""
+constant = operation(lambda emit, vector: emit.constant(vector))
+"""A dual number without its derivative."""
 to_double = operation(lambda emit, vector: vector, types.float64)
 
 

@@ -23,6 +23,24 @@ class Route(NamedTuple):
     double_inputs: bool = False
     wide: bool = False
     """Whether longer patterns have potentials, so that the arcs' weights vary by step and lane."""
+    dual: bool = False
+    """Whether each number carries its derivative along a direction."""
+    spans: bool = False
+
+    @property
+    def varying(self) -> bool:
+        """Whether the arcs' weights differ between lanes."""
+        return self.wide or self.dual
+
+    @property
+    def dense(self) -> bool:
+        """Whether the tables may have a block."""
+        return not self.varying and self.semiring != "log"
+
+    @property
+    def counts(self) -> bool:
+        """Whether the flows through the arcs are of any use."""
+        return not (self.maximal or self.spans)
 
     @property
     def scaled(self) -> bool:
@@ -79,6 +97,8 @@ class Record:
 
     def __init_subclass__(cls) -> None:
         cls._offsets = {name: offset for offset, name in enumerate(cls.__annotations__)}
+        for name in cls._offsets:
+            setattr(cls, name, 0)
 
     def __init__(self, **fields: Any) -> None:
         self._words = words = array("q", bytes(8 * len(self._offsets)))

@@ -1,0 +1,62 @@
+"""A matrix product in the route's semiring, with its sums kept in registers.
+
+The matrix comes in panels, ``[outputs / PANEL, inputs, PANEL]``, so that it is read in the order in which it lies.
+Several rows share each of its numbers; a row that runs alone takes a panel's outputs as its lanes instead.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .arithmetic import emit_plus, emit_times, emit_zero
+from .compiler import when
+from .elementary import Emitter
+from .simd import INT64
+from .types import Record, Scalars, Vectors
+
+PANEL = 32
+_SUMS = 8
+"""Enough to hide the latency of an addition."""
+
+
+@intrinsic
+def _sum_some(typer: Any, outputs: Any, inputs: Any, matrix: Any, offset: Any, num_inputs: Any, first: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        outputs, inputs, matrix, offset, num_inputs, first = values
+        route, scalar = signature.args[0].route, matrix.type.pointee
+        alone = route.width == 1
+        emit = Emitter(builder, ir.VectorType(scalar, PANEL if alone else route.width), route)
+        sums = [cgutils.alloca_once_value(builder, emit_zero(emit)) for _ in range(1 if alone else _SUMS)]
+        within = builder.urem(first, INT64(PANEL))
+        start = builder.gep(
+            builder.gep(matrix, [offset]), [builder.add(builder.mul(builder.sub(first, within), num_inputs), within)]
+        )
+        with cgutils.for_range(builder, num_inputs) as loop:
+            value = builder.load(builder.gep(inputs, [loop.index]), align=4)
+            line = builder.gep(start, [builder.mul(loop.index, INT64(PANEL))])
+            if alone:
+                value = emit.spread(builder.extract_element(value, INT64(0)))
+                weights = [builder.load(builder.bitcast(line, emit.floats.as_pointer()), align=4)]
+            else:
+                weights = [emit.spread(builder.load(builder.gep(line, [INT64(index)]))) for index in range(_SUMS)]
+            for total, weight in zip(sums, weights, strict=True):
+                builder.store(emit_plus(emit, builder.load(total), emit_times(emit, weight, value)), total)
+        results = builder.bitcast(builder.gep(outputs, [first]), emit.floats.as_pointer())
+        for index, total in enumerate(sums):
+            builder.store(builder.load(total), builder.gep(results, [INT64(index)]), align=4)
+
+    return types.none(outputs, inputs, matrix, types.int64, types.int64, types.int64), lower
+
+
+@when(lambda route: route.dense)
+def multiply(
+    job: Record, outputs: Vectors, num_outputs: int, inputs: Vectors, num_inputs: int, matrix: Scalars, offset: int
+) -> None:
+    """``outputs[j] = sum of inputs[i] * matrix[i, j]``, with the matrix at ``offset``. It may fill the last panel."""
+    for first in range(0, num_outputs, PANEL if job.route.width == 1 else _SUMS):
+        _sum_some(outputs, inputs, matrix, offset, num_inputs, first)

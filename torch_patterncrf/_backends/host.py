@@ -1,0 +1,69 @@
+"""Running the compiled kernels for tensors that live on another device, by copying them to the host.
+
+A loop over time in tensor operations pays for thousands of launches, while the scores are often a few hundred kB.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._circuit import Structure
+from .._inputs import Batch, check_device, make_batch
+from .._runtime.modes import has_values
+from .choice import compiled_or_none
+
+# What the rule assumes, in seconds. An item is a state, a gate or an arc.
+_LAUNCHES_PER_STEP = 30 * 10e-6
+_DEVICE_ITEM = 5e-11
+_HOST_ITEM = 1.5e-10
+_COPIED_BYTE = 1e-10
+_FEWEST_ROWS = 8
+"""Fewer rows than this leave the host's vectors or threads idle, and so are no faster."""
+
+
+def host_is_cheaper(structure: Structure, rows: int, columns: int) -> bool:
+    """The cost of a step there, with its scores going one way and their gradient the other, against the device's."""
+    items = structure.circuit.num_slots + len(structure.circuit.arc_set)
+    host = max(rows, _FEWEST_ROWS) * items * _HOST_ITEM + 2 * rows * columns * 4 * _COPIED_BYTE
+    return host <= _LAUNCHES_PER_STEP + rows * items * _DEVICE_ITEM
+
+
+def _moves(structure: Structure, potentials: Any, backend: str) -> bool:
+    if not isinstance(potentials, Tensor) or potentials.is_cpu or potentials.dim() != 3 or not has_values(potentials):
+        return False
+    if backend != "auto":
+        return backend == "numba"
+    return compiled_or_none() is not None and host_is_cheaper(structure, potentials.shape[0], potentials.shape[2])
+
+
+def _to_host(tensors: list[Tensor]) -> list[Tensor]:
+    """In one differentiable copy, as each waits for the device. Tags and masks are exact as floats."""
+    dtype = torch.float64 if any(tensor.dtype == torch.float64 for tensor in tensors) else torch.float32
+    packed = torch.cat([tensor.reshape(-1).to(dtype) for tensor in tensors]).cpu()
+    parts = zip(packed.split([tensor.numel() for tensor in tensors]), tensors, strict=True)
+    return [
+        (part if given.requires_grad else part.detach())
+        .view(given.shape)
+        .to(torch.promote_types(given.dtype, torch.float32) if given.is_floating_point() else given.dtype)
+        for part, given in parts
+    ]
+
+
+def open_call(
+    structure: Structure, potentials: Tensor, weight: Tensor | None, mask: Tensor | None, backend: str, *others: Any
+) -> tuple[Any, ...]:
+    """A call's :class:`Batch` and then its other arguments, with their tensors where the backend will run."""
+    if not _moves(structure, potentials, backend):
+        return make_batch(structure, potentials, weight, mask, backend), *others
+    for name, given in ("the layer's weight", weight), ("mask", mask):
+        if given is not None:
+            check_device(name, given, potentials.device)
+    home, arguments = potentials.device, [potentials, weight, mask, *others]
+    moving = [i for i, x in enumerate(arguments) if isinstance(x, Tensor) and x.device == home and not x.is_complex()]
+    for index, moved in zip(moving, _to_host([arguments[index] for index in moving]), strict=True):
+        arguments[index] = moved
+    batch: Batch = make_batch(structure, *arguments[:3], backend)
+    return batch._replace(home=home), *arguments[3:]

@@ -1,0 +1,115 @@
+"""The network again, this time under autograd: derivatives of any order, and marginals that stay logarithms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ..._inputs import Batch
+from ..._runtime.logspace import finite_or_zero, log_index_add, log_sum
+from ..._runtime.modes import recorded, recording
+from ..protocol import Gradient
+from .layers import Layer
+from .scores import Scores
+
+
+def _steps(scores: Scores, backwards: bool = False) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """For each step: the rows that have it, the arcs' scores and the states'."""
+    order = slice(None, None, -1 if backwards else 1)
+    for steps in scores.chunks[order]:
+        kept = scores.packing.kept[:, steps.start : steps.stop, None].unbind(1)
+        yield from list(zip(kept, scores.arcs(steps), scores.states(steps), strict=True))[order]
+
+
+def _sums(layer: Layer, slots: Tensor, weights: Tensor | float = 0.0) -> Tensor:
+    terms = slots.gather(1, layer.source.expand(len(slots), -1)) + weights
+    return torch.cat([log_sum(block, 1) for block in layer.split(terms)], 1)
+
+
+def _shifted(fresh: Tensor, kept: Tensor, messages: Tensor) -> Tensor:
+    return (fresh - finite_or_zero(fresh.amax(1, keepdim=True))).where(kept, messages)
+
+
+def _forward(scores: Scores) -> tuple[list[Tensor], Tensor, Tensor]:
+    """The messages after each step and log Z, both less constants, and the rows in which that is finite."""
+    network, messages = scores.network, [scores.initial()]
+    for kept, arc_scores, state_scores in _steps(scores):
+        slots = torch.nn.functional.pad(messages[-1], (0, network.num_slots - network.num_states), value=-math.inf)
+        for layer in network.gates:
+            slots = slots.slice_scatter(_sums(layer, slots), 1, layer.slots.start, layer.slots.stop)
+        messages.append(_shifted(_sums(network.arcs, slots, arc_scores) + state_scores, kept, messages[-1]))
+    log_z = log_sum(messages[-1] + scores.closing, 1)
+    return messages[1:], log_z, log_z.isfinite() & ~scores.broken
+
+
+def _backward(scores: Scores) -> list[Tensor]:
+    """After each step, the sum over the rest of the row from each state, less a constant."""
+    network, messages = scores.network, [scores.closing]
+    nothing = scores.closing.new_full((len(scores.closing), network.num_slots), -math.inf)
+    for kept, arc_scores, state_scores in _steps(scores, backwards=True):
+        slots = log_index_add(
+            nothing, network.arcs.source, (messages[-1] + state_scores)[:, network.arcs.target] + arc_scores
+        )
+        for layer in reversed(network.gates):
+            slots = log_index_add(slots, layer.source, slots[:, layer.target])
+        messages.append(_shifted(slots[:, : network.num_states], kept, messages[-1]))
+    return messages[-2::-1]
+
+
+def log_marginals(batch: Batch) -> Tensor:
+    """See :meth:`Backend.log_marginals`. Differentiable."""
+    scores = Scores(batch)
+    before, _, sound = _forward(scores)
+    if not before:
+        return batch.potentials[..., : scores.num_labels].clone()
+    joint = torch.stack(before, 1) + torch.stack(_backward(scores), 1)
+    nothing = joint.new_full((*joint.shape[:2], scores.num_labels), -math.inf)
+    labels = log_index_add(nothing, scores.network.state_label, joint)
+    total = log_sum(labels, 2)[..., None]
+    logs = (labels - total.where(total > -math.inf, 0)).where(sound[:, None, None], -math.inf)
+    return scores.packing.unpack(logs.masked_fill(scores.broken[:, None, None], math.nan), -math.inf)
+
+
+def _pulled_back(batch: Batch, inner: Callable[[Batch, Sequence[Tensor]], Tensor]) -> Gradient:
+    """Each row's gradient of a scalar function of the batch and its scores; differentiable if grad mode is on."""
+    differentiable = torch.is_grad_enabled()
+    with recording():
+        weight = batch.potentials.new_zeros(()) if batch.weight is None else batch.weight.clone()
+        inputs = [
+            tensor.view_as(tensor) if differentiable and tensor.requires_grad else recorded(tensor)
+            for tensor in (batch.potentials, weight.expand(len(batch.potentials), batch.structure.num_patterns))
+        ]
+        mask = None if batch.mask is None else batch.mask.clone()
+        total = inner(batch._replace(potentials=inputs[0], weight=inputs[1], mask=mask), inputs) + inputs[0][:0].sum()
+        return Gradient(*torch.autograd.grad(total, inputs, create_graph=differentiable, materialize_grads=True))
+
+
+def hessian_product(batch: Batch, direction: Gradient) -> Gradient:
+    """See :meth:`Backend.curvature`."""
+
+    def inner(recorded: Batch, inputs: Sequence[Tensor]) -> Tensor:
+        _, log_z, sound = _forward(Scores(recorded))
+        gradient = torch.autograd.grad(log_z.where(sound, 0).sum(), inputs, create_graph=True, materialize_grads=True)
+        # A broken row has NaN marginals, and what comes back from them must not reach the weights.
+        by_position, by_row = (
+            direction.potentials.where(sound[:, None, None], 0),
+            direction.weight.where(sound[:, None], 0),
+        )
+        return (gradient[0][..., : by_position.shape[2]] * by_position).sum() + (gradient[1] * by_row).sum()
+
+    columns = batch.potentials.shape[2]
+    by_position, by_row = _pulled_back(batch.widened() if direction.potentials.shape[2] > columns else batch, inner)
+    return Gradient(by_position[..., :columns], by_row)
+
+
+def log_marginals_product(batch: Batch, upstream: Tensor) -> Gradient:
+    """See :meth:`Backend.log_slopes`."""
+
+    def inner(recorded: Batch, inputs: Sequence[Tensor]) -> Tensor:
+        logs = log_marginals(recorded)
+        return (logs.where(logs.isfinite(), 0) * upstream.where(logs.isfinite(), 0)).sum()
+
+    return _pulled_back(batch, inner)
