@@ -20,6 +20,7 @@ from patterncrf_training import (
     fit_tagger,
     load_tagger,
 )
+from patterncrf_training.tagger.bilstm import BiLSTMEncoder, Sizes
 from probes import RecordGradients
 
 from torch_patterncrf import PatternSet
@@ -137,6 +138,17 @@ def test_trainer_options_give_a_float32_model(train_file, tmp_path, options):
     trained = fit_tagger(train_file, tmp_path / "m", model=MODEL, training=training, trainer=QUICK | options)
     assert trained.model.crf.weight.dtype == torch.float32 and trained.model.crf.weight.any()
     torch.testing.assert_close(load_tagger(tmp_path / "m").model.state_dict(), trained.model.state_dict())
+
+
+def test_under_autocast_each_lstm_is_given_the_dtype_that_it_will_run_in():
+    """Given float32, torch picks a oneDNN kernel that has no bfloat16 form on a processor without AVX-512."""
+    encoder, dtypes = BiLSTMEncoder.for_corpus([["Ada", "left"]], Sizes(hidden=4, layers=2), 0.0), []
+    for module in encoder.modules():
+        if isinstance(module, torch.nn.LSTM):
+            module.register_forward_pre_hook(lambda _, inputs: dtypes.append(inputs[0].dtype))
+    with torch.autocast("cpu", torch.bfloat16):
+        encoder(**encoder.prepare([["Ada", "left"]]))
+    assert dtypes == [torch.bfloat16] * 6
 
 
 def test_a_run_that_was_never_scored_says_so(train_file, tmp_path):

@@ -55,6 +55,9 @@ class _BiLSTM(nn.Module):
 
     def forward(self, inputs: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """``[batch, time, input]`` to each direction's ``[batch, time, hidden]``, aligned with the input."""
+        if inputs.is_cpu and torch.is_autocast_enabled("cpu"):
+            # Torch asks whether oneDNN can take the dtype that it is given, not the one that autocast then makes of it.
+            inputs = inputs.to(torch.get_autocast_dtype("cpu"))
         batch, time, _ = inputs.shape
         positions = torch.arange(time, device=inputs.device)
         mirrored = (lengths[:, None] - 1 - positions) % time
