@@ -22,9 +22,9 @@ class _Parser(ArgumentParser):
         raise InputError(" ".join(message.split()) + " (see --help)")
 
 
-def _add_options(parser: ArgumentParser, options: Any) -> None:
+def _add_options(parser: ArgumentParser, options: Any, *, without: tuple[str, ...] = ()) -> None:
     group = parser.add_argument_group(options.__doc__.rstrip("."))
-    for option in fields(options):
+    for option in (option for option in fields(options) if option.name not in without):
         how: dict[str, Any] = {"action": "store_true"} if option.type is bool else {"type": option.type}
         group.add_argument(flag(option.name), default=option.default, help=option.metadata["help"], **how)
 
@@ -39,7 +39,7 @@ def _add_trainer(parser: ArgumentParser) -> None:
 
 def _fit(with_trainer: bool) -> ArgumentParser:
     parser = _Parser(description="Train a tagger on a labelled file.", epilog=_TRAINER)
-    parser.add_argument("train", help="CoNLL-U, CoNLL columns or JSON Lines.")
+    parser.add_argument("train", help="CoNLL columns, CoNLL-U, CSV or JSON.")
     parser.add_argument("--dev", help="Labelled file for early stopping; without it, a tenth of the training file.")
     parser.add_argument("--out", required=True, metavar="DIR", help="The model folder to write.")
     parser.add_argument("--overwrite", action="store_true", help="Replace the model in that folder.")
@@ -73,7 +73,7 @@ def _tag() -> ArgumentParser:
     parser.add_argument("file", nargs="?", default="-", metavar="FILE", help="A file, or - for standard input.")
     parser.add_argument("--confidence", action="store_true", help="Add the probability of each label.")
     parser.add_argument("--device", default="cpu", help="Where to run the model.")
-    _add_options(parser, FileOptions)
+    _add_options(parser, FileOptions, without=("unknown_label", "strict_labels"))
     return parser
 
 

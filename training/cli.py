@@ -19,16 +19,18 @@ def _fail(message: str) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit status: 0, or 2 when the input is at fault."""
+    """Run one command and return its exit status: 0, 2 when the input is at fault, or 130 after Ctrl-C."""
     if missing := [name for name in _EXTRA if importlib.util.find_spec(name) is None]:
         return _fail(f"{missing[0]} is missing; install torch-patterncrf with the extra [train]")
-    from . import commands
-    from .arguments import parse
-
+    if not sys.stderr.isatty():
+        os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
     log, handler = logging.getLogger(__package__), logging.StreamHandler()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
+        from . import commands
+        from .arguments import parse
+
         name, arguments = parse(sys.argv[1:] if argv is None else list(argv))
         getattr(commands, name)(arguments)
         sys.stdout.flush()
@@ -40,7 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
+        _fail(str(interrupt) or "interrupted")
         return 130
     finally:
         log.removeHandler(handler)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def _options(kind: Any, arguments: Any) -> Any:
-    return kind(**{option.name: arguments[option.name] for option in fields(kind)})
+    return kind(**{option.name: arguments[option.name] for option in fields(kind) if option.name in arguments})
 
 
 @contextmanager
@@ -79,8 +79,14 @@ def evaluate(arguments: Any) -> None:
     if arguments.json:
         print(json.dumps(scores))
         return
+    types = scores.pop("types", {})
     for name, value in scores.items():
         print(f"{name:<18} {value:.4f}" if isinstance(value, float) else f"{name:<18} {value}")
+    if types:
+        width = max(18, *map(len, types))
+        print(f"\n{'type':<{width}} precision  recall      f1  support")
+        for name, row in types.items():
+            print(f"{name:<{width}} {row['precision']:9.4f}  {row['recall']:.4f}  {row['f1']:.4f}  {row['support']:7}")
 
 
 def tag(arguments: Any) -> None:
@@ -117,8 +123,9 @@ def ocr(arguments: Any) -> None:
     orders, folds = dict.fromkeys(arguments.orders), dict.fromkeys(arguments.folds)
     for fold in folds:
         check_fold(words, fold)
+    progress = not arguments.json and sys.stderr.isatty()
     with _lightning():
-        results = [run_protocol(words, order, fold, not arguments.json) for order in orders for fold in folds]
+        results = [run_protocol(words, order, fold, progress) for order in orders for fold in folds]
     if arguments.json:
         keys = ("order", "fold", "patterns", "accuracy", "seconds")
         print(json.dumps([{key: getattr(result, key) for key in keys} for result in results]))

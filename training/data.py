@@ -15,16 +15,16 @@ from .grouping import batches_by_length
 from .model import OFF
 from .options import TrainingOptions
 
-Example = tuple[Any, Sequence[str]]
+Example = tuple[Any, Sequence[str | None]]
 
 
 class Batch(NamedTuple):
     """One process's share of a step."""
 
     inputs: Mapping[str, Tensor]
-    tags: Tensor  # [batch, time]; -100 for padding, and for a label that the model lacks
+    tags: Tensor  # [batch, time]; -100 for padding, an unlabelled position, and a label that the model lacks
     mask: Tensor  # [batch, time]
-    gold: list[Sequence[str]]  # empty if the share is empty: the tensors then hold a stand-in, of weight 0
+    gold: list[Sequence[str | None]]  # empty if the share is: the tensors then hold a stand-in, of weight 0
     weight: float  # times the summed loss: the processes' mean is then the whole step's loss per token
 
 
@@ -55,7 +55,7 @@ class _ShuffledBatches(Sampler[list[int]]):
 class _Batches(torch.utils.data.Dataset[Batch]):
     def __init__(self, data: "SequenceData", examples: Sequence[Example]) -> None:
         self._examples, self._prepare = examples, data.prepare_inputs
-        self._ids = {label: i for i, label in enumerate(data.labels)}
+        self._ids: dict[str | None, int] = {label: i for i, label in enumerate(data.labels)}
         trainer = data.trainer
         self._rank, self._processes = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
 
@@ -78,7 +78,7 @@ class SequenceData(LightningDataModule):
     ``Trainer(use_distributed_sampler=False)``.
 
     Args:
-        train: Pairs of an input and its label names, one for each position.
+        train: Pairs of an input and its label names, one for each position. ``None`` stands for any label.
         dev: The same, for validation. A label that is not in ``labels`` counts as a mistake.
         prepare_inputs: Turns a batch of inputs into the encoder's keyword arguments, padded on the right.
     """
@@ -94,7 +94,7 @@ class SequenceData(LightningDataModule):
         super().__init__()
         if not train or not all(len(tags) for _, tags in (*train, *dev)):
             raise ValueError("expected at least one training sequence, and at least one label in every sequence")
-        if unknown := {tag for _, tags in train for tag in tags} - set(labels):
+        if unknown := {tag for _, tags in train for tag in tags if tag is not None} - set(labels):
             raise ValueError(f"the training sequences use {sorted(unknown)}, which are not in labels")
         self._train, self._dev, self._options = train, dev, options
         self.labels, self.prepare_inputs = labels, prepare_inputs

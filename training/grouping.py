@@ -13,7 +13,10 @@ Item = TypeVar("Item")
 def hold_out(items: Sequence[Item], share: float, seed: int) -> tuple[list[Item], list[Item]]:
     """A seeded split into training items and at least one dev item."""
     if len(items) < 2:
-        raise InputError("one sequence is too few to hold some out for early stopping; add more, or give --dev")
+        raise InputError(
+            "one sequence is too few to hold some out for early stopping; "
+            "mark where sentences end, add more, or give --dev"
+        )
     held = set(random.Random(seed).sample(range(len(items)), math.ceil(share * len(items))))
     return [item for i, item in enumerate(items) if i not in held], [items[i] for i in sorted(held)]
 

@@ -1,6 +1,7 @@
 """One training run on Lightning's Trainer: weight averaging, early stopping, checkpoints and resuming."""
 
 import logging
+import signal
 import sys
 import time
 import warnings
@@ -33,6 +34,19 @@ def without_idle_advice() -> Iterator[None]:
         for text in ("not have many workers", "exists and is not empty", "than the logging interval", "LeafSpec"):
             warnings.filterwarnings("ignore", f".*{text}")
         yield
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Let Ctrl-C through. Lightning turns it into exit status 1, and leaves the process deaf to the next."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit as exit:
+        if not isinstance(exit.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, handler)
+        raise KeyboardInterrupt from None
 
 
 class Run(NamedTuple):
@@ -136,7 +150,7 @@ def train(
     last, best = folder / LAST_CHECKPOINT, folder / "best.ckpt"
     if last.exists() and runner.is_global_zero:
         _log.info("resuming from %s", last)
-    with without_idle_advice():
+    with without_idle_advice(), interruptible():
         runner.fit(module, datamodule=data, ckpt_path=last if last.exists() else None, weights_only=True)
     if not runner.is_global_zero:
         return Run(history.epochs, {}, False)

@@ -1,12 +1,17 @@
 """Accuracy and span scores as one torchmetrics metric, so that processes add up counts and not ratios."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from .schemes import first_break, forbidden_pairs, spans
+from .prediction import Span
+from .schemes import forbidden_pairs, is_valid, spans
+
+Predicted = Sequence[Sequence[str]]
+Gold = Sequence[Sequence[str | None]]
 
 _COUNTS = ("sequences", "tokens", "correct", "gold_spans", "predicted_spans", "matched_spans", "invalid_sequences")
 
@@ -15,8 +20,35 @@ def _ratio(part: int, whole: int) -> float:
     return part / whole if whole else 0.0
 
 
+def _span_scores(matched: int, predicted: int, gold: int) -> dict[str, float]:
+    return {
+        "precision": _ratio(matched, predicted),
+        "recall": _ratio(matched, gold),
+        "f1": _ratio(2 * matched, predicted + gold),
+    }
+
+
+def _scored_spans(guess: Sequence[str], truth: Sequence[str | None], scheme: str) -> list[set[Span]]:
+    """The predicted and the gold spans. An unlabelled token agrees with the guess, and no span over it is scored."""
+    filled = [guessed if true is None else true for guessed, true in zip(guess, truth, strict=True)]
+    return [{s for s in spans(tags, scheme) if None not in truth[s.start : s.stop]} for tags in (guess, filled)]
+
+
+def type_scores(predicted: Predicted, gold: Gold, scheme: str) -> dict[str, dict[str, float]]:
+    """Precision, recall, F1 and the number of gold spans, for each type that occurs on either side."""
+    matched, guessed, true = Counter[str](), Counter[str](), Counter[str]()
+    for guess, truth in zip(predicted, gold, strict=True):
+        ours, theirs = _scored_spans(guess, truth, scheme)
+        for counter, found in ((matched, ours & theirs), (guessed, ours), (true, theirs)):
+            counter.update(span.type for span in found)
+    return {
+        name: _span_scores(matched[name], guessed[name], true[name]) | {"support": true[name]}
+        for name in sorted(guessed | true)
+    }
+
+
 class LabelScores(Metric):
-    """Token accuracy and, under a scheme, micro-averaged exact-match span scores. All are fractions."""
+    """Accuracy on the labelled tokens and, under a scheme, micro-averaged exact-match span scores, as fractions."""
 
     full_state_update = False
     counts: Tensor
@@ -27,27 +59,26 @@ class LabelScores(Metric):
         self._forbidden = set(forbidden_pairs(labels, scheme)) if scheme else set()
         self.add_state("counts", torch.zeros(len(_COUNTS), dtype=torch.int64), dist_reduce_fx="sum")
 
-    def update(self, predicted: Sequence[Sequence[str]], gold: Sequence[Sequence[str]]) -> None:
+    def update(self, predicted: Predicted, gold: Gold) -> None:
         counts = dict.fromkeys(_COUNTS, 0)
         for guess, truth in zip(predicted, gold, strict=True):
             counts["sequences"] += 1
-            counts["tokens"] += len(truth)
+            counts["tokens"] += sum(tag is not None for tag in truth)
             counts["correct"] += sum(a == b for a, b in zip(guess, truth, strict=True))
             if self.scheme:
-                guessed, true = set(spans(guess)), set(spans(truth))
+                # A string of one-character labels is a sequence too, but None cannot be looked for in it.
+                guessed, true = _scored_spans(guess, list(truth), self.scheme)
                 counts["gold_spans"] += len(true)
                 counts["predicted_spans"] += len(guessed)
                 counts["matched_spans"] += len(guessed & true)
-                counts["invalid_sequences"] += first_break(guess, self._forbidden) is not None
+                counts["invalid_sequences"] += not is_valid(guess, self._forbidden)
         self.counts += self.counts.new_tensor(list(counts.values()))
 
     def compute(self) -> dict[str, float]:
         count = dict(zip(_COUNTS, self.counts.tolist(), strict=True))
         scores = {"accuracy": _ratio(count["correct"], count["tokens"])}
         if self.scheme:
-            matched, predicted, gold = count["matched_spans"], count["predicted_spans"], count["gold_spans"]
-            scores["span_f1"] = _ratio(2 * matched, predicted + gold)
-            scores["span_precision"] = _ratio(matched, predicted)
-            scores["span_recall"] = _ratio(matched, gold)
+            of_spans = _span_scores(count["matched_spans"], count["predicted_spans"], count["gold_spans"])
+            scores |= {f"span_{name}": of_spans[name] for name in ("f1", "precision", "recall")}
             scores["invalid_sequences"] = count["invalid_sequences"]
         return scores | {"sequences": count["sequences"], "tokens": count["tokens"]}

@@ -57,13 +57,22 @@ class SequenceLabeller(nn.Module):
             return scores
         return torch.cat([scores, nn.functional.linear(hidden, self.pattern_projection)], dim=-1)
 
-    def loss(self, inputs: Mapping[str, Tensor], tags: Tensor) -> Tensor:
-        """Negative log-likelihood, summed over the batch. ``tags`` is ``[batch, time]``, -100 for padding."""
+    def loss(self, inputs: Mapping[str, Tensor], tags: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Negative log-likelihood, summed over the batch. ``tags`` is ``[batch, time]``, -100 for padding.
+
+        Given a ``mask``, a tag of -100 at a position that it keeps stands for any label.
+        """
         potentials = self(inputs)
         if self._is_softmax:
             logits = (potentials + self.crf.weight).flatten(0, 1)
             return nn.functional.cross_entropy(logits, tags.flatten(), ignore_index=OFF, reduction="sum")
-        return self.crf(potentials, tags, reduction="sum")
+        if mask is None:
+            return self.crf(potentials, tags, reduction="sum")
+        return self.crf(potentials, self.allowed(tags), mask, reduction="sum")
+
+    def allowed(self, tags: Tensor) -> Tensor:
+        """``[batch, time, labels]``: each position's own label, or all of them for -100."""
+        return (tags[..., None] == torch.arange(len(self.labels), device=tags.device)) | (tags[..., None] == OFF)
 
     def decode(self, inputs: Mapping[str, Tensor], mask: Tensor) -> Tensor:
         """The most probable labels, ``[batch, time]``; -100 where masked."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from .data import Batch
 from .errors import InputError
 from .metrics import LabelScores
-from .model import SequenceLabeller
+from .model import OFF, SequenceLabeller
 from .options import TrainingOptions
 
 
@@ -28,7 +28,9 @@ class LabellingModule(LightningModule):
         self._scores = LabelScores(model.labels, scheme)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        loss = self.model.loss(batch.inputs, batch.tags) * batch.weight
+        # Whole labellings are scored without a second sweep, so the mask is only given where it is needed.
+        partial = {"mask": batch.mask} if (batch.mask & (batch.tags == OFF)).any() else {}
+        loss = self.model.loss(batch.inputs, batch.tags, **partial) * batch.weight
         self.log("train_loss", loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True)
         return loss
 

@@ -1,8 +1,9 @@
 """Every option, its default and its help, once. Plain Python, so that ``--help`` does not wait for torch."""
 
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 from .errors import InputError
 
@@ -29,21 +30,34 @@ class _Options:
 class FileOptions(_Options):
     """How to read a file."""
 
-    format: Literal["auto", "conllu", "conll", "jsonl", "text"] = _option("auto", "Format of the input.")
-    column: str | None = _option(
-        None, "Where the labels are: a CoNLL-U name (upos), a CoNLL column number (the last) or a JSON key (tags)."
+    format: Literal["auto", "conllu", "conll", "csv", "jsonl", "offsets", "text"] = _option(
+        "auto", "Format of the input."
     )
-    token_column: int | None = _option(None, "CoNLL column of the tokens (1).")
+    column: str | None = _option(
+        None, "Where the labels are: a column's name or number, a JSON key, or an attribute in CoNLL-U's MISC."
+    )
+    token_column: int | str | None = _option(None, "Where the tokens are: a column's name or number, or a JSON key.")
     encoding: str | None = _option(None, "Encoding of files without a byte-order mark (UTF-8).")
+    labels: str | Sequence[str] | None = _option(None, "Names of the labels 0, 1, 2 and so on, as in O,B-PER,I-PER.")
+    unknown_label: str | None = _option(None, "A label that stands for any label: its tokens are unlabelled.")
+    strict_labels: bool = _option(False, "Stop at a gold label that breaks the scheme, instead of repairing it.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        names = self.label_names()
+        if "" in names or len(set(names)) < len(names):
+            raise InputError(f"--labels must name each label once, with commas between; got {','.join(names)}")
+
+    def label_names(self) -> list[str]:
+        names = self.labels.split(",") if isinstance(self.labels, str) else self.labels or ()
+        return [unicodedata.normalize("NFC", str(name).strip()) for name in names]
 
     def layout(self) -> dict[str, Any]:
         """What a model remembers of its training file."""
         return {"format": self.format, "column": self.column, "token_column": self.token_column}
 
-    def resolved(self, format: Any, trained_on: Mapping[str, Any]) -> Self:
+    def resolved(self, format: Any, trained_on: Mapping[str, Any]) -> "FileOptions":
         """With the format known, and the training file's columns as defaults if that had the same format."""
-        if self.token_column is not None and format != "conll":
-            raise InputError(f"--token-column is for CoNLL columns, but the format is {format}")
         inherited = trained_on if trained_on.get("format") == format else {}
         return replace(
             self,
@@ -63,7 +77,7 @@ class ModelOptions(_Options):
     potentials: Literal["shared", "position"] = _option(
         "shared", "One weight per pattern, or also a score from the encoder at each position."
     )
-    scheme: Literal["auto", "none", "BIO", "IOB1", "BIOES", "BILOU", "BMES"] = _option(
+    scheme: Literal["auto", "none", "BIO", "IOB1", "BIOES", "BILOU", "BMES", "IO"] = _option(
         "auto", "Span scheme of the labels."
     )
     unconstrained: bool = _option(False, "Score spans, but allow label sequences that break the scheme.")

@@ -1,89 +1,99 @@
-"""Span schemes: which one a corpus follows, where it breaks it, and the spans that its labels mark."""
+"""Span schemes: the spans that labels mark, and the labels that a scheme has for those spans.
 
-from collections.abc import Collection, Iterable, Sequence
+Labels are read as conlleval reads them, so every sequence marks some spans. ``None`` is an unlabelled token.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 from torch_patterncrf import END, START, constraints
 
-from .errors import InputError
 from .prediction import Span
 from .readers.base import Block
 
-_PREFIXES = {"BIO": "BI", "IOB1": "BI", "BIOES": "BIES", "BILOU": "BILU", "BMES": "BMES"}
-_OPENING, _CLOSING = ("B", "S", "U"), ("E", "L", "S", "U")
+# The prefix of a span's first, inner, last and only token.
+_PREFIXES = {"BIO": "BIIB", "IOB1": "BIIB", "BIOES": "BIES", "BILOU": "BILU", "BMES": "BMES"}
+_OPENING, _CLOSING = "BSU", "ELSU"
 
 
-def _fits(label: str, scheme: str) -> bool:
-    return label == "O" or (label[0] in _PREFIXES[scheme] and label[1:2] in ("", "-", "_"))
+def _has_prefix(label: str, prefixes: str) -> bool:
+    return label == "O" or (label[0] in prefixes and label[1:2] in ("", "-", "_"))
 
 
-def spans(tags: Iterable[str]) -> list[Span]:
-    """The spans marked in any scheme. As in conlleval, an inside label that continues nothing opens a span."""
+def fits(label: str, scheme: str) -> bool:
+    return is_readable(label, scheme) if scheme == "IO" else _has_prefix(label, _PREFIXES[scheme])
+
+
+def is_readable(label: str, scheme: str) -> bool:
+    """Whether the label says where in a span it is, if only in another scheme's letters. IO has bare types."""
+    return not label.startswith(("B-", "B_")) if scheme == "IO" else _has_prefix(label, "BIESLUM")
+
+
+def _continues(before: str, tag: str) -> bool:
+    return "O" not in (before, tag) and before[2:] == tag[2:] and before[0] not in _CLOSING and tag[0] not in _OPENING
+
+
+def spans(tags: Iterable[str], scheme: str | None = None) -> list[Span]:
+    """The spans marked in any scheme. An inside label that continues nothing opens a span."""
     found: list[Span] = []
-    open_type = None
+    before = "O"
     for position, tag in enumerate(tags):
-        prefix, span_type = tag[0], tag[2:]
-        if tag == "O":
-            open_type = None
-            continue
-        start = position if prefix in _OPENING or span_type != open_type else found.pop().start
-        found.append(Span(start, position + 1, span_type))
-        open_type = None if prefix in _CLOSING else span_type
+        if tag != "O":
+            if scheme == "IO" and not tag.startswith(("I-", "I_")):
+                tag = f"I-{tag}"
+            found.append(Span(found.pop().start if _continues(before, tag) else position, position + 1, tag[2:]))
+        before = tag
     return found
 
 
+def _rewritten(before: str | None, tag: str | None, after: str | None, scheme: str) -> str | None:
+    """The label that ``scheme`` has for this place in a span. Beside an unlabelled token, its own prefix is trusted."""
+    if tag is None or tag == "O" or scheme == "IO":
+        return tag
+    opens = tag[0] in _OPENING if before is None else not _continues(before, tag)
+    closes = tag[0] in _CLOSING if after is None else not _continues(tag, after)
+    if scheme == "IOB1":
+        opens = opens and (before is None or (before != "O" and before[2:] == tag[2:]))
+    first, inner, last, only = tuple(_PREFIXES[scheme])
+    return ((only if closes else first) if opens else (last if closes else inner)) + tag[1:]
+
+
+def _contexts(tags: Sequence[str | None]) -> Iterator[tuple[str | None, str | None, str | None]]:
+    return zip(["O", *tags], tags, [*tags[1:], "O"], strict=False)
+
+
+def repaired(tags: Sequence[str | None], scheme: str) -> list[str | None]:
+    """The same spans in valid labels."""
+    return [_rewritten(*context, scheme) for context in _contexts(tags)]
+
+
 def forbidden_pairs(labels: Sequence[str], scheme: str) -> list[Any]:
-    return list(constraints.tagging_scheme(labels, scheme))
+    return [] if scheme == "IO" else list(constraints.tagging_scheme(labels, scheme))
 
 
-def first_break(tags: Sequence[str], forbidden: Collection[Any]) -> int | None:
-    """Index of the first label that may not follow what precedes it; ``len(tags)`` if the end comes too early."""
-    pairs = zip([START, *tags], [*tags, END], strict=True)
-    return next((position for position, pair in enumerate(pairs) if pair in forbidden), None)
-
-
-def _complaints(sentences: Sequence[Block], scheme: str) -> list[InputError]:
-    way_out = "correct it, or choose another --scheme (or none)"
-    for sentence in sentences:
-        for line, tag in zip(sentence.token_lines, sentence.tags, strict=True):
-            if not _fits(tag, scheme):
-                return [line.error(f"{tag!r} is not a {scheme} label; {way_out}")]
-    forbidden = set(forbidden_pairs(sorted({tag for sentence in sentences for tag in sentence.tags}), scheme))
-    complaints = []
-    for sentence in sentences:
-        tags, position = sentence.tags, first_break(sentence.tags, forbidden)
-        if position is None:
-            continue
-        if position == len(tags):
-            position, cause = position - 1, "end a sentence"
-        else:
-            cause = f"follow {tags[position - 1]!r}" if position else "start a sentence"
-        line = sentence.token_lines[position]
-        where = f"{tags[position]!r} on {sentence.tokens[position]!r}"
-        complaints.append(line.error(f"{where} cannot {cause} in {scheme}; {way_out}"))
-    return complaints
-
-
-def check_scheme(sentences: Sequence[Block], scheme: str | None) -> None:
-    """Raise for the first gold label that breaks the scheme."""
-    if scheme is not None and (complaints := _complaints(sentences, scheme)):
-        raise complaints[0]
+def is_valid(tags: Sequence[str], forbidden: Collection[Any]) -> bool:
+    return not any(pair in forbidden for pair in zip([START, *tags], [*tags, END], strict=True))
 
 
 def choose_scheme(sentences: Sequence[Block], asked: str) -> str | None:
-    """The scheme asked for or, for ``auto``, the one that the labels are written in and break least often."""
+    """The scheme asked for or, for ``auto``, the one that the labels are written in and that needs fewest repairs."""
     if asked != "auto":
         return None if asked == "none" else asked
-    tags = [tag for sentence in sentences for tag in sentence.tags]
-    labels = set(tags)
-    candidates = [scheme for scheme in _PREFIXES if all(_fits(label, scheme) for label in labels)]
-    if all(len(label) == 1 for label in labels):
+    counts = Counter(tag for sentence in sentences for tag in sentence.tags if tag is not None and tag != "O")
+    if all(len(label) == 1 for label in counts):
         # Bare letters are more often classes (E for strand, S for bend) than a scheme, unless they spell one out.
-        candidates = [scheme for scheme in candidates if labels - {"O"} == set(_PREFIXES[scheme])]
-    elif not candidates:
+        candidates = [scheme for scheme, prefixes in _PREFIXES.items() if counts.keys() == set(prefixes)]
+    else:
         # A few mistyped labels must be reported, not turn the scheme off.
-        typed = [tag for tag in tags if tag != "O"]
-        share = {scheme: sum(_fits(tag, scheme) for tag in typed) / len(typed) for scheme in _PREFIXES}
-        best = max(share, key=share.__getitem__)
-        return best if share[best] > 0.5 else None
-    return min(candidates, key=lambda scheme: len(_complaints(sentences, scheme)), default=None)
+        candidates = [
+            scheme
+            for scheme, prefixes in _PREFIXES.items()
+            if 2 * sum(count for label, count in counts.items() if _has_prefix(label, prefixes)) > counts.total()
+        ]
+    contexts = Counter(context for sentence in sentences for context in _contexts(sentence.tags))
+
+    def repairs(scheme: str) -> int:
+        return sum(count for context, count in contexts.items() if _rewritten(*context, scheme) != context[1])
+
+    return min(candidates, key=repairs, default=None)

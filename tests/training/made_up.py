@@ -9,6 +9,7 @@ import numpy as np
 
 FIXTURES = Path(__file__).parent / "fixtures"
 QUICK = {"accelerator": "cpu", "enable_progress_bar": False}
+SMALL = ("--hidden-size", 8, "--max-epochs", 1, "--min-epoch-steps", 2, "--trainer.accelerator", "cpu")
 
 PEOPLE = [["Ada"], ["Ada", "Moss"], ["Tom", "Reed"], ["Zoë", "van", "Dam"]]
 PLACES = [["Oslo"], ["Lima"], ["New", "York"], ["San", "José"]]
@@ -35,6 +36,11 @@ def write_columns(path, sentences):
 def write_jsonl(path, sentences):
     path.write_text("".join(json.dumps({"tokens": tokens, "tags": tags}) + "\n" for tokens, tags in sentences))
     return path
+
+
+def saved(folder, name, content):
+    (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return folder / name
 
 
 def write_letters(path, words_per_fold=12):

@@ -13,6 +13,12 @@ class KillInEpoch2(Callback):
             os.kill(os.getpid(), signal.SIGKILL)
 
 
+class InterruptInEpoch2(Callback):
+    def on_train_batch_end(self, trainer, module, outputs, batch, batch_idx):
+        if trainer.current_epoch == 1:
+            raise KeyboardInterrupt
+
+
 class RecordGradients(Callback):
     """Saves every step's gradients, taken without dropout and at the initial weights."""
 

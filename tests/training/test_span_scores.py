@@ -1,9 +1,13 @@
+import random
+
 import pytest
 from made_up import write_columns
 from patterncrf_training import FileOptions, InputError
-from patterncrf_training.metrics import LabelScores
+from patterncrf_training.labels import repair
+from patterncrf_training.metrics import LabelScores, type_scores
 from patterncrf_training.readers import read_labelled
-from patterncrf_training.schemes import check_scheme, choose_scheme, spans
+from patterncrf_training.schemes import choose_scheme, forbidden_pairs, is_valid, repaired, spans
+from seqeval.metrics import classification_report
 
 
 def corpus(folder, *rows):
@@ -43,15 +47,15 @@ def test_every_scheme_marks_the_same_spans(tags):
 def test_the_scheme_is_detected(tmp_path, rows, scheme):
     sentences = corpus(tmp_path, *rows)
     assert choose_scheme(sentences, "auto") == scheme
-    check_scheme(sentences, scheme)
+    repair(sentences, scheme, strict=True)
 
 
 @pytest.mark.parametrize(
     ("rows", "asked", "message"),
     [
-        (["B-A O", "B-A O", "O I-A"], "auto", "gold:8: 'I-A' on 'w' cannot follow 'O' in BIO"),
-        (["I-A O"], "BIO", "gold:1: 'I-A' on 'w' cannot start a sentence in BIO"),
-        (["S-A B-A E-A B-A"], "BIOES", "gold:4: 'B-A' on 'w' cannot end a sentence in BIOES"),
+        (["B-A O", "B-A O", "O I-A"], "auto", "gold:8: 'I-A' on 'w' breaks BIO, which has 'B-A' there"),
+        (["I-A O"], "BIO", "gold:1: 'I-A' on 'w' breaks BIO, which has 'B-A' there"),
+        (["S-A B-A E-A B-A"], "BIOES", "gold:4: 'B-A' on 'w' breaks BIOES, which has 'S-A' there"),
         (["B-A I-A B-A b-A"], "auto", "gold:4: 'b-A' is not a BIO label"),
         (["NOUN"], "BIO", "gold:1: 'NOUN' is not a BIO label"),
     ],
@@ -59,7 +63,75 @@ def test_the_scheme_is_detected(tmp_path, rows, scheme):
 def test_gold_labels_that_break_the_scheme_are_located(tmp_path, rows, asked, message):
     sentences = corpus(tmp_path, *rows)
     with pytest.raises(InputError, match=message):
-        check_scheme(sentences, choose_scheme(sentences, asked))
+        repair(sentences, choose_scheme(sentences, asked), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "broken", "mended"),
+    [
+        ("BIO", "I-A I-A I-B O I_A", "B-A I-A B-B O B_A"),
+        ("BIO", "S-A B-A E-A", "B-A B-A I-A"),
+        ("IOB1", "B-A B-A B-B O B-A", "I-A B-A I-B O I-A"),
+        ("BIOES", "B-A O I-A E-A E-A B-A I-A", "S-A O B-A E-A S-A B-A E-A"),
+        ("BILOU", "L-A B-A I-B L-B", "U-A U-A B-B L-B"),
+        ("BMES", "M M B E E", "B E B E S"),
+        ("BIO", "? I-A O I-A ?", "? I-A O B-A ?"),
+        ("BIOES", "B-A ? E-A ? I-A O", "B-A ? E-A ? E-A O"),
+    ],
+)
+def test_broken_labels_are_repaired(scheme, broken, mended):
+    broken, mended = ([None if tag == "?" else tag for tag in tags.split()] for tags in (broken, mended))
+    assert repaired(broken, scheme) == mended
+
+
+def test_repairs_get_one_warning_with_their_count_and_places(tmp_path, caplog):
+    sentences = corpus(tmp_path, "B-A O B-A I-A B-B", "O I-A", "I-B O B-B")
+    repair(sentences, choose_scheme(sentences, "auto"), strict=False)
+    (message,) = caplog.messages
+    assert "repaired 2 label(s)" in message and "gold:8 (I-A as B-A)" in message and "gold:10 (I-B as B-B)" in message
+    assert [sentence.tags for sentence in sentences[1:]] == [["O", "B-A"], ["B-B", "O", "B-B"]]
+
+
+@pytest.mark.parametrize(
+    ("scheme", "prefixes"), [("BIO", "BI"), ("IOB1", "BI"), ("BIOES", "BIES"), ("BILOU", "BILU"), ("BMES", "BMES")]
+)
+def test_scores_of_repaired_labels_are_those_of_seqeval_on_the_broken_ones(scheme, prefixes):
+    generator, labels = random.Random(0), ["O", *(f"{prefix}-{name}" for prefix in prefixes for name in ("A", "x-y"))]
+    gold = [generator.choices(labels, k=generator.randint(1, 8)) for _ in range(200)]
+    predicted = [[tag if generator.random() < 0.7 else generator.choice(labels) for tag in row] for row in gold]
+    mended = [repaired(row, scheme) for row in gold]
+    assert all(is_valid(row, set(forbidden_pairs(labels, scheme))) for row in mended) and mended != gold
+
+    # Its default mode knows only the letters B, I, E and S.
+    lettered = (
+        [[tag.translate(str.maketrans("LUM", "ESI")) for tag in row] for row in rows] for rows in (gold, predicted)
+    )
+    expected = classification_report(*lettered, output_dict=True)
+    scores = LabelScores(labels, scheme)
+    scores.update(predicted, mended)
+    ours = [scores.compute()[f"span_{name}"] for name in ("precision", "recall", "f1")]
+    assert ours == pytest.approx(list(expected["micro avg"].values())[:3])
+    by_type = type_scores(predicted, mended, scheme)
+    assert list(by_type) == ["A", "x-y"]
+    for name, row in by_type.items():
+        assert list(row.values()) == pytest.approx(list(expected[name].values()))
+
+
+def test_in_io_each_run_of_a_label_is_a_span():
+    found = spans(["art-film", "art-film", "Body", "Body", "O", "I-loc"], "IO")
+    assert [(s.start, s.stop, s.type) for s in found] == [(0, 2, "art-film"), (2, 4, "Body"), (5, 6, "loc")]
+
+
+def test_unlabelled_tokens_and_the_spans_over_them_are_not_scored():
+    scores = LabelScores(["O", "B-A", "I-A"], "BIO")
+    scores.update([["B-A", "I-A", "O", "B-A", "B-A", "O"]], [["B-A", None, "O", None, "B-A", "B-A"]])
+    result = scores.compute()
+    assert (result["tokens"], result["accuracy"], result["span_precision"], result["span_recall"]) == (
+        4,
+        3 / 4,
+        1,
+        1 / 2,
+    )
 
 
 def test_scores_pool_counts_over_updates():

@@ -3,19 +3,19 @@ import json
 import re
 import select
 import shutil
+import signal
 import subprocess
 import sys
 from dataclasses import fields
 
 import pytest
 import torch
-from made_up import FIXTURES, trips, write_columns, write_jsonl
+from made_up import FIXTURES, SMALL, trips, write_columns, write_jsonl
 from patterncrf_training import ModelOptions, TrainingOptions, cli, load_tagger
 from safetensors.torch import load_file
 
 FORMAT_1 = FIXTURES / "format_1"
 MANUAL = FIXTURES.parents[2] / "docs" / "training.md"
-SMALL = ("--hidden-size", 8, "--max-epochs", 1, "--min-epoch-steps", 2, "--trainer.accelerator", "cpu")
 
 
 def description(folder):
@@ -162,7 +162,7 @@ def test_an_unseen_label_stops_with_its_place_or_counts_as_a_mistake(patterncrf,
         (("--max-length", 0), "--max-length must be at least 1"),
         (("--dropout", 1), "below 1"),
         (("--scheme", "IOB9"), "IOB9"),
-        (("--scheme", "BIOES"), "train.conll:"),
+        (("--scheme", "BIOES", "--strict-labels"), "train.conll:"),
         (("--trainer.strategy", "sideways"), "sideways"),
         (("--trainer.devices", 0), "devices"),
         (("--colour", "red"), "--colour"),
@@ -189,6 +189,18 @@ def test_a_model_is_replaced_only_when_asked_and_other_files_never(patterncrf, t
     assert description(out)["training"]["options"]["max_epochs"] == 1
 
 
+def test_ctrl_c_says_how_to_resume_and_exits_with_130(patterncrf, train_file, tmp_path):
+    fit, handler = (
+        ("fit", train_file, "--out", tmp_path / "m", *SMALL, "--max-epochs", 2),
+        signal.getsignal(signal.SIGINT),
+    )
+    status, _, err = patterncrf(*fit, "--trainer.callbacks=probes.InterruptInEpoch2")
+    assert status == 130 and signal.getsignal(signal.SIGINT) is handler
+    assert err.endswith(f"repeat the same command to resume from {tmp_path.resolve() / 'm.checkpoints'}\n")
+    status, _, err = patterncrf(*fit)
+    assert status == 0 and "resuming" in err and "epoch 1:" not in err and "epoch 2:" in err
+
+
 def test_a_failed_write_leaves_the_old_model_whole(patterncrf, train_file, tmp_path, monkeypatch):
     def full_disk(tensors):
         raise OSError(28, "No space left on device")
@@ -203,7 +215,7 @@ def test_a_failed_write_leaves_the_old_model_whole(patterncrf, train_file, tmp_p
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
-        ("tagger.json", '{"format": 2}', "has format 2"),
+        ("tagger.json", '{"format": 3}', "has format 3"),
         ("tagger.json", '{"format": 1', "damaged"),
         ("weights.safetensors", "cut short", "damaged"),
         ("tagger.json", None, "not a model folder"),

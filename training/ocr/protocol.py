@@ -1,5 +1,6 @@
 """The handwriting experiment of Cuong, Ye, Lee and Chieu (JMLR 15, 2014): train on one fold, test on the other nine."""
 
+import logging
 import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from torch_patterncrf import PatternSet
 
 from ..data import Batch
 from ..errors import InputError
-from ..loop import without_idle_advice
+from ..loop import interruptible, without_idle_advice
 from ..model import SequenceLabeller
 from ..module import LabellingModule
 from ..options import TrainingOptions
@@ -24,6 +25,8 @@ from .source import LETTERS, PIXELS, Word
 PUBLISHED_ACCURACY = {1: 0.773, 2: 0.899, 3: 0.942, 4: 0.959, 5: 0.966}
 
 _STEPS, _ITERATIONS_PER_STEP = 20, 5
+
+_log = logging.getLogger(__package__)
 
 
 class Result(NamedTuple):
@@ -98,10 +101,12 @@ def run_protocol(words: Sequence[Word], order: int, fold: int, progress: bool = 
         enable_progress_bar=progress,
         callbacks=[_Bar(f"order {order}, fold {fold}")] if progress else [],
     )
-    with without_idle_advice():
+    with without_idle_advice(), interruptible():
         trainer.fit(module, datamodule=data)
     (batch,) = data.loader(examples(train))
     with torch.no_grad():
         objective = module.objective(batch._replace(inputs={"pixels": batch.inputs["pixels"].double()}))
     accuracy = float(trainer.callback_metrics["dev_accuracy"])
+    if not progress:
+        _log.info("order %d, fold %d: accuracy %.4f", order, fold, accuracy)
     return Result(order, fold, len(patterns), accuracy, time.perf_counter() - started, float(objective))

@@ -1,18 +1,23 @@
-"""Input files. ``lines`` decodes, ``detect`` picks the format, and each format reads and writes blocks of lines."""
+"""Input files. ``lines`` decodes, ``detect`` picks the format and ``columns`` its columns, and each format reads and
+writes blocks of lines. What the labels mean is for ``labels``, a level up."""
 
-import itertools
-from collections.abc import Collection, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from ..errors import InputError
 from ..options import FileOptions
-from .base import Block, Format
-from .columns import Columns
+from .base import Block, Format, Request
 from .conllu import ConllU
-from .detect import detect_format
-from .jsonl import JsonLines
-from .lines import read_lines, source_name
-from .text import PlainText
+from .detect import detect_format, table_syntax
+from .foreign import check_path
+from .jsonl import JsonLines, has_token_list
+from .lines import Lookahead, read_lines, source_name
+from .offsets import Offsets, text_of
+from .records import read_records
+from .rows import Delimited
+from .table import Table
+from .text import PlainText, how_cut
 
 
 class OpenFile(NamedTuple):
@@ -20,42 +25,57 @@ class OpenFile(NamedTuple):
 
     options: FileOptions
     format: Format
-    blocks: Iterator[Block]
 
 
-def open_file(
-    path: str,
-    options: FileOptions,
-    *,
-    labels: Collection[str] | None = None,
-    trained_on: Mapping[str, str | int | None] | None = None,
-) -> OpenFile:
-    """Start reading a file: a labelled one, or, given a model's ``labels``, one to be tagged.
+class Corpus(NamedTuple):
+    """``layout`` is for a model to remember. Its ``description`` says it in words."""
 
-    ``trained_on`` is the layout of the training file, whose columns are the default for files of the same format.
-    """
-    lines = read_lines(path, options.encoding)
-    name: str = options.format
-    if name == "auto":
-        ahead, lines = itertools.tee(lines)
-        name = detect_format(path, ahead, labels)
-    options = options.resolved(name, trained_on or {})
+    sentences: list[Block]
+    layout: dict[str, Any]
+
+
+def open_file(request: Request) -> OpenFile:
+    """Decide a file's layout, from as much of it as that takes."""
+    check_path(request)
+    lines = Lookahead(read_lines(request.path, request.options.encoding))
+    name = detect_format(lines, request) if request.options.format == "auto" else request.options.format
+
+    def named(format: Any) -> Request:
+        return replace(request, options=replace(request.options, format=format))
+
     reader: Format
-    if name == "conll":
-        reader = Columns(options.column, options.token_column)
-    elif name == "conllu":
-        reader = ConllU(options.column)
+    if name in ("table", "conll", "csv"):
+        syntax = table_syntax(lines, request)
+        request = named("csv" if isinstance(syntax, Delimited) else "conll")
+        reader = Table(lines, request, syntax)
+    elif name in ("jsonl", "offsets"):
+        records = Lookahead(read_records(lines))
+        sample = request.sample((record for record in records.ahead() if record.fields is not None), lambda _: True)
+        first, key = sample[0].fields if sample else {}, request.options.token_column
+        has_offsets = name == "offsets" or (text_of(first, key) and (key or not has_token_list(first)))
+        request = named("offsets" if has_offsets else "jsonl")
+        reader = (Offsets if has_offsets else JsonLines)(records, sample, request)
     else:
-        reader = JsonLines(options.column) if name == "jsonl" else PlainText()
-    return OpenFile(options, reader, reader.read(lines, labels is None))
+        request = named(name)
+        reader = (ConllU if name == "conllu" else PlainText)(lines, request)
+    if name == "text" and request.options.token_column is not None:
+        raise InputError("--token-column is for files with columns, but this is plain text; name its --format")
+    return OpenFile(request.options, reader)
 
 
 def read_labelled(
-    path: str, options: FileOptions, trained_on: Mapping[str, str | int | None] | None = None
-) -> tuple[list[Block], FileOptions]:
-    """Every sentence of a labelled file, and the options in force."""
-    file = open_file(path, options, trained_on=trained_on)
-    sentences = [block for block in file.blocks if block.tokens]
+    path: str, options: FileOptions, trained_on: Mapping[str, Any] | None = None, known: Collection[str] = ()
+) -> Corpus:
+    """Every sentence of a labelled file, with its labels as they are written."""
+    options, reader = open_file(Request(path, options, True, known, trained_on or {}))
+    sentences = [block for block in reader.read() if block.tokens]
     if not sentences:
         raise InputError(f"{source_name(path)}: holds no sentence")
-    return sentences, file.options
+    if len(sentences) > 1 and all(set(sentence.tokens) <= {"_", " "} for sentence in sentences):
+        raise InputError(f"{source_name(path)}: the tokens are empty or withheld ({reader.layout.description})")
+    for sentence in sentences:
+        sentence.parsed = None
+    chosen = reader.layout
+    layout = replace(options, column=chosen.column, token_column=chosen.token_column).layout()
+    layout |= {"width": 0, "cut": how_cut(token for sentence in sentences for token in sentence.tokens)}
+    return Corpus(sentences, {**layout, **chosen.details, "description": chosen.description})

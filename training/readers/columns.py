@@ -1,135 +1,235 @@
-"""CoNLL columns: one token a line, a blank line after each sentence."""
+"""Which column holds the tokens and which the labels: by option, the model's memory, heading, and last by content.
+
+Tables, CoNLL-U Plus and the lists of a JSON object all ask here.
+"""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
+from itertools import groupby, pairwise
 
 from ..errors import InputError
-from ..prediction import Prediction
-from .base import Block, paragraphs
+from .base import Request
 from .lines import Line
 
-DOCUMENT_START = "-DOCSTART-"
-METADATA = re.compile(r"# *(newdoc|newpar|[\w.-]+(?: id)? = .*) *$")
-_TOKEN_HEADINGS = {"token", "tokens", "word", "words", "form"}
-_LABEL_HEADINGS = {"label", "labels", "tag", "tags", "ner", "ner_tag", "ner_tags", "upos", "xpos", "slot"}
-_QUOTED = re.compile(r'"((?:[^"]|"")+)"')
+TOKEN_HEADING = re.compile(r"(token|word|form)s?")
+LABEL_HEADING = re.compile(r"((ner?|bio|iob2?|slot|entity|gold)_?)?(tag|label)s?|ner?|bio|iob2?|slots?|entity|[ux]pos")
+OTHER_HEADING = re.compile(r"id|text|char(acter)?s?|lemmas?|(pos|chunk)(_?tags?)?")
+SENTENCE_HEADING = re.compile(r"(sent|sentence)_?(#|id|idx|index|no|nr|num|number)?")
+SPAN_LABEL = re.compile(r"O|[BIESLUM][-_].+")
+
+_FILLERS = {"", "_", "-", "--", "*"}
+_PHRASES = {"NP", "VP", "PP", "NC", "VC", "PC"}  # the chunks of CoNLL-2000 and 2003, in English and German
 
 
-def split_columns(line: Line) -> list[str]:
-    """Tabs separate if the line has one, else spaces. Other white space, such as U+00A0, belongs to the token."""
-    text = line.text.strip(" \t")
-    return re.split(r" *\t[ \t]*" if "\t" in text else " +", text)
+def heading(name: str) -> str:
+    return re.sub(r"[\s_.-]+", "_", name.lower()).strip("_")
 
 
-def _index(option: str, value: str | int) -> int:
-    if not re.fullmatch(r"-?[1-9][0-9]*", str(value)):
-        raise InputError(f"{option} {value}: CoNLL columns are numbered from 1, or from -1 for the last")
-    return int(value) - (int(value) > 0)
+class Column:
+    """A column's values in a sample of sentences, and what they look like."""
 
+    def __init__(self, index: int, name: str | None, sentences: Sequence[Sequence[str]]) -> None:
+        self.index, self.name, self.sentences = index, name, sentences
+        self.values = [value for sentence in sentences for value in sentence]
+        self.counts = Counter(self.values)
 
-class Columns:
-    """By default the token is the first column and the label the last. Every token line has as many columns."""
+    @property
+    def key(self) -> int | str:
+        return self.name or self.index + 1
 
-    def __init__(self, column: str | None, token_column: int | None) -> None:
-        self._label = -1 if column is None else _index("--column", column)
-        self._token = 0 if token_column is None else _index("--token-column", token_column)
-        self._label_is_settled, self._token_is_settled = column is not None, token_column is not None
-        self._first: Line | None = None
-        self._width = self._rows = 0
-        self._tabs = self._all_quoted = False
+    def __str__(self) -> str:
+        return f"column {self.key!r}"
 
-    def read(self, lines: Iterable[Line], labelled: bool) -> Iterator[Block]:
-        for group in paragraphs(lines):
-            if self._first is None:
-                self._tabs = any("\t" in line.text.strip() for line in group)
-            block = Block([])
-            for line in group:
-                block.lines.append(line)
-                if line.is_blank or (not block.tokens and self._is_comment(line, group)):
-                    continue
-                if split_columns(line)[0] == DOCUMENT_START:
-                    yield block
-                    block = Block([])
-                else:
-                    self._add(block, line, labelled)
-            self._check_token_column(block)
-            yield block
+    def shown(self) -> str:
+        return f"{self} ({', '.join(value[:20] for value, _ in self.counts.most_common(3))})"
 
-    def _is_comment(self, line: Line, group: list[Line]) -> bool:
-        """``#`` is a token too, so a comment must be something that a token line cannot be."""
-        if not line.text.startswith("#") or "\t" in line.text.strip():
-            return False
-        if METADATA.match(line.text):
+    def is_headed(self, pattern: re.Pattern[str]) -> bool:
+        return bool(pattern.fullmatch(heading(self.name or "")))
+
+    def share(self, test: Callable[[str], object]) -> float:
+        return sum(count for value, count in self.counts.items() if test(value)) / max(1, len(self.values))
+
+    def holds(self, labels: Collection[str]) -> bool:
+        """Whether it is mostly made of these, and of more than ``O``."""
+        return self.share(lambda value: value != "O" and value in labels) > 0.5 * self.share("O".__ne__)
+
+    @cached_property
+    def types(self) -> set[str]:
+        return {value[2:] for value in self.counts if value != "O" and SPAN_LABEL.fullmatch(value)}
+
+    @cached_property
+    def has_span_labels(self) -> bool:
+        if "B" in self.counts and self.counts.keys() <= set("OBIESLUM"):
             return True
-        if not self._tabs or not line.text.startswith("# "):
+        filled = self.share(lambda value: value not in _FILLERS)
+        return self.share(SPAN_LABEL.fullmatch) > 0.8 * filled
+
+    @property
+    def marks_spans(self) -> bool:
+        """With prefixes, or as bare types among ``O``."""
+        return self.has_span_labels or self.counts["O"] > 0.3 * len(self.values)
+
+    @property
+    def is_filler(self) -> bool:
+        return self.share(_FILLERS.__contains__) > 0.5 and not self.has_span_labels
+
+    @cached_property
+    def is_counter(self) -> bool:
+        """Numbers that rise along a sentence: token numbers, row numbers or offsets."""
+        found = {value: re.fullmatch(r"(\d{1,12})(?:[-.](\d{1,12}))?", value) for value in self.counts}
+        parsed = {value: tuple(int(part) for part in match.groups() if part) for value, match in found.items() if match}
+        if self.share(parsed.__contains__) <= 0.8:
             return False
-        width = self._width or next(len(split_columns(other)) for other in group if "\t" in other.text.strip())
-        if len(split_columns(line)) == width:
-            raise line.error("this is either a comment or the token '#'; remove the comment, or separate with tabs")
-        return True
+        numbers = [[parsed[value] for value in sentence if value in parsed] for sentence in self.sentences]
+        rises = [a < b or (b in ((0,), (1,)) and a > b) for sentence in numbers for a, b in pairwise(sentence)]
+        return sum(rises) > 0.8 * len(rises) if rises else self.values[0] in ("0", "1")
 
-    def _add(self, block: Block, line: Line, labelled: bool) -> None:
-        fields = split_columns(line)
-        if self._first is None:
-            self._first, self._width = line, len(fields)
-            self._all_quoted = len(fields) > 1 and all(_QUOTED.fullmatch(field) for field in fields)
-        fields = [self._unquoted(field) for field in fields]
-        if line is self._first:
-            is_header = self._follow_header([field.lower() for field in fields])
-            self._check_columns(line, labelled)
-            if is_header:
-                return
-        if len(fields) != self._width:
-            raise line.error(
-                f"found {len(fields)} column(s) in {line.text[:60]!r}, but line {self._first.number} has {self._width}"
-            )
-        self._rows += 1
-        if self._rows == 2 and "\t" in line.text.strip() and "\t" not in self._first.text.strip():
-            raise self._first.error("this line has no tab, unlike the next; remove it if it is a title, or use tabs")
-        block.add(line, fields[self._token], fields[self._label] if labelled else None)
+    @cached_property
+    def names_sentences(self) -> bool:
+        """One value for each sentence, on its first row or on all."""
+        if len(self.sentences) > 1:
+            alike = all(set(sentence[1:]) <= {sentence[0], ""} for sentence in self.sentences)
+            return alike and len(self.values) > len(self.sentences)
+        runs = [value for value, _ in groupby(filter(None, self.values))]
+        return 0 < len(runs) == len(set(runs)) <= len(self.values) / 2 and self.values[0] != ""
 
-    def _unquoted(self, field: str) -> str:
-        """Undo a spreadsheet's quoting, which it applies to every field or to those that hold a quotation mark."""
-        quoted = _QUOTED.fullmatch(field)
-        return quoted[1].replace('""', '"') if quoted and (self._all_quoted or '""' in quoted[1]) else field
+    @property
+    def is_open(self) -> bool:
+        """Too varied for a set of labels."""
+        return len(self.values) >= 50 and len(self.counts) > 0.5 * len(self.values)
 
-    def _follow_header(self, names: list[str]) -> bool:
-        """Whether the first row names the columns. If so, its names choose those that the options left open."""
-        tokens = [i for i, name in enumerate(names) if name in _TOKEN_HEADINGS]
-        labels = [i for i, name in enumerate(names) if name in _LABEL_HEADINGS]
-        if not (tokens and labels):
-            return False
-        self._token = self._token if self._token_is_settled else tokens[0]
-        self._label = self._label if self._label_is_settled else labels[-1]
-        self._token_is_settled = True
-        return True
+    def is_bookkeeping(self, tokens: "Column") -> bool:
+        """Filler, numbering, or the tokens again as lemmas or normalised forms."""
+        alike = sum(a[:2].lower() == b[:2].lower() for a, b in zip(self.values, tokens.values, strict=False))
+        of_sentences = len(self.sentences) > 1 and self.names_sentences
+        return self.is_filler or self.is_counter or of_sentences or alike > 0.5 * len(self.values)
 
-    def _check_columns(self, line: Line, labelled: bool) -> None:
-        if labelled and self._width == 1:
-            raise line.error(f"expected a token and a label, separated by a tab or spaces, found {line.text[:60]!r}")
-        for index in (self._token, self._label) if labelled else (self._token,):
-            if not -self._width <= index < self._width:
-                raise line.error(f"there is no column {index + (index >= 0)}: this line has {self._width}")
-        if labelled and self._token % self._width == self._label % self._width:
+
+def find(columns: Sequence[Column], key: int | str | None) -> Column | None:
+    """By name, or by number from 1 or from -1."""
+    if key is None:
+        return None
+    if re.fullmatch(r"-?[1-9][0-9]{0,8}", str(key)):
+        index = int(key) - (int(key) > 0)
+        return columns[index] if -len(columns) <= index < len(columns) else None
+    named = [column for column in columns if column.name and heading(column.name) == heading(str(key))]
+    return next((column for column in named if column.name == key), named[0] if named else None)
+
+
+def _asked(columns: Sequence[Column], option: str, key: int | str, line: Line) -> Column:
+    if column := find(columns, key):
+        return column
+    names = ", ".join(column.name for column in columns if column.name)
+    there = f"this file has {names}" if names else f"the {len(columns)} here are numbered from 1, or from -1"
+    raise line.error(f"{option}: there is no column {key}; {there}")
+
+
+def _remembered(columns: Sequence[Column], key: int | str | None, request: Request, lacking: int) -> Column | None:
+    """A name holds wherever it occurs. A number holds for a file of the same shape, which may lack the labels."""
+    column = find(columns, key)
+    if column is None or request.has_format_1_model or not str(key).lstrip("-").isdigit():
+        return column
+    same_shape = 0 <= request.trained_on["width"] - len(columns) <= lacking
+    return column if same_shape and not column.name else None
+
+
+def _tie(line: Line, columns: Sequence[Column], what: str, option: str) -> InputError:
+    shown = " and ".join(column.shown() for column in columns[:6])
+    choices = " or ".join(f"{option} {column.key!r}" for column in columns[:6])
+    return line.error(f"{shown} could each hold the {what}; choose with {choices}")
+
+
+def token_column(columns: Sequence[Column], request: Request, line: Line) -> Column:
+    """``line`` is the place for messages."""
+    if request.options.token_column is not None:
+        return _asked(columns, "--token-column", request.options.token_column, line)
+    remembered = _remembered(columns, request.remembered.token_column, request, lacking=not request.labelled)
+    free = [column for column in columns if column is not find(columns, request.options.column)] or list(columns)
+    if headed := [column for column in free if column.is_headed(TOKEN_HEADING)]:
+        return remembered or headed[0]
+    usable = [column for column in free if not (column.has_span_labels or column.is_filler)] or free
+    spare = len(columns) - 1 - request.labelled
+    while spare > 0 and len(usable) > 1 and (usable[0].is_counter or usable[0].names_sentences):
+        usable, spare = usable[1:], spare - 1
+    first = usable[0]
+    if remembered in usable and (remembered.index < len(columns) - 1 or not _are_tags(remembered, first)):
+        return remembered
+    if spare > 0 and first.is_counter and len(first.values) > 10 and any(column.is_filler for column in free):
+        raise line.error(f"{first} numbers the tokens and no other seems to hold them; name it with --token-column")
+    richest = max(usable, key=lambda column: len(column.counts) * (column.share(str.isalpha) > 0.5))
+    if len(richest.counts) > len(first.counts) and _are_tags(first, richest):
+        return richest
+    if len(richest.counts) > max(20, 3 * len(first.counts)):
+        raise _tie(line, [first, richest], "tokens", "--token-column")
+    return first
+
+
+def _are_tags(column: Column, words: Column) -> bool:
+    """Whether a column looks like parts of speech beside those ``words``."""
+    return column.share(lambda value: len(value) > 1 and value.isupper()) > 0.6 and words.share(str.isupper) < 0.4
+
+
+def label_column(columns: Sequence[Column], tokens: Column, request: Request, line: Line) -> Column:
+    if request.options.column is not None:
+        if (column := _asked(columns, "--column", request.options.column, line)) is tokens:
             raise line.error("the token and the label are the same column; set --column and --token-column")
+        return column
+    others = [column for column in columns if column is not tokens and not column.is_headed(SENTENCE_HEADING)]
+    if not others:
+        raise line.error(f"expected a token and a label, in columns of their own, found {line.text[:60]!r}")
+    remembered = _remembered(columns, request.remembered.column, request, lacking=0)
+    best = _likeliest(others, tokens, request)
+    # A file of the same width may still be another corpus.
+    is_elsewhere = any(column.holds(request.known) for column in best) and not request.has_format_1_model
+    if remembered in others and (remembered.name or remembered.holds(request.known) or not is_elsewhere):
+        return remembered
+    if len(best) > 1 and not request.has_format_1_model:
+        raise _tie(line, best, "labels", "--column")
+    if not best:
+        shown = ", ".join(column.shown() for column in others[:6])
+        raise line.error(f"no column looks like labels, one for each token: {shown}; name it with --column")
+    return best[-1]
 
-    def _check_token_column(self, block: Block) -> None:
-        """Look once for the two usual signs that column 1 does not hold the tokens."""
-        tokens = block.tokens
-        if self._token_is_settled or self._width < 2 or len(tokens) < 3:
-            return
-        self._token_is_settled = True
-        if self._width > 2 and any(tokens == [str(first + i) for i in range(len(tokens))] for first in (0, 1)):
-            raise block.token_lines[0].error("column 1 seems to number the tokens; name theirs with --token-column")
-        if all(re.fullmatch(r"O|[BIESLUM]-.+", token) for token in tokens):
-            raise block.token_lines[0].error("column 1 seems to hold labels; set --token-column and --column")
 
-    def write(self, block: Block, prediction: Prediction) -> list[str]:
-        texts = []
-        for position, line in enumerate(block.token_lines):
-            text = line.text.rstrip(" \t")
-            added = [prediction.tags[position]]
-            if prediction.confidences is not None:
-                added.append(f"{prediction.confidences[position]:.4f}")
-            texts.append((" " if self._width > 1 and "\t" not in text else "\t").join([text, *added]))
-        return block.replacing_token_lines(texts)
+def _likeliest(others: Sequence[Column], tokens: Column, request: Request) -> list[Column]:
+    """The columns that fit best as labels: several if they fit equally."""
+    closed = [column for column in others if not column.is_open or column.has_span_labels]
+    if len(others) == 1:
+        return closed
+    known = [column for column in closed if column.holds(request.known)]
+    if len(known) == 1:
+        return known
+    fitting = known or [
+        column
+        for column in closed
+        if len(column.counts) > 1 or column.types
+        if column.has_span_labels or not column.is_bookkeeping(tokens)
+    ]
+    spans = [column for column in fitting if column.marks_spans]
+    if headed := [column for column in closed if column.is_headed(LABEL_HEADING)]:
+        headed = [column for column in headed if column in fitting] or headed
+        return [column for column in headed if column in spans] or sorted(headed + spans, key=lambda c: c.index)
+    if others[-1].counts.keys() == {"O"} and all(column.types & _PHRASES for column in spans):
+        return [others[-1]]  # entities of which this file happens to have none
+    if not spans:
+        return fitting or [column for column in closed if len(column.counts) == 1][-1:]
+    # By custom the labels come last, after the parts of speech and phrases that help to find them.
+    rivals = [column for column in spans[:-1] if not column.types & _PHRASES]
+    # A last column with gaps, such as who marked each span, is a remark.
+    last = [column for column in fitting[-1:] if column not in spans and column.share(_FILLERS.__contains__) < 0.1]
+    return [*rivals, spans[-1], *last]
+
+
+def sentence_column(columns: Sequence[Column], tokens: Column) -> Column | None:
+    """The column that tells sentences apart, if blank lines do not: it names them, or numbers their tokens."""
+    for column in columns:
+        if column is not tokens and column.is_headed(SENTENCE_HEADING):
+            return column
+    if len(tokens.sentences) != 1:
+        return None
+    before = columns[: tokens.index]
+    restarting = [column for column in before if column.is_counter and column.counts[column.values[0]] > 1]
+    naming = [column for column in before if column.names_sentences and len(column.counts) > 1]
+    return next(reversed(restarting or naming), None)

@@ -1,15 +1,18 @@
-"""CoNLL-U, the ten-column format of Universal Dependencies."""
+"""CoNLL-U, the ten-column format of Universal Dependencies, and CoNLL-U Plus, which names its own columns."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from ..errors import InputError
 from ..prediction import Prediction
-from .base import Block, paragraphs
-from .lines import Line
+from .base import Block, Layout, Request, paragraphs
+from .columns import Column, find, label_column, token_column
+from .lines import Line, Lookahead
 
-_COLUMNS = ("id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc")
-_MAY_BE_UNDERSCORE = ("lemma", "feats", "deps", "misc")
+GLOBAL_COLUMNS = re.compile(r"\s*#\s*global\.columns\s*=(.*)", re.IGNORECASE)
+
+_STANDARD = ("ID", "FORM", "LEMMA", "UPOS", "XPOS", "FEATS", "HEAD", "DEPREL", "DEPS", "MISC")
+_UNDERSCORE_IS_A_VALUE = ("LEMMA", "FEATS", "DEPS", "MISC")
 _MULTIWORD_OR_EMPTY_NODE = re.compile(r"[0-9]+[-.][0-9]+")
 
 
@@ -17,54 +20,150 @@ def _fields(line: Line) -> list[str]:
     return [field.strip(" ") for field in line.text.strip(" \t").split("\t")]
 
 
+def _is_content(line: Line) -> bool:
+    return not line.is_blank and not line.text.lstrip().startswith("#")
+
+
+def _attributes(misc: str) -> dict[str, str]:
+    return {key: value for key, _, value in (item.partition("=") for item in misc.split("|")) if value}
+
+
+def _with_attribute(misc: str, key: str, value: str | None) -> str:
+    items = [item for item in misc.split("|") if item != "_"]
+    place = next((i for i, item in enumerate(items) if item.startswith(f"{key}=")), len(items))
+    items[place : place + 1] = [] if value is None else [f"{key}={value}"]
+    return "|".join(items) or "_"
+
+
 def looks_like_conllu(line: Line) -> bool:
     """Whether this could be a first word line, even with its tabs turned into spaces."""
     fields = _fields(line) if "\t" in line.text else line.text.split()
-    return len(fields) == len(_COLUMNS) and bool(re.fullmatch(r"1|1-[0-9]+|0\.1", fields[0]))
+    return len(fields) == len(_STANDARD) and bool(re.fullmatch(r"1|1-[0-9]+|0\.1", fields[0]))
 
 
 class ConllU:
-    """Syntactic words are the tokens. Comments, multiword tokens and empty nodes pass through."""
+    """Syntactic words are the tokens. Comments, multiword tokens and empty nodes pass through.
 
-    def __init__(self, column: str | None) -> None:
-        names = {name: i for i, known in enumerate(_COLUMNS) if i >= 2 for name in (known, str(i + 1))}
-        index = names.get((column or "upos").lower())
-        if index is None:
-            raise InputError(f"--column {column}: a CoNLL-U column is one of {', '.join(_COLUMNS[2:])}, or 3 to 10")
-        self._index = index
+    The labels are a column, or an attribute in MISC.
+    """
 
-    def read(self, lines: Iterable[Line], labelled: bool) -> Iterator[Block]:
-        for group in paragraphs(lines):
+    def __init__(self, lines: Iterable[Line], request: Request) -> None:
+        self._groups, self._labelled = Lookahead(paragraphs(lines)), request.labelled
+        groups = request.sample(self._groups.ahead(), lambda group: any(map(_is_content, group)))
+        first = next((line for group in groups for line in group if not line.is_blank), Line(request.path, 1, ""))
+        declared = GLOBAL_COLUMNS.match(first.text)
+        self._names = (declared[1].upper().split() if declared else []) or list(_STANDARD)
+        sentences = [[fields for _, fields in words] for words in map(self._words, groups) if words]
+        columns = [
+            Column(i, name, [[fields[i] for fields in words] for words in sentences])
+            for i, name in enumerate(self._names)
+        ]
+        tokens = token_column(columns, request, first)
+        self._token = tokens.index
+        self._attribute: str | None = None
+        self._missing: str | None = None  # the label of a word without that attribute
+        labels = self._choose(columns, tokens, request, first)
+        self._label = labels.name or ""
+        if request.labelled and labels.values:
+            self._check_filled(labels, columns, first)
+        where = f"the MISC attribute {self._attribute!r}" if self._attribute else str(labels)
+        description = f"CoNLL-U{' Plus' if declared else ''}, tokens in {tokens}, labels in {where}"
+        self.layout = Layout(description, tokens.name, self._attribute or self._label)
+
+    def _choose(self, columns: Sequence[Column], tokens: Column, request: Request, line: Line) -> Column:
+        key = request.options.column or request.remembered.column
+        column, misc, upos = (find(columns, name) for name in (key, "MISC", "UPOS"))
+        own = [column for column in columns if column.name not in _STANDARD]
+        if column is tokens or (column and column.name == "ID") or (key and not column and key.lstrip("-").isdigit()):
+            raise InputError(f"--column {key}: the labels are one of {self._choices(columns)}")
+        if column:
+            return column
+        if key and misc:
+            found = (name for value in misc.counts for name in _attributes(value) if name.lower() == key.lower())
+            self._attribute = next(found, key)
+            values = [[_attributes(value).get(self._attribute, "_") for value in row] for row in misc.sentences]
+            labels = Column(misc.index, "MISC", values)
+            # Some treebanks write the attribute only inside a span.
+            self._missing = "O" if labels.types and "O" not in labels.counts else None
+            return labels
+        if not request.labelled:
+            name = key or (own[0].name if len(own) == 1 else None if own or not upos else "UPOS") or "PREDICTED"
+            return find(columns, name) or Column(len(columns), name.upper(), [])
+        if request.options.column is None and upos and all(column.is_filler for column in own):
+            return upos
+        return label_column([tokens, *filter(None, [upos]), *own] if own else columns, tokens, request, line)
+
+    def _choices(self, columns: Sequence[Column]) -> str:
+        filled = [c for c in columns if c.name not in ("ID", "FORM", "MISC") and c.counts.keys() != {"_"}]
+        misc = find(columns, "MISC")
+        keys = dict.fromkeys(key for value in (misc.counts if misc else ()) for key in _attributes(value))
+        return ", ".join([*(str(column.name).lower() for column in filled), *list(keys)[:10]]) or "none"
+
+    def _check_filled(self, labels: Column, columns: Sequence[Column], line: Line) -> None:
+        if labels.counts.keys() == {"_"}:
+            cause = f"there is no column or MISC attribute {self._attribute}"
+            cause = cause if self._attribute else f"the {labels.name} column is empty: it holds only '_'"
+            raise line.error(f"{cause}; choose another --column, of those that are filled: {self._choices(columns)}")
+
+    def _is_row(self, line: Line) -> bool:
+        """Where the words come first, ``#`` can be one."""
+        is_word = self._names[0] != "ID" and len(_fields(line)) == len(self._names) > 1
+        return is_word or _is_content(line)
+
+    def _words(self, group: Sequence[Line]) -> list[tuple[Line, list[str]]]:
+        words: list[tuple[Line, list[str]]] = []
+        for line in filter(self._is_row, group):
+            fields = _fields(line)
+            if len(fields) != len(self._names):
+                raise line.error(
+                    f"expected {len(self._names)} tab-separated columns of CoNLL-U, but this line has {len(fields)}; "
+                    "remove it if it is a title, or read other columns with --format conll"
+                )
+            if "ID" in self._names:
+                number, expected = fields[self._names.index("ID")], len(words) + 1
+                if _MULTIWORD_OR_EMPTY_NODE.fullmatch(number):
+                    continue
+                if number != str(expected):
+                    hint = "; is the blank line before this sentence missing?" if number == "1" else ""
+                    raise line.error(f"expected word ID {expected}, found {number!r}{hint}")
+            words.append((line, fields))
+        return words
+
+    def _tag(self, fields: Sequence[str]) -> str | None:
+        value = fields[self._names.index(self._label)]
+        if self._attribute:
+            return _attributes(value).get(self._attribute, self._missing)
+        return None if value == "_" and self._label not in _UNDERSCORE_IS_A_VALUE else value
+
+    def read(self) -> Iterator[Block]:
+        for group in self._groups:
             block = Block(group)
-            for line in group:
-                if not line.is_blank and not line.text.lstrip().startswith("#"):
-                    self._add(block, line, labelled)
+            for line, fields in self._words(group):
+                if not fields[self._token]:
+                    raise line.error(f"the {self._names[self._token]} column is empty")
+                block.add(line, fields[self._token], self._tag(fields) if self._labelled else None)
             yield block
 
-    def _add(self, block: Block, line: Line, labelled: bool) -> None:
-        fields = _fields(line)
-        if len(fields) != len(_COLUMNS):
-            raise line.error(f"CoNLL-U has 10 tab-separated columns, this line has {len(fields)}")
-        if _MULTIWORD_OR_EMPTY_NODE.fullmatch(fields[0]):
-            return
-        expected = len(block.tokens) + 1
-        if fields[0] != str(expected):
-            hint = "; is the blank line before this sentence missing?" if fields[0] == "1" else ""
-            raise line.error(f"expected word ID {expected}, found {fields[0]!r}{hint}")
-        if not fields[1]:
-            raise line.error("the FORM column is empty")
-        name, tag = _COLUMNS[self._index], fields[self._index]
-        if labelled and (not tag.strip() or (tag == "_" and name not in _MAY_BE_UNDERSCORE)):
-            raise line.error(f"{fields[1]!r} has no {name.upper()} label; fill it in, or choose another --column")
-        block.add(line, fields[1], tag if labelled else None)
-
     def write(self, block: Block, prediction: Prediction) -> list[str]:
-        rows = [_fields(line) for line in block.token_lines]
-        for position, row in enumerate(rows):
-            row[self._index] = prediction.tags[position]
+        """CoNLL-U Plus gains a column where it has none for the labels or the confidences."""
+        needed = [self._label, *(["MISC"] if prediction.confidences is not None else [])]
+        added = [name for name in dict.fromkeys(needed) if name not in self._names]
+        names, positions = self._names + added, {line: i for i, line in enumerate(block.token_lines)}
+        texts = {}
+        for line in block.lines:
+            if added and GLOBAL_COLUMNS.match(line.text):
+                texts[line] = " ".join([line.text.rstrip(), *added])
+            elif line in positions or (added and self._is_row(line)):
+                row = _fields(line) + ["_"] * len(added)
+                if line in positions:
+                    self._fill(row, names, prediction, positions[line])
+                texts[line] = "\t".join(row)
+        return block.replacing(texts)
+
+    def _fill(self, row: list[str], names: list[str], prediction: Prediction, position: int) -> None:
+        index, tag = names.index(self._label), prediction.tags[position]
+        row[index] = _with_attribute(row[index], self._attribute, tag) if self._attribute else tag
+        if "MISC" in names:
             # A confidence left by an earlier run would describe another label.
-            misc = [item for item in row[-1].split("|") if item != "_" and not item.startswith("Confidence=")]
-            if prediction.confidences is not None:
-                misc.append(f"Confidence={prediction.confidences[position]:.4f}")
-            row[-1] = "|".join(misc) or "_"
-        return block.replacing_token_lines("\t".join(row) for row in rows)
+            sure = None if prediction.confidences is None else f"{prediction.confidences[position]:.4f}"
+            row[names.index("MISC")] = _with_attribute(row[names.index("MISC")], "Confidence", sure)

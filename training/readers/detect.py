@@ -1,53 +1,140 @@
 """Which format a file has, from its name and as few of its lines as will tell."""
 
+import csv
 import itertools
 import re
-from collections.abc import Collection, Iterable
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from pathlib import PurePath
 
-from .columns import DOCUMENT_START, METADATA, split_columns
-from .conllu import looks_like_conllu
-from .lines import Line
+from .base import DOCUMENT_START, METADATA, Request
+from .conllu import GLOBAL_COLUMNS, looks_like_conllu
+from .foreign import check_lines, check_start
+from .header import TITLE_LINES, find_header
+from .lines import Line, Lookahead, is_on_disk
+from .rows import Delimited, Row, Spaced, has_tabs, split_columns
+from .text import is_unspaced
 
-_CERTAIN_SUFFIXES = {".conllu": "conllu", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl"}
-_COLUMN_SUFFIXES = {".conll", ".tsv", ".bio", ".iob", ".iob2", ".bmes"}
-_LOOK_AHEAD = 20
+_SUFFIXES = {".conllu": "conllu", ".conllup": "conllu", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl"}
+_TABLE_SUFFIXES = {".conll", ".tsv", ".csv", ".bio", ".iob", ".iob2", ".bmes", ".bioes"}
+_JSON = re.compile(r'\s*(\[\s*)?\{\s*"[^"]*"\s*:')
+_DELIMITERS = ",;|"
+_LOOK_AHEAD = 50
 
 
-def _ends_with_label(line: Line, labels: Collection[str]) -> bool:
-    fields = split_columns(line)
-    return len(fields) > 1 and fields[-1] in labels
+def _first_lines(lines: Lookahead[Line], request: Request) -> Iterator[Line]:
+    """Without blanks and lines that start with ``#``. From a pipe, no more than the first sentence."""
+    waits, started = not request.labelled and not is_on_disk(request.path), False
+    for line in itertools.islice(lines.ahead(), 40 * _LOOK_AHEAD):
+        if line.is_blank and started and waits:
+            return
+        if not line.is_blank and not line.text.startswith("#"):
+            started = True
+            yield line
 
 
-def detect_format(path: str, lines: Iterable[Line], labels: Collection[str] | None) -> str:
-    """The format's name. ``labels`` are a model's, when the file is to be tagged and so may be plain text."""
-    suffix = PurePath(path).suffix.lower()
-    if suffix in _CERTAIN_SUFFIXES:
-        return _CERTAIN_SUFFIXES[suffix]
-    content = (line for line in lines if not line.is_blank and not METADATA.match(line.text))
-    hashes = []  # comments, the token "#", or text
-    for first in content:
-        if not first.text.startswith("#"):
+def _row(line: Line, delimiter: str) -> Row:
+    try:
+        return Row([line], [cell.strip() for cell in next(csv.reader([line.text], delimiter=delimiter))])
+    except csv.Error:
+        return Row([line], [line.text])
+
+
+def _heads_csv(line: Line, request: Request) -> str | None:
+    """The delimiter under which this line is a header."""
+    rows = {delimiter: _row(line, delimiter) for delimiter in _DELIMITERS if delimiter in line.text}
+    return next((d for d, row in rows.items() if len(row.cells) > 1 and find_header([row], request)), None)
+
+
+def _steady_width(widths: Sequence[int]) -> int:
+    """The number of cells that most rows have, else 1."""
+    width, count = Counter(widths).most_common(1)[0]
+    return width if count > 0.6 * len(widths) else 1
+
+
+def _delimiter(head: Sequence[Line], request: Request) -> str | None:
+    if not head or 2 * sum(map(has_tabs, head)) > len(head):
+        return None
+    for line in head[: TITLE_LINES + 1]:
+        if delimiter := _heads_csv(line, request):
+            return delimiter
+    widths = {
+        delimiter: _steady_width([len(_row(line, delimiter).cells) for line in head]) for delimiter in _DELIMITERS
+    }
+    delimiter = max(widths, key=widths.__getitem__)
+    if widths[delimiter] == 1:
+        return None
+    spaced = [split_columns(line) for line in head]
+    is_spaced = _steady_width(list(map(len, spaced))) > 1 and not all(cells[0].endswith(delimiter) for cells in spaced)
+    is_csv = request.options.format == "csv" or PurePath(request.path).suffix.lower() == ".csv"
+    return delimiter if is_csv or (request.labelled and not is_spaced) else None
+
+
+def table_syntax(lines: Lookahead[Line], request: Request) -> Spaced | Delimited:
+    """How the rows of a table are cut into cells."""
+    head = []
+    for line in itertools.islice(_first_lines(lines, request), _LOOK_AHEAD):
+        head.append(line)
+        if _heads_csv(line, request):
             break
-        hashes.append(first)
-    else:
-        if not hashes:
-            return "conll" if labels is None else "text"
-        first = hashes.pop()
-    if re.match(r'\s*(\[\s*)?\{\s*"[^"]*"\s*:', first.text):
-        return "jsonl"
-    columns = labels is None or suffix in _COLUMN_SUFFIXES or "\t" in first.text.strip()
-    if columns and looks_like_conllu(first):
-        return "conllu"
-    if labels is None or columns or split_columns(first)[0] == DOCUMENT_START:
-        return "conll"
-    if _ends_with_label(first, labels):
-        return "conll" if _ends_with_label(next(content, first), labels) else "text"
-    single_words = 0
-    for line in itertools.islice(itertools.chain([first], content), _LOOK_AHEAD):
-        if len(line.text.split()) > 1:
-            return "text"
-        single_words += 1
-    if single_words > 1:
+    name = request.options.format
+    delimiter = None if name == "conll" else _delimiter(head, request)
+    if name == "csv" and not delimiter:
+        delimiter = "\t" if any(map(has_tabs, head)) else ","
+    elif not delimiter and PurePath(request.path).suffix.lower() == ".csv" and name == "auto":
+        delimiter = "," if head and all(len(split_columns(line)) == 1 for line in head) else None
+    if not delimiter:
+        check_lines(head, request)
+    return Delimited(delimiter) if delimiter else Spaced()
+
+
+def _is_text(first: Line, lines: Lookahead[Line], request: Request) -> bool:
+    """Whether a file to tag, with no tab and no telling name, is plain text. It may as well be columns."""
+    rows, width = [], len(split_columns(first))
+    for line in itertools.islice(_first_lines(lines, request), _LOOK_AHEAD):
+        rows.append(cells := split_columns(line))
+        if width == 1 and is_unspaced(cells[0], request):
+            return True
+        if len(cells) != width or (width > 1 and cells[-1] not in request.known):
+            # A long run of labelled rows is a table with a fault, which its reader will name.
+            return width == 1 or len(rows) < 6
+    if width == 1:
+        if len(rows) == 1:
+            return True
         raise first.error("one word a line: use --format conll if these are tokens, --format text if sentences")
-    return "text"
+    # A sentence can end in "O" or ".", but hardly in "B-PER" or "NOUN".
+    ends = {cells[-1] for cells in rows}
+    if any(len(end) > 1 and end[0].isalpha() for end in ends):
+        return False
+    if not any(map(str.isalnum, ends)) or (len(rows) == 1 and width > 2):
+        return True
+    if width in (2, request.trained_on.get("width")) or len(rows) > 10:
+        return False
+    raise first.error("each line ends in a label: use --format text if these are sentences, --format conll if tokens")
+
+
+def detect_format(lines: Lookahead[Line], request: Request) -> str:
+    """``conllu``, ``jsonl``, ``text``, or ``table`` for both CoNLL columns and CSV."""
+    suffix = PurePath(request.path).suffix.lower()
+    if suffix in _SUFFIXES:
+        return _SUFFIXES[suffix]
+    is_table = request.labelled or suffix in _TABLE_SUFFIXES
+    opening = next((line for line in itertools.islice(lines.ahead(), _LOOK_AHEAD) if not line.is_blank), None)
+    if opening and GLOBAL_COLUMNS.match(opening.text):
+        return "conllu"
+    if opening and is_table:
+        check_start(opening)
+    first = next(_first_lines(lines, request), None)
+    if first is None:
+        hashes = [line for line in itertools.islice(lines.ahead(), _LOOK_AHEAD) if not METADATA.match(line.text)]
+        return "table" if is_table or any(map(has_tabs, hashes)) else "text"
+    opens_json = first.text.strip() in ("[", "{", "[{")
+    start = itertools.islice(_first_lines(lines, request), 3 if opens_json else 1)
+    if _JSON.match("".join(line.text for line in start)):
+        return "jsonl"
+    is_table = is_table or has_tabs(first)
+    if is_table and looks_like_conllu(first):
+        return "conllu"
+    if is_table or split_columns(first)[0] == DOCUMENT_START or _heads_csv(first, request):
+        return "table"
+    return "text" if _is_text(first, lines, request) else "table"

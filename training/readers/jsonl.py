@@ -1,72 +1,108 @@
-"""JSON Lines: one object a line, with lists ``tokens`` and ``tags``."""
+"""JSON objects with a list of tokens and a list of labels."""
 
 import json
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from ..prediction import Prediction
-from .base import Block
-from .lines import Line
+from ..prediction import Prediction, Span
+from .base import Block, Layout, Request
+from .columns import LABEL_HEADING, Column, find, label_column, token_column
+from .records import Record
 
 
-def _parse(line: Line) -> dict[str, Any]:
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        for key, count in Counter(key for key, _ in pairs).items():
-            if count > 1:
-                raise line.error(f"the key {key!r} appears {count} times")
-        return dict(pairs)
-
-    try:
-        record = json.loads(line.text, object_pairs_hook=unique)
-    except json.JSONDecodeError as error:
-        raise line.error(f"expected one JSON object a line: {error.msg} (column {error.colno})") from None
-    if not isinstance(record, dict):
-        raise line.error(f"expected one JSON object a line, found a {type(record).__name__}")
-    return record
+def _is_flat_list(value: Any) -> bool:
+    return isinstance(value, list) and not any(isinstance(item, list | dict) for item in value)
 
 
-def _strings(line: Line, record: dict[str, Any], key: str) -> list[str]:
-    if key not in record:
-        raise line.error(f"no key {key!r}; the object has {list(record)}")
-    if not isinstance(record[key], list):
-        raise line.error(f"{key!r} must be a list, found {json.dumps(record[key])[:40]}")
-    for position, item in enumerate(record[key], 1):
-        if type(item) not in (str, int) or item == "":
-            raise line.error(f"item {position} of {key!r} must be a non-empty string, found {json.dumps(item)[:40]}")
-    return [str(item) for item in record[key]]
+def has_token_list(fields: dict[str, Any]) -> bool:
+    return any(_is_flat_list(fields.get(key)) for key in ("tokens", "words", "text"))
+
+
+def _strings(record: Record, key: str) -> list[str]:
+    line, fields = record.line, record.fields or {}
+    if key not in fields:
+        raise line.error(f"no key {key!r}; the object has {list(fields)}")
+    if not isinstance(fields[key], list):
+        raise line.error(f"{key!r} must be a list, found {json.dumps(fields[key])[:40]}")
+    for position, item in enumerate(fields[key], 1):
+        if type(item) not in (str, int):
+            raise line.error(f"item {position} of {key!r} must be a string, found {json.dumps(item)[:40]}")
+    return [str(item) for item in fields[key]]
+
+
+def described(span: Span, start: int, stop: int) -> dict[str, Any]:
+    """An item of ``predicted_spans``."""
+    sure = {} if span.confidence is None else {"confidence": round(span.confidence, 4)}
+    return {"start": start, "stop": stop, "type": span.type} | sure
 
 
 class JsonLines:
     """Integer labels read as their decimal names. Other keys pass through."""
 
-    def __init__(self, column: str | None) -> None:
-        self._key = column or "tags"
+    def __init__(self, records: Iterable[Record], sample: Sequence[Record], request: Request) -> None:
+        self._records, self._request = records, request
+        self._tokens = str(request.options.token_column or "tokens")
+        self._key = request.options.column or request.remembered.column or "tags"
+        if sample:
+            self._choose(sample, request)
+        items = [item for record in sample for item in _list(record, self._key)]
+        has_integers = bool(items) and all(type(item) is int for item in items)
+        self._as_integers = has_integers and not request.has_format_1_model
+        description = f"JSON, tokens in {self._tokens!r}, labels in {self._key!r}"
+        self.layout = Layout(description, self._tokens, self._key)
 
-    def read(self, lines: Iterable[Line], labelled: bool) -> Iterator[Block]:
-        for line in lines:
-            block = Block([line])
-            if not line.is_blank:
-                record = _parse(line)
-                tokens = _strings(line, record, "tokens")
-                tags = _strings(line, record, self._key) if labelled else [None] * len(tokens)
+    def _choose(self, sample: Sequence[Record], request: Request) -> None:
+        line, first = sample[0].line, sample[0].fields or {}
+        keys = [key for key, value in first.items() if _is_flat_list(value)]
+        columns = [
+            Column(i, key, [[str(item) for item in row] for record in sample if (row := _list(record, key))])
+            for i, key in enumerate(keys)
+        ]
+        if not columns or (self._tokens in first and self._tokens not in keys):
+            _strings(sample[0], self._tokens)
+        tokens = token_column(columns, request, line)
+        self._tokens = str(tokens.name)
+        if request.options.column is not None or self._key in first:
+            return
+        alike = [column for column in columns if len(column.values) == len(tokens.values) or column is tokens]
+        headed = [column for column in columns if column.is_headed(LABEL_HEADING)]
+        if not request.labelled:
+            self._key = str(headed[0].name) if len(headed) == 1 and not request.has_format_1_model else self._key
+        elif len(alike) > 1:
+            self._key = str(label_column(alike, tokens, request, line).name)
+        elif column := find(columns, self._key) or next(iter(headed), None):
+            self._key = str(column.name)
+
+    def read(self) -> Iterator[Block]:
+        for record in self._records:
+            block = Block([record.line], parsed=record)
+            if record.fields is not None:
+                tokens = _strings(record, self._tokens)
+                tags = _strings(record, self._key) if self._request.labelled else [None] * len(tokens)
                 if len(tags) != len(tokens):
-                    raise line.error(f"'tokens' has {len(tokens)} items but {self._key!r} has {len(tags)}")
+                    raise record.line.error(
+                        f"{self._tokens!r} has {len(tokens)} items but {self._key!r} has {len(tags)}"
+                    )
                 for token, tag in zip(tokens, tags, strict=True):
-                    block.add(line, token, tag)
-                if "" in block.tags:
-                    raise line.error(f"item {block.tags.index('') + 1} of {self._key!r} is blank")
+                    block.add(record.line, token, tag)
             yield block
 
+    def _as_given(self, tags: list[str]) -> list[Any]:
+        """A file of numbered labels gets numbers back, if the model's labels have them."""
+        names = self._request.options.label_names() or self._request.trained_on.get("labels") or ()
+        if self._as_integers and all(label in names or label.isdecimal() for label in self._request.known):
+            return [names.index(tag) if tag in names else int(tag) for tag in tags]
+        return tags
+
     def write(self, block: Block, prediction: Prediction) -> list[str]:
-        record = _parse(block.lines[0])
-        record[self._key] = prediction.tags
+        changes: dict[str, Any] = {self._key: self._as_given(prediction.tags)}
         if prediction.confidences is not None:
-            record["confidences"] = [round(confidence, 4) for confidence in prediction.confidences]
+            changes["confidences"] = [round(confidence, 4) for confidence in prediction.confidences]
         if prediction.spans is not None:
-            record["predicted_spans"] = [
-                {"start": span.start, "stop": span.stop, "type": span.type}
-                | ({} if span.confidence is None else {"confidence": round(span.confidence, 4)})
-                for span in prediction.spans
-            ]
-        return [json.dumps(record, ensure_ascii=False)]
+            changes["predicted_spans"] = [described(span, span.start, span.stop) for span in prediction.spans]
+        return block.parsed.written(changes if block.tokens else {})
+
+
+def _list(record: Record, key: str) -> list[Any]:
+    value = (record.fields or {}).get(key)
+    return value if isinstance(value, list) else []

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -91,7 +91,7 @@ class BiLSTMEncoder(nn.Module):
         nn.init.normal_(self.spellings.weight, std=0.05)
 
     @classmethod
-    def for_corpus(cls, sentences: Iterable[Sequence[str]], sizes: Sizes, dropout: float) -> Self:
+    def for_corpus(cls, sentences: Iterable[Sequence[str]], sizes: Sizes, dropout: float) -> "BiLSTMEncoder":
         """A new encoder for what occurs more than once, so that the rest trains the vectors of unknown items."""
         tokens = [token for sentence in sentences for token in sentence]
         vocabularies = {
@@ -106,7 +106,7 @@ class BiLSTMEncoder(nn.Module):
         return {"sizes": asdict(self.sizes), "vocabularies": self.vocabularies}
 
     @classmethod
-    def restore(cls, folder: Path, description: dict[str, Any]) -> Self:
+    def restore(cls, folder: Path, description: dict[str, Any]) -> "BiLSTMEncoder":
         return cls(description["vocabularies"], Sizes(**description["sizes"]))
 
     def _row(self, word: str) -> list[int]:

@@ -12,23 +12,28 @@ from typing import Any
 
 import torch
 
-from torch_patterncrf import PatternSet
-
 from ..data import Example, SequenceData
 from ..errors import InputError
 from ..grouping import hold_out
+from ..labels import check_seen, label_counts, read_gold, repair, warn_of_unscored_spans
 from ..loop import LAST_CHECKPOINT, LOGS, train
 from ..model import SequenceLabeller
 from ..module import LabellingModule
 from ..options import FileOptions, ModelOptions, TrainingOptions
-from ..readers import read_labelled
-from ..schemes import check_scheme, choose_scheme, forbidden_pairs
+from ..readers import Corpus
+from ..readers.base import Block
+from ..schemes import choose_scheme, fits, forbidden_pairs
 from .bilstm import BiLSTMEncoder, Sizes
 from .folder import check_target, save_tagger
-from .tagger import Tagger, check_gold
+from .layer import mine_patterns
+from .tagger import Tagger
 from .transformer import TransformerEncoder
 
 _DEV_SHARE = 0.1
+_TOKENS_SHOWN, _LABELS_SHOWN = 12, 200
+_NOTHING_TO_RESUME = (
+    "interrupted in the first epoch, with nothing yet to resume; repeat the same command to start again"
+)
 
 _log = logging.getLogger(__package__)
 
@@ -43,14 +48,7 @@ def _build(
         encoder = BiLSTMEncoder.for_corpus((tokens for tokens, _ in examples), sizes, options.dropout)
     else:
         encoder = TransformerEncoder.from_pretrained(options.encoder, options.dropout)
-    patterns = PatternSet.from_sequences(
-        [tags for _, tags in examples],
-        labels,
-        max_length=options.max_length,
-        min_count=options.min_count,
-        max_patterns=options.max_patterns,
-        anchors=options.max_length > 1,
-    )
+    patterns = mine_patterns([tags for _, tags in examples], labels, options)
     forbidden = forbidden_pairs(labels, scheme) if scheme and not options.unconstrained else ()
     model = SequenceLabeller(encoder, encoder.output_size, patterns, potentials=options.potentials, forbidden=forbidden)
     return model, encoder.prepare
@@ -79,6 +77,50 @@ def _claimed(checkpoints: Path, run: Any) -> Iterator[None]:
         if list(checkpoints.iterdir()) == [mark]:
             shutil.rmtree(checkpoints, ignore_errors=True)
         raise
+    except KeyboardInterrupt:
+        if (checkpoints / LAST_CHECKPOINT).exists():
+            raise KeyboardInterrupt(f"interrupted; repeat the same command to resume from {checkpoints}") from None
+        raise KeyboardInterrupt(_NOTHING_TO_RESUME) from None
+
+
+def _report(corpus: Corpus, labels: Sequence[str] = ()) -> None:
+    """Show what was read, so that a wrong column is seen at once."""
+    sentences = corpus.sentences
+    shown = next((s for s in sentences[:100] if set(s.tags[:_TOKENS_SHOWN]) - {"O", None}), sentences[0])
+    pairs = zip(shown.tokens[:_TOKENS_SHOWN], shown.tags, strict=False)
+    _log.info("%s: %s", shown.lines[0].source, corpus.layout["description"])
+    _log.info("  line %d: %s", shown.token_lines[0].number, " ".join(f"{token}/{tag or '?'}" for token, tag in pairs))
+    if unlabelled := sum(sentence.tags.count(None) for sentence in sentences):
+        _log.info("  %d unlabelled token(s), which may have any label", unlabelled)
+    if labels:
+        _log.info("  labels: %s%s", " ".join(labels[:_LABELS_SHOWN]), " ..." * (len(labels) > _LABELS_SHOWN))
+
+
+def _read(
+    train_file: str, dev_file: str | None, files: FileOptions, asked_scheme: str, allow_unseen: bool
+) -> tuple[Corpus, list[Block], list[str], str | None]:
+    """The training corpus, the dev sentences, the labels and the scheme."""
+    corpus = read_gold(train_file, files)
+    counts, scheme = label_counts(corpus.sentences), choose_scheme(corpus.sentences, asked_scheme)
+    if len(counts) == 1:
+        raise InputError(
+            f"{train_file}: every token has the label {next(iter(counts))!r} ({corpus.layout['description']}); "
+            "choose another --column"
+        )
+    dev = read_gold(dev_file, files, corpus.layout, counts) if dev_file else None
+    held = dev.sentences if dev else []
+    repair([*corpus.sentences, *held], scheme, files.strict_labels, way_out=", or choose another --scheme")
+    # A name that no training token has is kept, unless the scheme has no place for it.
+    named = {name for name in files.label_names() if not scheme or fits(name, scheme)} - {files.unknown_label}
+    labels = sorted(label_counts(corpus.sentences).keys() | named)
+    if not allow_unseen:
+        check_seen(held, labels, scheme)
+    _report(corpus, labels)
+    if dev:
+        _report(dev)
+    if scheme is None and asked_scheme == "auto":
+        warn_of_unscored_spans(counts)
+    return corpus, held, labels, scheme
 
 
 def fit_tagger(
@@ -101,17 +143,12 @@ def fit_tagger(
     out = Path(out)
     check_target(out, overwrite)
 
-    sentences, resolved = read_labelled(str(train_file), files)
-    labels = sorted({tag for sentence in sentences for tag in sentence.tags})
-    if len(labels) == 1:
-        raise InputError(f"{train_file}: every token has the label {labels[0]!r}; choose another --column")
-    scheme = choose_scheme(sentences, model.scheme)
-    check_scheme(sentences, scheme)
-    if dev_file is None:
+    dev_path = None if dev_file is None else str(dev_file)
+    (sentences, layout), held, labels, scheme = _read(
+        str(train_file), dev_path, files, model.scheme, allow_unseen_labels
+    )
+    if not held:
         sentences, held = hold_out(sentences, _DEV_SHARE, training.seed)
-    else:
-        held, _ = read_labelled(str(dev_file), files)
-        check_gold(held, labels, scheme, allow_unseen_labels)
     examples, dev = ([(block.tokens, block.tags) for block in part] for part in (sentences, held))
     del sentences, held
 
@@ -129,7 +166,7 @@ def fit_tagger(
         run = train(module, data, checkpoints, trainer)
     if not run.is_main_process:
         return None
-    tagger = Tagger(labeller.float(), scheme, resolved.layout())
+    tagger = Tagger(labeller.float(), scheme, layout)
     record = {"options": asdict(model) | asdict(training), "best_epoch": run.best["epoch"], "epochs": run.epochs}
     save_tagger(tagger, out, overwrite=overwrite, training=record, logs=checkpoints / LOGS)
     shutil.rmtree(checkpoints)

@@ -1,27 +1,32 @@
 """The model folder: JSON and safetensors, so loading runs no code from it."""
 
 import json
-import os
 import shutil
-import uuid
 from pathlib import Path
 from typing import Any
 
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save
 
-from torch_patterncrf import PatternSet
+from torch_patterncrf import PatternCRF, PatternSet
 
 from ..errors import InputError
 from ..model import SequenceLabeller
+from ..readers.text import how_cut
 from ..schemes import forbidden_pairs
 from . import transformer
 from .bilstm import BiLSTMEncoder
+from .replacing import INCOMING, replace_contents
 from .tagger import Tagger
 
-FORMAT = 1
+FORMAT = 2
 _DESCRIPTION, _WEIGHTS, _LOGS = "tagger.json", "weights.safetensors", "logs"
 _ENCODERS: dict[str, Any] = {encoder.kind: encoder for encoder in (BiLSTMEncoder, transformer.TransformerEncoder)}
+
+
+def _source(folder: Path) -> Path:
+    """Where the model's files are: a level down during a replacement, or after one that was cut short."""
+    return folder / INCOMING if (folder / INCOMING / _DESCRIPTION).is_file() else folder
 
 
 def check_target(folder: Path, overwrite: bool) -> None:
@@ -35,7 +40,8 @@ def check_target(folder: Path, overwrite: bool) -> None:
         raise InputError(f"{folder}: is not empty and is not a model folder; choose another --out")
     if names and not overwrite:
         raise InputError(f"{folder}: already holds a model; choose another --out, or add --overwrite")
-    if foreign := sorted(names - {_DESCRIPTION, _WEIGHTS, _LOGS, transformer.FILES}):
+    ours = {_DESCRIPTION, _WEIGHTS, _LOGS, transformer.FILES, *([INCOMING] if _source(folder) != folder else [])}
+    if foreign := sorted(names - ours):
         raise InputError(f"{folder}: overwriting would delete {foreign[0]}, which is not part of the model; move it")
 
 
@@ -45,11 +51,10 @@ def _write(tagger: Tagger, folder: Path, training: dict[str, Any], logs: Path | 
     description = {
         "format": FORMAT,
         "scheme": tagger.scheme,
-        "constrained": bool(model.crf.forbidden),
         "potentials": model.potentials,
         "trained_on": tagger._trained_on,
         "training": training,
-        "patterns": model.patterns.to_dict(),
+        "layer": model.crf.to_dict(),
         "encoder": {"kind": encoder.kind, **encoder.save(folder)},
     }
     (folder / _DESCRIPTION).write_text(json.dumps(description) + "\n", encoding="utf-8")
@@ -58,50 +63,54 @@ def _write(tagger: Tagger, folder: Path, training: dict[str, Any], logs: Path | 
     (folder / _WEIGHTS).write_bytes(save(tensors))
     if logs is not None and logs.is_dir():
         shutil.copytree(logs, folder / _LOGS)
-    for path in filter(Path.is_file, folder.rglob("*")):
-        with path.open("r+b") as file:
-            os.fsync(file.fileno())
 
 
 def save_tagger(
     tagger: Tagger, folder: Path, *, overwrite: bool, training: dict[str, Any], logs: Path | None = None
 ) -> None:
-    """Write beside the target, then rename: no reader ever sees half a model."""
-    folder = folder.resolve()
-    unique = uuid.uuid4().hex[:8]
-    staged, old = (folder.with_name(f".{folder.name}.{role}-{unique}") for role in ("new", "old"))
-    staged.mkdir(parents=True)
-    try:
+    """At no moment is there half a model to read, nor none where there was one."""
+
+    def write(staged: Path) -> None:
         _write(tagger, staged, training, logs)
         check_target(folder, overwrite)
-        if folder.exists():
-            folder.rename(old)
-        staged.rename(folder)
-    finally:
-        if old.exists() and not folder.exists():
-            old.rename(folder)
-        for leftover in (staged, old):
-            shutil.rmtree(leftover, ignore_errors=True)
+
+    replace_contents(folder.resolve(), write)
+
+
+def _from_format_1(description: dict[str, Any]) -> dict[str, Any]:
+    patterns, scheme = PatternSet.from_dict(description["patterns"]), description["scheme"]
+    forbidden = forbidden_pairs(list(map(str, patterns.labels)), scheme) if description["constrained"] else ()
+    words = description["encoder"].get("vocabularies", {}).get("words", ())
+    trained_on = description["trained_on"] | {"cut": how_cut(words)}
+    return description | {"layer": PatternCRF(patterns, forbidden=forbidden).to_dict(), "trained_on": trained_on}
 
 
 def _restore(folder: Path) -> Tagger:
     description = json.loads((folder / _DESCRIPTION).read_text(encoding="utf-8-sig"))
-    if description["format"] != FORMAT:
+    if description["format"] == 1:
+        description = _from_format_1(description)
+    elif description["format"] != FORMAT:
         raise InputError(
-            f"{folder}: has format {description['format']}, and this version reads format {FORMAT}; "
+            f"{folder}: has format {description['format']}, and this version reads formats 1 to {FORMAT}; "
             "upgrade torch-patterncrf"
         )
-    patterns, scheme = PatternSet.from_dict(description["patterns"]), description["scheme"]
+    layer = PatternCRF.from_dict(description["layer"])
     encoder = _ENCODERS[description["encoder"]["kind"]].restore(folder, description["encoder"])
     model = SequenceLabeller(
-        encoder,
-        encoder.output_size,
-        patterns,
-        potentials=description["potentials"],
-        forbidden=forbidden_pairs(list(map(str, patterns.labels)), scheme) if description["constrained"] else (),
+        encoder, encoder.output_size, layer.patterns, potentials=description["potentials"], forbidden=layer.forbidden
     )
     model.load_state_dict(load_file(folder / _WEIGHTS))
-    return Tagger(model, scheme, description["trained_on"])
+    return Tagger(model, description["scheme"], description["trained_on"])
+
+
+def _edition(folder: Path) -> tuple[Any, ...]:
+    """Differs after any step of a replacement that changes what is to be read."""
+    source = _source(folder)
+    try:
+        status = (source / _DESCRIPTION).stat()
+    except OSError:
+        return (source,)
+    return source, status.st_ino, status.st_mtime_ns
 
 
 def load_tagger(folder: str | Path) -> Tagger:
@@ -109,10 +118,16 @@ def load_tagger(folder: str | Path) -> Tagger:
     folder = Path(folder)
     if not (folder / _DESCRIPTION).is_file():
         raise InputError(f"{folder}: not a model folder: there is no {_DESCRIPTION} in it")
-    try:
-        return _restore(folder)
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError, RuntimeError, SafetensorError) as error:
-        cause = " ".join(str(error).split())[:200]
-        raise InputError(f"{folder}: the model folder is damaged ({type(error).__name__}: {cause})") from error
+    while True:  # again, if the model was replaced meanwhile
+        edition = _edition(folder)
+        try:
+            tagger = _restore(edition[0])
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError, RuntimeError, SafetensorError) as error:
+            if _edition(folder) == edition:
+                cause = " ".join(str(error).split())[:200]
+                raise InputError(f"{folder}: the model folder is damaged ({type(error).__name__}: {cause})") from error
+        else:
+            if _edition(folder) == edition:
+                return tagger

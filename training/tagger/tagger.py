@@ -9,28 +9,14 @@ from typing import Any, cast
 import torch
 
 from ..grouping import batches_by_length
+from ..labels import check_seen, read_gold, repair
 from ..model import SequenceLabeller
 from ..options import FileOptions
 from ..prediction import Prediction, Span
-from ..readers import read_labelled
-from ..readers.base import Block
-from ..schemes import check_scheme, spans
+from ..schemes import spans
 from .bilstm import BiLSTMEncoder
 
 BATCH_TOKENS = 2048
-
-
-def check_gold(sentences: Sequence[Block], labels: Sequence[str], scheme: str | None, allow_unseen: bool) -> None:
-    """Raise for the first gold label that training never saw, or that breaks the scheme."""
-    known = set(labels)
-    for sentence in () if allow_unseen else sentences:
-        for line, tag in zip(sentence.token_lines, sentence.tags, strict=True):
-            if tag not in known:
-                raise line.error(
-                    f"the label {tag!r} does not occur in the training data; "
-                    "correct it, or count it as a mistake with --allow-unseen-labels"
-                )
-    check_scheme(sentences, scheme)
 
 
 class Tagger:
@@ -61,16 +47,20 @@ class Tagger:
 
     def evaluate(
         self, path: str | Path, options: FileOptions | None = None, *, allow_unseen_labels: bool = False
-    ) -> dict[str, float]:
+    ) -> dict[str, Any]:
         """Scores on a labelled file, as ``patterncrf evaluate --json`` prints them."""
-        from ..metrics import LabelScores  # torchmetrics takes seconds to import, and tagging does not need it
+        from ..metrics import LabelScores, type_scores  # torchmetrics takes seconds to import; tagging does without
 
-        sentences, _ = read_labelled(str(path), options or FileOptions(), self._trained_on)
-        check_gold(sentences, self.labels, self.scheme, allow_unseen_labels)
-        predictions = self.tag(sentence.tokens for sentence in sentences)
+        options = options or FileOptions()
+        sentences, _ = read_gold(str(path), options, self._trained_on, self.labels)
+        if not allow_unseen_labels:
+            check_seen(sentences, self.labels, self.scheme)
+        repair(sentences, self.scheme, options.strict_labels)
+        predicted = [prediction.tags for prediction in self.tag(sentence.tokens for sentence in sentences)]
+        gold = [sentence.tags for sentence in sentences]
         scores = LabelScores(self.labels, self.scheme, sync_on_compute=False)
-        scores.update([prediction.tags for prediction in predictions], [sentence.tags for sentence in sentences])
-        return scores.compute()
+        scores.update(predicted, gold)
+        return scores.compute() | ({"types": type_scores(predicted, gold, self.scheme)} if self.scheme else {})
 
     @staticmethod
     def _checked(sentence: Sequence[str]) -> list[str]:
@@ -90,7 +80,7 @@ class Tagger:
         distribution = self.model.crf.distribution(potentials, mask)
         best = distribution.mode
         tags = self.model.names(best)
-        found: list[list[Span]] = [spans(row) if self.scheme else [] for row in tags]
+        found: list[list[Span]] = [spans(row, self.scheme) if self.scheme else [] for row in tags]
         confidences: Sequence[list[float] | None] = [None] * len(tags)
         if confidence:
             chosen = distribution.label_marginals().gather(-1, best.clamp(min=0)[..., None])[..., 0].clamp(max=1)

@@ -1,0 +1,49 @@
+"""Whether a table names its columns, and on which row."""
+
+import re
+from collections.abc import Sequence
+
+from .base import Request
+from .columns import LABEL_HEADING, OTHER_HEADING, SENTENCE_HEADING, SPAN_LABEL, TOKEN_HEADING, heading
+from .rows import Row
+
+TITLE_LINES = 5
+
+_HEADINGS = (TOKEN_HEADING, LABEL_HEADING, SENTENCE_HEADING, OTHER_HEADING)
+_MISTYPED_LABEL = re.compile(r".?|.[-_].*")
+
+
+def _headed(row: Row, request: Request) -> list[int]:
+    """The cells that are usual headings, or the names of columns that were asked for."""
+    keys = [key for known in (request.options, request.remembered) for key in (known.column, known.token_column)]
+    asked = {heading(key) for key in keys if isinstance(key, str) and not key.lstrip("-").isdigit()}
+    names = enumerate(map(heading, row.cells))
+    return [i for i, name in names if name in asked or any(pattern.fullmatch(name) for pattern in _HEADINGS)]
+
+
+def _stands_over_labels(row: Row, below: Sequence[Row]) -> bool:
+    whole = [other.cells for other in below if len(other.cells) == len(row.cells)]
+    return bool(whole) and any(
+        not _MISTYPED_LABEL.fullmatch(cell) and all(SPAN_LABEL.fullmatch(cells[i]) for cells in whole)
+        for i, cell in enumerate(row.cells)
+    )
+
+
+def find_header(content: Sequence[Row], request: Request) -> Row | None:
+    """The header among a table's first rows that are not blank. Those above it are a title."""
+    for index, row in enumerate(content[: TITLE_LINES + 1]):
+        below = [other for other in content[index + 1 : index + 200] if other.cells != row.cells]
+        headed = _headed(row, request)
+        # "word pos" is a token and its label if other tokens have that label too, or if the rows above are alike.
+        fresh = [i for i in headed if not any(other.cells[i : i + 1] == [row.cells[i]] for other in below)]
+        has_label_heading = any(LABEL_HEADING.fullmatch(heading(row.cells[i])) for i in headed)
+        is_under_title = all(len(above.cells) != len(row.cells) for above in content[:index])
+        is_as_wide = all(len(other.cells) <= len(row.cells) + 1 for other in below[:3])
+        if len(headed) > 1 and headed[-1] in fresh and is_as_wide and (is_under_title or has_label_heading):
+            return row
+        is_csv = request.options.format == "csv"
+        if is_under_title and len(row.cells) > 1 and (headed or is_csv) and _stands_over_labels(row, below):
+            return row
+        if is_csv and index == 0 and len(row.cells) == 1 and headed and all(len(other.cells) == 1 for other in below):
+            return row
+    return None
