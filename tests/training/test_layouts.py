@@ -7,6 +7,7 @@ from layouts import LAYOUTS, NAMES, SENTENCES
 from made_up import saved
 from patterncrf_training import FileOptions, InputError, Prediction
 from patterncrf_training.labels import read_gold
+from patterncrf_training.readers import base
 from patterncrf_training.schemes import spans
 from patterncrf_training.tagger.stream import tag_file
 
@@ -77,6 +78,13 @@ def test_a_title_changes_nothing_or_is_named(tmp_path, name):
         assert f"{name}:1: " in str(error) and "title" in str(error).split(":1: ")[1]
 
 
+def test_a_table_with_no_blank_row_may_be_longer_than_a_sentence_may(tmp_path, monkeypatch):
+    assert base._LABELLED_SAMPLE < base.MAX_SENTENCE > base._SAMPLE
+    monkeypatch.setattr(base, "MAX_SENTENCE", 12)
+    monkeypatch.setattr(base, "_LABELLED_SAMPLE", 10)
+    assert read(saved(tmp_path, "a.csv", LAYOUTS["kaggle.csv"][0])) == SENTENCES
+
+
 def test_empty_rows_do_not_part_a_sentence_that_a_column_names(tmp_path):
     content = LAYOUTS["kaggle.csv"][0].replace("\n,Dam", "\n,,,\n\n,Dam")
     assert read(saved(tmp_path, "a.csv", content)) == SENTENCES
@@ -141,6 +149,13 @@ def test_a_file_to_tag_needs_no_labels(tmp_path, trained, name, content, expecte
     assert tagged(saved(tmp_path, name, content), layout_of(tmp_path, trained)) == expected
 
 
+@pytest.mark.parametrize("name", ["norne.conllu", "plus.conllup"])
+def test_a_models_labels_show_where_they_belong_in_conllu(tmp_path, name):
+    trained_on, file = layout_of(tmp_path, "two_columns.conll"), saved(tmp_path, name, LAYOUTS[name][0])
+    assert read(file, trained_on) == SENTENCES
+    assert read(saved(tmp_path, name, tagged(file, trained_on)), trained_on) == ONE_PLACE
+
+
 def test_a_chosen_token_column_holds_for_files_of_that_shape_only(tmp_path):
     trained_on = layout_of(tmp_path, "conll2003_german.train", token_column=2)
     assert read(tmp_path / "conll2003_german.train", trained_on)[0][0] == ["zoë", "van", "dam", "left", "lima"]
@@ -172,7 +187,7 @@ def test_a_model_of_characters_cuts_text_into_characters(tmp_path, caplog):
 
 @pytest.mark.parametrize("name", ["two_columns.conll", "kaggle.csv", "norne.conllu", "doccano.jsonl", "array.json"])
 def test_tag_holds_no_more_of_a_long_file_than_of_a_short_one(tmp_path, name, monkeypatch):
-    monkeypatch.setattr("patterncrf_training.readers.base._SAMPLE", 20)
+    monkeypatch.setattr(base, "_SAMPLE", 20)
     monkeypatch.setattr("patterncrf_training.tagger.stream.BATCH_TOKENS", 10)
     trained_on, content, peaks = layout_of(tmp_path, name), LAYOUTS[name][0], []
     for copies in (60, 300):

@@ -51,7 +51,7 @@ def open_file(request: Request) -> OpenFile:
     elif name in ("jsonl", "offsets"):
         records = Lookahead(read_records(lines))
         sample = request.sample((record for record in records.ahead() if record.fields is not None), lambda _: True)
-        first, key = sample[0].fields if sample else {}, request.options.token_column
+        first, key = (sample and sample[0].fields) or {}, request.options.token_column
         has_offsets = name == "offsets" or (text_of(first, key) and (key or not has_token_list(first)))
         request = named("offsets" if has_offsets else "jsonl")
         reader = (Offsets if has_offsets else JsonLines)(records, sample, request)

@@ -1,20 +1,23 @@
 """What every input format shares."""
 
+import itertools
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from ..options import FileOptions
 from ..prediction import Prediction
-from .lines import Line, is_on_disk
+from .lines import Item, Line, is_on_disk
 
 MAX_SENTENCE = 200_000
 DOCUMENT_START = "-DOCSTART-"
-METADATA = re.compile(r"# *(newdoc|newpar|[\w.-]+(?: id)? = .*|id \S+(\s+\w+=\S+)*)\s*$")
+METADATA = re.compile(
+    r"# *(newdoc|newpar|(begin|end) document.*|#+[A-Z]+:[0-9]+|[\w.-]+(?: id)? = .*|id \S+(\s+\w+=\S+)*)\s*$"
+)
 
-_SAMPLE = 2000
+_SAMPLE, _LABELLED_SAMPLE = 2000, MAX_SENTENCE // 2
 _TOO_LONG = (
     f"this sentence is too long: the limit is {MAX_SENTENCE:,} tokens; are the breaks between sentences missing?"
 )
@@ -46,10 +49,10 @@ class Request:
         """Such a model remembers only the columns that were asked for; else it read the first and the last."""
         return bool(self.trained_on) and "width" not in self.trained_on
 
-    def sample(self, items: Iterable[Any], completes_sentence: Any) -> list[Any]:
-        """What the layout is judged by: all of a labelled file, the start of one to tag, one sentence of a pipe."""
+    def sample(self, items: Iterable[Item], completes_sentence: Callable[[Item], bool]) -> list[Item]:
+        """What the layout is judged by: much of a labelled file, less of one to tag, one sentence of a pipe."""
         if self.labelled:
-            return list(items)
+            return list(itertools.islice(items, _LABELLED_SAMPLE))
         taken, on_disk = [], is_on_disk(self.path)
         for item in items:
             taken.append(item)

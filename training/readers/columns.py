@@ -52,8 +52,9 @@ class Column:
         return sum(count for value, count in self.counts.items() if test(value)) / max(1, len(self.values))
 
     def holds(self, labels: Collection[str]) -> bool:
-        """Whether it is mostly made of these, and of more than ``O``."""
-        return self.share(lambda value: value != "O" and value in labels) > 0.5 * self.share("O".__ne__)
+        """Whether it is mostly made of these, and of more than ``O`` and ``_``."""
+        telling = self.counts.keys() - {"O", "_"}
+        return self.share((telling & set(labels)).__contains__) > 0.5 * self.share(telling.__contains__)
 
     @cached_property
     def types(self) -> set[str]:
@@ -214,6 +215,9 @@ def _likeliest(others: Sequence[Column], tokens: Column, request: Request) -> li
     if others[-1].counts.keys() == {"O"} and all(column.types & _PHRASES for column in spans):
         return [others[-1]]  # entities of which this file happens to have none
     if not spans:
+        numbered = [column for column in fitting if column.counts["0"] > 0.5 * len(column.values)]
+        if numbered and numbered == fitting[-1:]:
+            return numbered  # 0 is O
         return fitting or [column for column in closed if len(column.counts) == 1][-1:]
     # By custom the labels come last, after the parts of speech and phrases that help to find them.
     rivals = [column for column in spans[:-1] if not column.types & _PHRASES]

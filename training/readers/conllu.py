@@ -1,6 +1,7 @@
 """CoNLL-U, the ten-column format of Universal Dependencies, and CoNLL-U Plus, which names its own columns."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 from ..errors import InputError
@@ -13,6 +14,7 @@ GLOBAL_COLUMNS = re.compile(r"\s*#\s*global\.columns\s*=(.*)", re.IGNORECASE)
 
 _STANDARD = ("ID", "FORM", "LEMMA", "UPOS", "XPOS", "FEATS", "HEAD", "DEPREL", "DEPS", "MISC")
 _UNDERSCORE_IS_A_VALUE = ("LEMMA", "FEATS", "DEPS", "MISC")
+_MOST_ATTRIBUTES = 30
 _MULTIWORD_OR_EMPTY_NODE = re.compile(r"[0-9]+[-.][0-9]+")
 
 
@@ -33,6 +35,25 @@ def _with_attribute(misc: str, key: str, value: str | None) -> str:
     place = next((i for i, item in enumerate(items) if item.startswith(f"{key}=")), len(items))
     items[place : place + 1] = [] if value is None else [f"{key}={value}"]
     return "|".join(items) or "_"
+
+
+def _attribute_columns(columns: Sequence[Column]) -> list[Column]:
+    """The commonest attributes in MISC, as if they were columns."""
+    if (misc := find(columns, "MISC")) is None:
+        return []
+    parsed = {value: _attributes(value) for value in misc.counts}
+    keys = Counter(key for value in misc.values for key in parsed[value]).most_common(_MOST_ATTRIBUTES)
+    return [
+        Column(misc.index, key, [[parsed[value].get(key, "_") for value in row] for row in misc.sentences])
+        for key, _ in keys
+    ]
+
+
+def _choices(columns: Sequence[Column]) -> str:
+    filled = [c for c in columns if c.name not in ("ID", "FORM", "MISC") and c.counts.keys() != {"_"}]
+    return (
+        ", ".join([str(c.name).lower() for c in filled] + [str(c.name) for c in _attribute_columns(columns)]) or "none"
+    )
 
 
 def looks_like_conllu(line: Line) -> bool:
@@ -62,27 +83,33 @@ class ConllU:
         self._token = tokens.index
         self._attribute: str | None = None
         self._missing: str | None = None  # the label of a word without that attribute
-        labels = self._choose(columns, tokens, request, first)
+        attributes = _attribute_columns(columns)
+        labels = self._choose(columns, attributes, tokens, request, first)
         self._label = labels.name or ""
         if request.labelled and labels.values:
             self._check_filled(labels, columns, first)
         where = f"the MISC attribute {self._attribute!r}" if self._attribute else str(labels)
         description = f"CoNLL-U{' Plus' if declared else ''}, tokens in {tokens}, labels in {where}"
+        if spans := [column.name for column in attributes if column.types and not self._attribute]:
+            description += f" (MISC has spans too, for --column {spans[0]})"
         self.layout = Layout(description, tokens.name, self._attribute or self._label)
 
-    def _choose(self, columns: Sequence[Column], tokens: Column, request: Request, line: Line) -> Column:
+    def _choose(
+        self, columns: Sequence[Column], attributes: Sequence[Column], tokens: Column, request: Request, line: Line
+    ) -> Column:
         key = request.options.column or request.remembered.column
+        if not key and not request.has_format_1_model:
+            alike = [other for other in (*columns, *attributes) if other is not tokens and other.holds(request.known)]
+            key = alike[0].name if len(alike) == 1 else None
         column, misc, upos = (find(columns, name) for name in (key, "MISC", "UPOS"))
         own = [column for column in columns if column.name not in _STANDARD]
         if column is tokens or (column and column.name == "ID") or (key and not column and key.lstrip("-").isdigit()):
-            raise InputError(f"--column {key}: the labels are one of {self._choices(columns)}")
+            raise InputError(f"--column {key}: the labels are one of {_choices(columns)}")
         if column:
             return column
         if key and misc:
-            found = (name for value in misc.counts for name in _attributes(value) if name.lower() == key.lower())
-            self._attribute = next(found, key)
-            values = [[_attributes(value).get(self._attribute, "_") for value in row] for row in misc.sentences]
-            labels = Column(misc.index, "MISC", values)
+            found = find(attributes, key) or Column(misc.index, key, [["_"] * len(row) for row in misc.sentences])
+            self._attribute, labels = found.name, Column(misc.index, "MISC", found.sentences)
             # Some treebanks write the attribute only inside a span.
             self._missing = "O" if labels.types and "O" not in labels.counts else None
             return labels
@@ -93,17 +120,11 @@ class ConllU:
             return upos
         return label_column([tokens, *filter(None, [upos]), *own] if own else columns, tokens, request, line)
 
-    def _choices(self, columns: Sequence[Column]) -> str:
-        filled = [c for c in columns if c.name not in ("ID", "FORM", "MISC") and c.counts.keys() != {"_"}]
-        misc = find(columns, "MISC")
-        keys = dict.fromkeys(key for value in (misc.counts if misc else ()) for key in _attributes(value))
-        return ", ".join([*(str(column.name).lower() for column in filled), *list(keys)[:10]]) or "none"
-
     def _check_filled(self, labels: Column, columns: Sequence[Column], line: Line) -> None:
         if labels.counts.keys() == {"_"}:
             cause = f"there is no column or MISC attribute {self._attribute}"
             cause = cause if self._attribute else f"the {labels.name} column is empty: it holds only '_'"
-            raise line.error(f"{cause}; choose another --column, of those that are filled: {self._choices(columns)}")
+            raise line.error(f"{cause}; choose another --column, of those that are filled: {_choices(columns)}")
 
     def _is_row(self, line: Line) -> bool:
         """Where the words come first, ``#`` can be one."""

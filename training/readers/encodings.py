@@ -19,7 +19,8 @@ _BINARY = (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff", b"PAR1\x15", b"ARROW1\0", b"\x
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 
 # Commonest first, which settles the detector's ties.
-_LATIN = ("cp1252", "latin_1", "cp1250", "iso8859_2", "cp1254", "cp1257", "mac_roman", "cp850")
+_LATIN = ("cp1252", "latin_1", "cp1250", "iso8859_2", "cp1254", "cp1257")
+_OLD_LATIN = ("mac_roman", "cp850")  # they make letters of any byte, so the detector likes them too well
 _OTHERS = ("gb18030", "cp932", "euc_jp", "cp949", "big5", "cp1251", "koi8_r", "cp1253", "cp1255", "cp1256", "cp874")
 _SAMPLE_BYTES = 2**16
 
@@ -66,8 +67,7 @@ def _fitting(sample: bytes) -> list[str]:
     is_latin = sum(len(run) == 1 for run in runs) > 0.7 * len(runs)
     is_latin &= 2 * len(re.findall(rb"[\x81-\x90]", sample)) < len(runs)  # Shift JIS leads with these
     names = [name for name in (_LATIN if is_latin else _OTHERS + _LATIN) if _decoded(sample, name) is not None]
-    if not names:
-        return []
+    old = [name for name in _OLD_LATIN if is_latin]
     matches = from_bytes(sample, cp_isolation=names, threshold=0.5, preemptive_behaviour=False)
     ranks = {
         name: (round(match.chaos, 1), 0 if is_latin else -round(match.coherence, 1))
@@ -77,7 +77,7 @@ def _fitting(sample: bytes) -> list[str]:
     ranked = sorted((name for name in names if name in ranks), key=ranks.__getitem__) or names
     # The Chinese and Japanese tables have their kana at the same bytes, so the detector sees no fault in either.
     has_kana = "euc_jp" in ranked and 10 * len(re.findall("[\u3041-\u3096]", sample.decode("euc_jp"))) > len(runs)
-    return sorted(ranked, key=lambda name: name != "euc_jp") if has_kana and ranked[0] == "gb18030" else ranked
+    return sorted(ranked, key=lambda name: name != "euc_jp") if has_kana and ranked[0] == "gb18030" else ranked + old
 
 
 def advice(lines: Iterable[bytes]) -> str:

@@ -72,7 +72,7 @@ def check_one_token_a_row(columns: Sequence[Column], request: Request, line: Lin
     texts = [column for column in columns if column.share(str.isdigit) < 0.9 and not column.names_sentences]
     # A sentence may stand beside each of its tokens, and so may a remark.
     tokens = [column for column in texts if column.is_headed(TOKEN_HEADING)]
-    tokens = tokens or [column for column in texts if not column.is_headed(SENTENCE_HEADING)]
+    tokens = tokens or [column for column in texts if len(texts) < 3 or not column.is_headed(SENTENCE_HEADING)]
     for column in tokens[:1] + [column for column in texts if column.is_headed(LABEL_HEADING)]:
         if column.share(_is_sentence) > 0.6 and (len(column.values) > 4 or " ".join(column.values).count(" ") > 6):
             text = "" if request.labelled else ", and for plain text use --format text"

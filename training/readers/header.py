@@ -29,21 +29,27 @@ def _stands_over_labels(row: Row, below: Sequence[Row]) -> bool:
     )
 
 
+def _has_headings(row: Row, headed: Sequence[int], below: Sequence[Row]) -> bool:
+    """Two different usual ones. "word pos" is a token and its label if other tokens have that label too."""
+    if len({heading(row.cells[i]).removesuffix("s") for i in headed}) < 2 or any(map(SPAN_LABEL.fullmatch, row.cells)):
+        return False
+    last = headed[-1]
+    is_fresh = all(other.cells[last : last + 1] != [row.cells[last]] for other in below)
+    return is_fresh and all(len(other.cells) <= len(row.cells) + 1 for other in below[:3])
+
+
 def find_header(content: Sequence[Row], request: Request) -> Row | None:
     """The header among a table's first rows that are not blank. Those above it are a title."""
+    is_csv = request.options.format == "csv"
     for index, row in enumerate(content[: TITLE_LINES + 1]):
         below = [other for other in content[index + 1 : index + 200] if other.cells != row.cells]
         headed = _headed(row, request)
-        # "word pos" is a token and its label if other tokens have that label too, or if the rows above are alike.
-        fresh = [i for i in headed if not any(other.cells[i : i + 1] == [row.cells[i]] for other in below)]
-        has_label_heading = any(LABEL_HEADING.fullmatch(heading(row.cells[i])) for i in headed)
         is_under_title = all(len(above.cells) != len(row.cells) for above in content[:index])
-        is_as_wide = all(len(other.cells) <= len(row.cells) + 1 for other in below[:3])
-        if len(headed) > 1 and headed[-1] in fresh and is_as_wide and (is_under_title or has_label_heading):
+        has_label_heading = any(LABEL_HEADING.fullmatch(heading(row.cells[i])) for i in headed)
+        if (is_under_title or has_label_heading) and _has_headings(row, headed, below):
             return row
-        is_csv = request.options.format == "csv"
         if is_under_title and len(row.cells) > 1 and (headed or is_csv) and _stands_over_labels(row, below):
             return row
-        if is_csv and index == 0 and len(row.cells) == 1 and headed and all(len(other.cells) == 1 for other in below):
+        if is_csv and index == 0 and headed and all(len(other.cells) == 1 for other in (row, *below)):
             return row
     return None

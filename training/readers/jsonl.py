@@ -53,7 +53,7 @@ class JsonLines:
 
     def _choose(self, sample: Sequence[Record], request: Request) -> None:
         line, first = sample[0].line, sample[0].fields or {}
-        keys = [key for key, value in first.items() if _is_flat_list(value)]
+        keys = sorted((key for key, value in first.items() if _is_flat_list(value)), key="tokens".__ne__)
         columns = [
             Column(i, key, [[str(item) for item in row] for record in sample if (row := _list(record, key))])
             for i, key in enumerate(keys)
