@@ -266,6 +266,7 @@ def test_a_file_without_sentences_is_refused(tmp_path):
         ("a.txt", "Ada left .\nTom too .\n", "text"),
         ("a.txt", "Yes, Ada\nNo, Tom\n", "text"),
         ("a.txt", "Ada NNP B-PER\nleft VBD O\n", "conll"),
+        ("a.txt", "Ada B-PER\nleft O\nIBM B-ORG\n", "conll"),
         ("a.txt", "Sentence,Word\n1,Ada\n", "csv"),
         ("a.csv", "word\nAda\n", "csv"),
         ("a.txt", '{"text": "Ada left"}', "offsets"),

@@ -90,25 +90,27 @@ def table_syntax(lines: Lookahead[Line], request: Request) -> Spaced | Delimited
 
 def _is_text(first: Line, lines: Lookahead[Line], request: Request) -> bool:
     """Whether a file to tag, with no tab and no telling name, is plain text. It may as well be columns."""
-    rows, width = [], len(split_columns(first))
-    for line in itertools.islice(_first_lines(lines, request), _LOOK_AHEAD):
-        rows.append(cells := split_columns(line))
-        if width == 1 and is_unspaced(cells[0], request):
+    width, is_ragged = len(split_columns(first)), False
+    ends: list[str] = []
+    for cells in map(split_columns, itertools.islice(_first_lines(lines, request), _LOOK_AHEAD)):
+        is_ragged = len(cells) != width
+        if width == 1 and (is_ragged or is_unspaced(cells[0], request)):
             return True
-        if len(cells) != width or (width > 1 and cells[-1] not in request.known):
-            # A long run of labelled rows is a table with a fault, which its reader will name.
-            return width == 1 or len(rows) < 6
+        if is_ragged or (width > 1 and cells[-1] not in request.known):
+            if len(ends) < 2:
+                return True
+            break
+        ends.append(cells[-1])
     if width == 1:
-        if len(rows) == 1:
+        if len(ends) == 1:
             return True
         raise first.error("one word a line: use --format conll if these are tokens, --format text if sentences")
     # A sentence can end in "O" or ".", but hardly in "B-PER" or "NOUN".
-    ends = {cells[-1] for cells in rows}
     if any(len(end) > 1 and end[0].isalpha() for end in ends):
         return False
-    if not any(map(str.isalnum, ends)) or (len(rows) == 1 and width > 2):
+    if not any(map(str.isalnum, ends)) or (len(ends) == 1 and width > 2):
         return True
-    if width in (2, request.trained_on.get("width")) or len(rows) > 10:
+    if len(ends) > 10 or (not is_ragged and width in (2, request.trained_on.get("width"))):
         return False
     raise first.error("each line ends in a label: use --format text if these are sentences, --format conll if tokens")
 

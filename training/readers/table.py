@@ -23,14 +23,17 @@ def _is_content(row: Row) -> bool:
     return not (row.is_blank or DOCUMENT_START in row.cells[:2] or METADATA.match(row.lines[0].text))
 
 
+def _language_prefix(tokens: Column) -> str:
+    found = _LANGUAGE.match(tokens.values[0]) if len(tokens.counts) > 1 else None
+    return found[0] if found and all(token.startswith(found[0]) for token in tokens.counts) else ""
+
+
 def _check_sentences(first: Column, sentence: Column | None, sentences: Sequence[Sequence[tuple[Row, Any]]]) -> None:
     """Warn of the signs that blank rows are missing or astray."""
     place: Row | None
     if len(sentences) == 1 and len(first.values) > 15 and not (sentence and any(sentence.counts)):
-        place, cause = (
-            sentences[0][0][0],
-            "the file is one sentence: no blank row or column of sentence numbers parts it",
-        )
+        place = sentences[0][0][0]
+        cause = "the file is one sentence: no blank row or column of sentence numbers parts it"
     elif first.is_counter and not sentence and 2 * [row[0] for row in first.sentences].count("1") > len(sentences):
         place = next((rows[0][0] for rows in sentences if rows[0][1][0] != "1"), None)
         cause = "a blank row starts a sentence here, though the numbering goes on"
@@ -95,13 +98,8 @@ class Table:
         check_one_token_a_row(columns, request, line)
         tokens = token_column(columns, request, line)
         self._token, parts = tokens.index, [self._syntax.name, f"tokens in {tokens}"]
-        language = _LANGUAGE.match(tokens.values[0]) if len(tokens.counts) > 1 else None
-        if (
-            language
-            and not request.has_format_1_model
-            and all(token.startswith(language[0]) for token in tokens.counts)
-        ):
-            self._prefix = language[0]
+        self._prefix = "" if request.has_format_1_model else _language_prefix(tokens)
+        if self._prefix:
             parts[-1] += f" after {self._prefix!r}"
         if sentence := sentence_column(columns, tokens):
             self._sentence = sentence.index
@@ -145,11 +143,10 @@ class Table:
         is_title = row is self._first or (self._labelled and self._width > 2)
         is_title &= len(row.cells) == 1 < self._width and line.text[0] not in " \t,;"
         if cells is None or is_title:
-            assert self._model is not None
-            raise row.error(
-                f"found {len(row.cells)} column(s) in {line.text[:60]!r}, but line {self._model.lines[0].number} has "
-                f"{self._width}{'; remove this line if it is a title' if is_title or row is self._first else ''}"
-            )
+            other = f"line {self._model.lines[0].number}" if self._model else "the start of the file"
+            hint = "; remove this line if it is a title" if is_title or row is self._first else ""
+            found = f"found {len(row.cells)} column(s) in {line.text[:60]!r}"
+            raise row.error(f"{found}, but {other} has {self._width}{hint}")
         return cells
 
     def _starts_sentence(self, cells: list[str], first: list[str]) -> bool:
