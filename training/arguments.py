@@ -1,5 +1,6 @@
 """The command line and its config files."""
 
+import argparse
 import sys
 from dataclasses import fields
 from importlib.metadata import version
@@ -8,7 +9,7 @@ from typing import Any, NoReturn
 from jsonargparse import ArgumentParser, Namespace
 
 from .errors import InputError
-from .options import FileOptions, ModelOptions, TrainingOptions, flag
+from .options import RULES, Decoding, FileOptions, ModelOptions, TrainingOptions, flag
 
 _UNSEEN = "Count a gold label that training never saw as a mistake, instead of stopping."
 _TRAINER = (
@@ -22,10 +23,19 @@ class _Parser(ArgumentParser):
         raise InputError(" ".join(message.split()) + " (see --help)")
 
 
+class _Repeatable(argparse.Action):
+    """Adds to the one value or the list that came before. A typed option would read ``[io]`` as YAML."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, option_string: str | None = None) -> None:
+        before = getattr(namespace, self.dest, None) or []
+        setattr(namespace, self.dest, [*(before if isinstance(before, list | tuple) else [before]), value])
+
+
 def _add_options(parser: ArgumentParser, options: Any, *, without: tuple[str, ...] = ()) -> None:
     group = parser.add_argument_group(options.__doc__.rstrip("."))
     for option in (option for option in fields(options) if option.name not in without):
         how: dict[str, Any] = {"action": "store_true"} if option.type is bool else {"type": option.type}
+        how = {"action": _Repeatable, "metavar": "EXPRESSION"} if option.name in RULES else how
         group.add_argument(flag(option.name), default=option.default, help=option.metadata["help"], **how)
 
 
@@ -58,12 +68,17 @@ def _with_model(description: str) -> ArgumentParser:
     return parser
 
 
+def _add_running(parser: ArgumentParser) -> None:
+    parser.add_argument("--decode", type=Decoding | None, help="How to choose the labels, if not as in training.")
+    parser.add_argument("--device", default="cpu", help="Where to run the model.")
+
+
 def _evaluate() -> ArgumentParser:
     parser = _with_model("Score a tagger on a labelled file.")
     parser.add_argument("file", metavar="FILE", help="A labelled file, or - for standard input.")
     parser.add_argument("--json", action="store_true", help="Print one JSON object.")
     parser.add_argument("--allow-unseen-labels", action="store_true", help=_UNSEEN)
-    parser.add_argument("--device", default="cpu", help="Where to run the model.")
+    _add_running(parser)
     _add_options(parser, FileOptions)
     return parser
 
@@ -72,7 +87,7 @@ def _tag() -> ArgumentParser:
     parser = _with_model("Print a file with predicted labels.")
     parser.add_argument("file", nargs="?", default="-", metavar="FILE", help="A file, or - for standard input.")
     parser.add_argument("--confidence", action="store_true", help="Add the probability of each label.")
-    parser.add_argument("--device", default="cpu", help="Where to run the model.")
+    _add_running(parser)
     _add_options(parser, FileOptions, without=("unknown_label", "strict_labels"))
     return parser
 

@@ -3,6 +3,7 @@
 import io
 import json
 import logging
+import os
 import statistics
 import sys
 from collections.abc import Iterator
@@ -47,6 +48,7 @@ def _load(arguments: Any) -> "Tagger":
     from .tagger.folder import load_tagger
 
     tagger = load_tagger(arguments.model)
+    tagger.model.decoding = arguments.get("decode") or tagger.model.decoding
     try:
         tagger.model.to(arguments.get("device", "cpu"))
     except (RuntimeError, AssertionError, ImportError) as error:
@@ -92,6 +94,8 @@ def evaluate(arguments: Any) -> None:
 def tag(arguments: Any) -> None:
     from .tagger.stream import tag_file
 
+    # oneDNN would keep the kernels of 1,024 batch shapes, which grows by hundreds of megabytes over a long file.
+    os.environ.setdefault("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "16")
     for text in tag_file(_load(arguments), arguments.file, _options(FileOptions, arguments), arguments.confidence):
         print(text, end="", flush=True)
 

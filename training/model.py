@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from torch_patterncrf import PatternCRF, PatternSet
 
+from .options import Decoding
+
 OFF = -100
 
 
@@ -20,6 +22,8 @@ class SequenceLabeller(nn.Module):
         potentials: With ``"shared"`` the encoder scores single labels and each longer pattern has one weight. With
             ``"position"`` the encoder also scores every pattern at every position.
         forbidden: Patterns that never occur.
+        grammar: What every sequence must match as a whole, as for the layer.
+        decoding: The layer's method of decoding: ``"viterbi"`` or ``"posterior"``.
     """
 
     def __init__(
@@ -30,6 +34,8 @@ class SequenceLabeller(nn.Module):
         *,
         potentials: Literal["shared", "position"] = "shared",
         forbidden: Iterable[Any] = (),
+        grammar: Any = None,
+        decoding: Decoding = "viterbi",
     ) -> None:
         super().__init__()
         if potentials not in ("shared", "position"):
@@ -37,8 +43,9 @@ class SequenceLabeller(nn.Module):
         self.encoder = encoder
         self.patterns = patterns
         self.potentials = potentials
+        self.decoding = decoding
         self.labels = [str(label) for label in patterns.labels]
-        self.crf = PatternCRF(patterns, forbidden=tuple(forbidden))
+        self.crf = PatternCRF(patterns, forbidden=tuple(forbidden), grammar=grammar)
         # No bias: the layer's weights are one already.
         self.projection = nn.Linear(width, patterns.num_labels, bias=False)
         self.pattern_projection = None
@@ -47,7 +54,7 @@ class SequenceLabeller(nn.Module):
 
     @property
     def _is_softmax(self) -> bool:
-        return len(self.patterns) == self.patterns.num_labels and not self.crf.forbidden
+        return len(self.patterns) == self.patterns.num_labels and not self.crf.forbidden and not self.crf.grammar
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
         """The potentials, ``[batch, time, labels]`` or ``[batch, time, patterns]``."""
@@ -75,8 +82,8 @@ class SequenceLabeller(nn.Module):
         return (tags[..., None] == torch.arange(len(self.labels), device=tags.device)) | (tags[..., None] == OFF)
 
     def decode(self, inputs: Mapping[str, Tensor], mask: Tensor) -> Tensor:
-        """The most probable labels, ``[batch, time]``; -100 where masked."""
-        return self.crf.decode(self(inputs), mask)
+        """The best labels, ``[batch, time]``; -100 where masked."""
+        return self.crf.decode(self(inputs), mask, method=self.decoding)
 
     def names(self, tags: Tensor) -> list[list[str]]:
         """The label names of each row, without its padding."""

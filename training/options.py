@@ -7,6 +7,9 @@ from typing import Any, Literal
 
 from .errors import InputError
 
+Decoding = Literal["viterbi", "posterior"]
+RULES = ("grammar", "forbid", "pattern")  # each may be given several times
+
 
 def _option(default: Any, text: str, *, least: float | None = None, below: float = float("inf")) -> Any:
     return field(default=default, metadata={"help": text, "least": least, "below": below})
@@ -81,10 +84,23 @@ class ModelOptions(_Options):
         "auto", "Span scheme of the labels."
     )
     unconstrained: bool = _option(False, "Score spans, but allow label sequences that break the scheme.")
+    grammar: Sequence[str] = _option((), "An expression over labels that every sentence must match as a whole.")
+    forbid: Sequence[str] = _option((), "An expression over labels that may match nowhere.")
+    pattern: Sequence[str] = _option((), "An expression over labels that gets a weight, beside the mined patterns.")
+    decode: Decoding = _option("viterbi", "The most probable labelling, or the one with most labels right on average.")
     encoder: str = _option("bilstm", "bilstm, or a Hugging Face model's name or folder.")
     hidden_size: int = _option(128, "Width of each direction of the BiLSTM.", least=1)
     layers: int = _option(1, "Depth of the BiLSTM.", least=1)
     dropout: float = _option(0.3, "Dropout around the BiLSTM, or after a Hugging Face encoder.", least=0, below=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in RULES:
+            given = getattr(self, name)
+            texts = tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
+            if not all(isinstance(text, str) for text in texts):
+                raise InputError(f"{flag(name)} takes expressions as strings, got {given!r}; in YAML, quote them")
+            object.__setattr__(self, name, tuple(dict.fromkeys(texts)))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,7 +18,7 @@ class Span:
 
 @dataclass(frozen=True)
 class Prediction:
-    """The most probable labelling.
+    """The best labelling.
 
     ``confidences`` holds the marginal probability of each predicted label, if asked for. ``spans`` is ``None`` when
     the labels follow no scheme.

@@ -23,8 +23,8 @@ class Oracle:
     def __init__(self, trained_on):
         self._trained_on = trained_on
 
-    def tag(self, sentences, confidence):
-        rows = [["I-LOC" if i else "B-LOC" for i in range(len(tokens))] for tokens in sentences]
+    def _tag_blocks(self, blocks, confidence):
+        rows = [["I-LOC" if i else "B-LOC" for i in range(len(block.tokens))] for block in blocks]
         return [Prediction(tags, [0.5] * len(tags) if confidence else None, spans(tags)) for tags in rows]
 
 

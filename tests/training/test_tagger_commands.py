@@ -248,7 +248,9 @@ def test_the_manual_lists_every_option_with_its_default():
     manual = MANUAL.read_text(encoding="utf-8")
     for option in (*fields(ModelOptions), *fields(TrainingOptions)):
         (default,) = re.findall(rf"^\| `--{option.name.replace('_', '-')}` \| `?(.*?)`? \|", manual, re.MULTILINE)
-        assert default == ("off" if option.default is False else str(option.default))
+        assert default == (
+            "off" if option.default is False else "none" if option.default == () else str(option.default)
+        )
 
 
 def test_the_manuals_python_example_runs(train_file, tmp_path, monkeypatch, capsys):

@@ -22,10 +22,10 @@ from ..module import LabellingModule
 from ..options import FileOptions, ModelOptions, TrainingOptions
 from ..readers import Corpus
 from ..readers.base import Block
-from ..schemes import choose_scheme, fits, forbidden_pairs
+from ..schemes import choose_scheme, fits
+from . import layer
 from .bilstm import BiLSTMEncoder, Sizes
 from .folder import check_target, save_tagger
-from .layer import mine_patterns
 from .tagger import Tagger
 from .transformer import TransformerEncoder
 
@@ -48,10 +48,8 @@ def _build(
         encoder = BiLSTMEncoder.for_corpus((tokens for tokens, _ in examples), sizes, options.dropout)
     else:
         encoder = TransformerEncoder.from_pretrained(options.encoder, options.dropout)
-    patterns = mine_patterns([tags for _, tags in examples], labels, options)
-    forbidden = forbidden_pairs(labels, scheme) if scheme and not options.unconstrained else ()
-    model = SequenceLabeller(encoder, encoder.output_size, patterns, potentials=options.potentials, forbidden=forbidden)
-    return model, encoder.prepare
+    rows = [tags for _, tags in examples]
+    return layer.labeller(encoder, encoder.output_size, rows, labels, scheme, options), encoder.prepare
 
 
 @contextmanager
@@ -150,10 +148,14 @@ def fit_tagger(
     if not held:
         sentences, held = hold_out(sentences, _DEV_SHARE, training.seed)
     examples, dev = ([(block.tokens, block.tags) for block in part] for part in (sentences, held))
-    del sentences, held
 
     torch.manual_seed(training.seed)
     labeller, prepare = _build(examples, labels, scheme, model)
+    # Whole labellings keep to the scheme already, since they were repaired.
+    if model.grammar or model.forbid or any(None in tags for _, tags in examples):
+        layer.check_gold(labeller, sentences)
+        layer.check_lengths(labeller, held)
+    del sentences, held
     module = LabellingModule(labeller, training, scheme)
     data = SequenceData(examples, dev, labels, prepare, training)
 
@@ -162,7 +164,9 @@ def fit_tagger(
         "%d training and %d dev sentences, %d labels, scheme %s, %d longer patterns",
         *(len(examples), len(dev), len(labels), scheme or "none", len(labeller.patterns) - len(labels)),
     )
-    with _claimed(checkpoints, [examples, dev, labels, asdict(model), asdict(training) | {"max_epochs": None}]):
+    # Without the rules that are not used, so that the unfinished runs of a release that had none still resume.
+    settings = {name: value for name, value in asdict(model).items() if value not in ((), "viterbi")}
+    with _claimed(checkpoints, [examples, dev, labels, settings, asdict(training) | {"max_epochs": None}]):
         run = train(module, data, checkpoints, trainer)
     if not run.is_main_process:
         return None

@@ -52,6 +52,7 @@ def _write(tagger: Tagger, folder: Path, training: dict[str, Any], logs: Path | 
         "format": FORMAT,
         "scheme": tagger.scheme,
         "potentials": model.potentials,
+        "decoding": model.decoding,
         "trained_on": tagger._trained_on,
         "training": training,
         "layer": model.crf.to_dict(),
@@ -82,7 +83,8 @@ def _from_format_1(description: dict[str, Any]) -> dict[str, Any]:
     forbidden = forbidden_pairs(list(map(str, patterns.labels)), scheme) if description["constrained"] else ()
     words = description["encoder"].get("vocabularies", {}).get("words", ())
     trained_on = description["trained_on"] | {"cut": how_cut(words)}
-    return description | {"layer": PatternCRF(patterns, forbidden=forbidden).to_dict(), "trained_on": trained_on}
+    layer = PatternCRF(patterns, forbidden=forbidden).to_dict()
+    return description | {"layer": layer, "decoding": "viterbi", "trained_on": trained_on}
 
 
 def _restore(folder: Path) -> Tagger:
@@ -97,7 +99,13 @@ def _restore(folder: Path) -> Tagger:
     layer = PatternCRF.from_dict(description["layer"])
     encoder = _ENCODERS[description["encoder"]["kind"]].restore(folder, description["encoder"])
     model = SequenceLabeller(
-        encoder, encoder.output_size, layer.patterns, potentials=description["potentials"], forbidden=layer.forbidden
+        encoder,
+        encoder.output_size,
+        layer.patterns,
+        potentials=description["potentials"],
+        forbidden=layer.forbidden,
+        grammar=layer.grammar,
+        decoding=description["decoding"],
     )
     model.load_state_dict(load_file(folder / _WEIGHTS))
     return Tagger(model, description["scheme"], description["trained_on"])

@@ -1,15 +1,29 @@
 """What a tagger's output layer scores and rules out."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
+from typing import Any
 
-from torch_patterncrf import PatternSet
+import torch
+from torch import nn
+from torch.nn.utils.rnn import pad_sequence
 
-from ..options import ModelOptions
+from torch_patterncrf import PatternCRF, PatternSet, Regex
 
+from ..errors import InputError
+from ..grouping import batches_by_length
+from ..model import OFF, SequenceLabeller
+from ..options import RULES, ModelOptions, flag
+from ..readers.base import Block
+from ..schemes import forbidden_pairs
+
+Tags = Sequence[str | None]
+
+_BATCH_TOKENS = 2**14
 _GAP = "\0"  # no file can hold it
 
 
-def mine_patterns(rows: Sequence[Sequence[str | None]], labels: list[str], options: ModelOptions) -> PatternSet:
+def mine_patterns(rows: Sequence[Tags], labels: list[str], options: ModelOptions) -> PatternSet:
     """The most frequent patterns. None reaches over an unlabelled token."""
     marked = [[_GAP if tag is None else tag for tag in row] for row in rows]
     budget = options.max_patterns
@@ -27,3 +41,81 @@ def mine_patterns(rows: Sequence[Sequence[str | None]], labels: list[str], optio
         if len(whole) >= options.max_patterns or len(longer) < budget:
             return PatternSet(labels, whole[: options.max_patterns])
         budget *= 2
+
+
+def _layer_arguments(labels: list[str], words: Sequence[Any], rules: dict[str, Sequence[str]]) -> dict[str, Any]:
+    return {
+        "patterns": PatternSet(labels, [*words, *map(Regex, rules.get("pattern", ()))]),
+        "forbidden": list(map(Regex, rules.get("forbid", ()))),
+        "grammar": list(rules.get("grammar", ())) or None,
+    }
+
+
+def labeller(
+    encoder: nn.Module, width: int, rows: Sequence[Tags], labels: list[str], scheme: str | None, options: ModelOptions
+) -> SequenceLabeller:
+    """The encoder under a layer with the patterns of the gold ``rows``, the scheme, and the user's rules."""
+    words = list(mine_patterns(rows, labels, options))[len(labels) :]
+    rules = {name: getattr(options, name) for name in RULES if getattr(options, name)}
+    try:
+        layer = _layer_arguments(labels, words, rules)
+        layer["forbidden"] += forbidden_pairs(labels, scheme) if scheme and not options.unconstrained else []
+        return SequenceLabeller(encoder, width, potentials=options.potentials, decoding=options.decode, **layer)
+    except ValueError as error:
+        if not rules:
+            raise
+        raise _blame(labels, rules) or InputError(f"{' with '.join(map(flag, rules))}: {error}") from None
+
+
+def _blame(labels: list[str], rules: dict[str, Sequence[str]]) -> InputError | None:
+    """The fault of the first expression that fails on its own."""
+    for name, text in ((name, text) for name, texts in rules.items() for text in texts):
+        try:
+            PatternCRF(**_layer_arguments(labels, (), {name: [text]}))
+        except ValueError as error:
+            return InputError(f"{flag(name)}: {error}")
+    return None
+
+
+@torch.no_grad()
+def _are_possible(model: SequenceLabeller, rows: Sequence[Tags]) -> list[bool]:
+    """Whether the layer allows each row, with some labels in place of its ``None``."""
+    ids: dict[str | None, int] = {label: i for i, label in enumerate(model.labels)}
+    possible, device = [True] * len(rows), model.projection.weight.device
+    for batch in batches_by_length([len(row) for row in rows], _BATCH_TOKENS):
+        numbered = [torch.tensor([ids.get(tag, OFF) for tag in rows[i]], device=device) for i in batch]
+        allowed = model.allowed(pad_sequence(numbered, batch_first=True))
+        mask = pad_sequence([torch.ones_like(row, dtype=torch.bool) for row in numbered], batch_first=True)
+        scores = model.crf.distribution(torch.zeros(allowed.shape, device=device), mask).score(allowed)
+        for index, is_possible in zip(batch, scores.isfinite().tolist(), strict=True):
+            possible[index] = is_possible
+    return possible
+
+
+def check_lengths(model: SequenceLabeller, sentences: Sequence[Block]) -> None:
+    """Raise for the first sentence that has no labelling at all."""
+    lengths = sorted({len(sentence.tokens) for sentence in sentences} - {0})
+    possible = dict(zip(lengths, _are_possible(model, [[None] * length for length in lengths]), strict=True))
+    for sentence in sentences:
+        if not possible.get(len(sentence.tokens), True):
+            raise sentence.token_lines[0].error(f"the rules allow no labelling of {len(sentence.tokens)} token(s)")
+
+
+def check_gold(model: SequenceLabeller, sentences: Sequence[Block]) -> None:
+    """Raise if gold labels break the layer's rules, at the first token from which no labelling can go on."""
+    possible = _are_possible(model, [sentence.tags for sentence in sentences])
+    if all(possible):
+        return
+    first = sentences[possible.index(False)]
+    check_lengths(model, [first])
+    tags = first.tags
+
+    def fails_at(position: int) -> bool:
+        return not _are_possible(model, [[*tags[: position + 1], *[None] * (len(tags) - position - 1)]])[0]
+
+    position = bisect_left(range(len(tags)), True, key=fails_at)
+    raise first.token_lines[position].error(
+        f"the rules do not allow {tags[position]!r} on {first.tokens[position]!r} (token {position + 1} of "
+        f"{len(tags)}), and {possible.count(False)} of {len(sentences)} training sentences break them; "
+        "correct the labels, or loosen --grammar, --forbid or --scheme"
+    )

@@ -24,6 +24,6 @@ def tag_file(tagger: Tagger, path: str, options: FileOptions, confidence: bool) 
     """Pieces of output: the file in its own layout, with the predictions."""
     file = open_file(Request(path, options, False, tagger.labels, tagger._trained_on)).format
     for group in _groups(file.read(), 8 * BATCH_TOKENS if is_on_disk(path) else 1):
-        predictions = tagger.tag((block.tokens for block in group), confidence=confidence)
+        predictions = tagger._tag_blocks(group, confidence)
         written = (file.write(block, prediction) for block, prediction in zip(group, predictions, strict=True))
         yield "".join(line + "\n" for lines in written for line in lines)

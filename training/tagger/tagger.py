@@ -8,13 +8,16 @@ from typing import Any, cast
 
 import torch
 
+from ..errors import InputError
 from ..grouping import batches_by_length
 from ..labels import check_seen, read_gold, repair
 from ..model import SequenceLabeller
 from ..options import FileOptions
 from ..prediction import Prediction, Span
+from ..readers.base import Block
 from ..schemes import spans
 from .bilstm import BiLSTMEncoder
+from .layer import check_lengths
 
 BATCH_TOKENS = 2048
 
@@ -23,7 +26,8 @@ class Tagger:
     """Made by :func:`fit_tagger` or :func:`load_tagger`.
 
     Attributes:
-        model: The :class:`SequenceLabeller`. ``model.crf`` is the layer; ``model.to(device)`` moves the work.
+        model: The :class:`SequenceLabeller`. ``model.crf`` is the layer; ``model.to(device)`` moves the work;
+            ``model.decoding`` is ``"viterbi"`` or ``"posterior"``.
         labels: The label names.
         scheme: The span scheme, or ``None``.
     """
@@ -56,11 +60,18 @@ class Tagger:
         if not allow_unseen_labels:
             check_seen(sentences, self.labels, self.scheme)
         repair(sentences, self.scheme, options.strict_labels)
-        predicted = [prediction.tags for prediction in self.tag(sentence.tokens for sentence in sentences)]
+        predicted = [prediction.tags for prediction in self._tag_blocks(sentences, False)]
         gold = [sentence.tags for sentence in sentences]
         scores = LabelScores(self.labels, self.scheme, sync_on_compute=False)
         scores.update(predicted, gold)
         return scores.compute() | ({"types": type_scores(predicted, gold, self.scheme)} if self.scheme else {})
+
+    def _tag_blocks(self, blocks: Sequence[Block], confidence: bool) -> list[Prediction]:
+        try:
+            return self.tag((block.tokens for block in blocks), confidence=confidence)
+        except InputError:
+            check_lengths(self.model, blocks)  # the same fault, with its place in the file
+            raise
 
     @staticmethod
     def _checked(sentence: Sequence[str]) -> list[str]:
@@ -78,7 +89,12 @@ class Tagger:
         lengths = torch.tensor([len(sentence) for sentence in sentences], device=device)
         mask = torch.arange(potentials.shape[1], device=device) < lengths[:, None]
         distribution = self.model.crf.distribution(potentials, mask)
-        best = distribution.mode
+        try:
+            best = self.model.crf.decode(potentials, mask, method=self.model.decoding)
+        except ValueError:
+            if impossible := lengths[distribution.log_partition().isneginf()].tolist():
+                raise InputError(f"the rules allow no labelling of {impossible[0]} token(s)") from None
+            raise
         tags = self.model.names(best)
         found: list[list[Span]] = [spans(row, self.scheme) if self.scheme else [] for row in tags]
         confidences: Sequence[list[float] | None] = [None] * len(tags)
