@@ -22,6 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 0, 2 when the input is at fault, or 130 after Ctrl-C."""
     if missing := [name for name in _EXTRA if importlib.util.find_spec(name) is None]:
         return _fail(f"{missing[0]} is missing; install torch-patterncrf with the extra [train]")
+    argv = sys.argv[1:] if argv is None else list(argv)
     if not sys.stderr.isatty():
         os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
     log, handler = logging.getLogger(__package__), logging.StreamHandler()
@@ -31,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         from . import commands
         from .arguments import parse
 
-        name, arguments = parse(sys.argv[1:] if argv is None else list(argv))
+        name, arguments = parse(argv)
         getattr(commands, name)(arguments)
         sys.stdout.flush()
     except InputError as error:
@@ -43,7 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except KeyboardInterrupt as interrupt:
-        _fail(str(interrupt) or "interrupted")
+        again = "; repeat the same command to resume from the last finished epoch, if any" * (argv[:1] == ["fit"])
+        _fail(str(interrupt) or f"interrupted{again}")
         return 130
     finally:
         log.removeHandler(handler)

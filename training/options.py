@@ -87,7 +87,9 @@ class ModelOptions(_Options):
     grammar: Sequence[str] = _option((), "An expression over labels that every sentence must match as a whole.")
     forbid: Sequence[str] = _option((), "An expression over labels that may match nowhere.")
     pattern: Sequence[str] = _option((), "An expression over labels that gets a weight, beside the mined patterns.")
-    decode: Decoding = _option("viterbi", "The most probable labelling, or the one with most labels right on average.")
+    decode: Literal["viterbi", "posterior"] = _option(
+        "viterbi", "The most probable labelling, or the one with most labels right on average."
+    )
     encoder: str = _option("bilstm", "bilstm, or a Hugging Face model's name or folder.")
     hidden_size: int = _option(128, "Width of each direction of the BiLSTM.", least=1)
     layers: int = _option(1, "Depth of the BiLSTM.", least=1)

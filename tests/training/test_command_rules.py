@@ -6,6 +6,7 @@ import pytest
 import torch
 from made_up import SMALL, saved, write_columns
 from patterncrf_training import ModelOptions, load_tagger
+from patterncrf_training.arguments import parse
 from patterncrf_training.cli import main
 
 ROWS = ["iHHo", "iiHHHo", "oHHi", "ooHHii", "iHHoo", "iii"]
@@ -33,10 +34,10 @@ def test_the_folder_keeps_the_rules_and_both_decodings_follow_them(model):
     rows = ["".join(row) for row in itertools.product("Hio", repeat=5)]
     valid = [row for row in rows if re.fullmatch(GRAMMAR.replace(" ", ""), row) and not re.search(FORBID, row)]
     differed = False
-    for seed in range(8):
+    for seed in range(12):
         torch.manual_seed(seed)
-        weight = torch.nn.init.normal_(tagger.model.crf.weight).tolist()
-        torch.nn.init.normal_(tagger.model.projection.weight)
+        weight = torch.nn.init.normal_(tagger.model.crf.weight, std=0.3).tolist()
+        torch.nn.init.normal_(tagger.model.projection.weight, std=0.3)
         emitted = tagger.model(tagger.model.encoder.prepare([tokens]))[0].detach() + torch.tensor(weight[:3])
         scores = [sum(emitted[t, "Hio".index(tag)] for t, tag in enumerate(row)) for row in valid]
         scores = [score + weight[3] * len(re.findall(PATTERN, row)) for score, row in zip(scores, valid, strict=True)]
@@ -75,9 +76,9 @@ def test_a_sentence_that_the_grammar_cannot_fill_is_located(patterncrf, model, t
     [
         (("--forbid", "oH"), r"train:14: the rules do not allow 'H' on 'w1' \(token 2 of 4\), and 2 of 6 training"),
         (("--grammar", "...."), r"train:6: the rules allow no labelling of 6 token"),
-        (("--pattern", "iH", "--forbid", "iX"), "--forbid: .*X"),
-        (("--pattern", "H*"), "--pattern: .*empty"),
-        (("--grammar", "(i"), r"--grammar: .*\(i"),
+        (("--pattern", "iH", "--forbid", "iX"), "--forbid 'iX': .*'X'"),
+        (("--pattern", "H*"), r"--pattern 'H\*': .*empty"),
+        (("--grammar", "(i"), r"--grammar '\(i': .*position 0"),
     ],
 )
 def test_a_rule_at_fault_or_at_odds_with_the_gold_labels_is_named(patterncrf, tmp_path, options, cause):
@@ -87,8 +88,6 @@ def test_a_rule_at_fault_or_at_odds_with_the_gold_labels_is_named(patterncrf, tm
 
 
 def test_rules_come_singly_or_as_lists_from_python_and_config_files(tmp_path):
-    from patterncrf_training.arguments import parse
-
     assert ModelOptions(grammar="[io]+", forbid=["a", "b", "a"]) == ModelOptions(grammar=("[io]+",), forbid=("a", "b"))
     config = saved(tmp_path, "fit.yaml", "grammar: '[io]+'\nforbid: [a, b]\n")
     _, arguments = parse(["fit", "train", "--out", "m", "--config", str(config), "--grammar", "[io]"])

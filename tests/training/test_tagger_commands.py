@@ -12,6 +12,7 @@ import pytest
 import torch
 from made_up import FIXTURES, SMALL, trips, write_columns, write_jsonl
 from patterncrf_training import ModelOptions, TrainingOptions, cli, load_tagger
+from patterncrf_training.tagger.folder import _from_format_1
 from safetensors.torch import load_file
 
 FORMAT_1 = FIXTURES / "format_1"
@@ -89,6 +90,13 @@ def test_a_folder_of_format_1_loads_and_tags(patterncrf):
     status, out, _ = patterncrf("tag", FORMAT_1, FIXTURES / "sample.txt")
     assert status == 0
     assert out == "Zoë/B-PER flew/O to/O San/B-LOC José/I-LOC\n\nTom/B-PER Reed/I-PER left/O Oslo/B-LOC\n"
+
+
+@pytest.mark.parametrize(("characters", "cut"), [("ab", "characters"), ("abc", "spaces")])
+def test_a_model_of_characters_is_known_by_its_vocabulary_in_format_1(characters, cut):
+    old = description(FORMAT_1)
+    old["encoder"]["vocabularies"] = {"words": ["a", "b"], "characters": list(characters)}
+    assert _from_format_1(old)["trained_on"]["cut"] == cut
 
 
 @pytest.mark.parametrize("name", ["sample.conll", "sample.tsv", "sample.conllu", "sample.jsonl", "sample.txt"])

@@ -21,7 +21,7 @@ class Record(NamedTuple):
     after: str = ""
 
     def written(self, changes: dict[str, Any]) -> list[str]:
-        if self.fields is None:
+        if self.fields is None or not (changes or self.after):
             return [self.line.text]
         return [self.before + json.dumps(self.fields | changes, ensure_ascii=False) + self.after]
 

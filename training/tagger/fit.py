@@ -31,9 +31,6 @@ from .transformer import TransformerEncoder
 
 _DEV_SHARE = 0.1
 _TOKENS_SHOWN, _LABELS_SHOWN = 12, 200
-_NOTHING_TO_RESUME = (
-    "interrupted in the first epoch, with nothing yet to resume; repeat the same command to start again"
-)
 
 _log = logging.getLogger(__package__)
 
@@ -78,7 +75,7 @@ def _claimed(checkpoints: Path, run: Any) -> Iterator[None]:
     except KeyboardInterrupt:
         if (checkpoints / LAST_CHECKPOINT).exists():
             raise KeyboardInterrupt(f"interrupted; repeat the same command to resume from {checkpoints}") from None
-        raise KeyboardInterrupt(_NOTHING_TO_RESUME) from None
+        raise
 
 
 def _report(corpus: Corpus, labels: Sequence[str] = ()) -> None:

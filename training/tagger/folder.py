@@ -81,8 +81,11 @@ def save_tagger(
 def _from_format_1(description: dict[str, Any]) -> dict[str, Any]:
     patterns, scheme = PatternSet.from_dict(description["patterns"]), description["scheme"]
     forbidden = forbidden_pairs(list(map(str, patterns.labels)), scheme) if description["constrained"] else ()
-    words = description["encoder"].get("vocabularies", {}).get("words", ())
-    trained_on = description["trained_on"] | {"cut": how_cut(words)}
+    # It did not record how its text was cut, but in a model of characters each character is also a word.
+    known = description["encoder"].get("vocabularies", {"words": [], "characters": []})
+    words = {*known["words"], *(character.lower() for character in known["characters"])}
+    is_of_characters = words == set(known["words"]) and how_cut(words) == "characters"
+    trained_on = description["trained_on"] | {"cut": "characters" if is_of_characters else "spaces"}
     layer = PatternCRF(patterns, forbidden=forbidden).to_dict()
     return description | {"layer": layer, "decoding": "viterbi", "trained_on": trained_on}
 

@@ -73,7 +73,7 @@ def _blame(labels: list[str], rules: dict[str, Sequence[str]]) -> InputError | N
         try:
             PatternCRF(**_layer_arguments(labels, (), {name: [text]}))
         except ValueError as error:
-            return InputError(f"{flag(name)}: {error}")
+            return InputError(f"{flag(name)} {text[:200]!r}: {str(error).splitlines()[0]}")
     return None
 
 
