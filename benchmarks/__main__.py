@@ -11,9 +11,9 @@ from pathlib import Path
 
 import torch
 
-from . import queries, real, resources, speed, workloads
+from . import deployment, devices, queries, real, resources, rules, shapes, speed, workloads
 
-TABLES = ("speed", "operations", "queries", "growth", "memory", "start-up", "real")
+TABLES = ("speed", "chains", "rows", "rules", "onnx", "operations", "queries", "growth", "memory", "start-up", "real")
 
 
 def main() -> None:
@@ -23,6 +23,7 @@ def main() -> None:
     parser.add_argument("--bio", type=Path, help="a CoNLL file with BIO labels")
     parser.add_argument("--dihedrals", type=Path, help="JSON Lines with `seq` and `label361`")
     parser.add_argument("--plot", type=Path, help="where to draw the speed table")
+    parser.add_argument("--device", type=torch.device, help="print only both routes for tensors there, such as cuda")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "where received a uint8")
     torch.set_num_threads(2)
@@ -33,6 +34,11 @@ def main() -> None:
     sequences = pos.tags if pos else workloads.made_up_sequences()
     tables: dict[str, Callable[[], None]] = {
         "speed": lambda: speed.speed(sequences, options.plot),
+        "chains": shapes.chains,
+        "rows": lambda: shapes.few_rows(sequences),
+        "rules": lambda: rules.rules(sequences),
+        "onnx": deployment.deployment,
+        "device": lambda: devices.on_device(sequences, options.device),
         "operations": lambda: speed.operations(sequences),
         "queries": lambda: queries.queries(sequences),
         "growth": lambda: resources.growth(sequences),
@@ -42,7 +48,7 @@ def main() -> None:
     }
     versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "numba", "pytorch-crf", "python-crfsuite"))
     print(f"{platform.machine()}, Python {platform.python_version()}, {versions}; 2 threads")
-    for name in options.only:
+    for name in ["device"] if options.device else options.only:
         torch.manual_seed(0)
         tables[name]()
 

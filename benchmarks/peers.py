@@ -30,13 +30,13 @@ def check_same_loss(ours: PatternCRF, potentials: Tensor, tags: Tensor, their_lo
     assert_close(gradients[0], gradients[1], rtol=0, atol=2e-3)
 
 
-def _check_best(ours: PatternCRF, potentials: Tensor, their_best: list[list[int]]) -> None:
+def check_best(ours: PatternCRF, potentials: Tensor, their_best: list[list[int]]) -> None:
     """By score, as rounding may break a near tie either way."""
     dist = ours.distribution(potentials.detach().double())
     assert_close(dist.score(torch.tensor(their_best)), dist.score(ours.decode(potentials)), rtol=1e-6, atol=0)
 
 
-def _chain_weights(chain: PatternCRF) -> list[Tensor]:
+def chain_weights(chain: PatternCRF) -> list[Tensor]:
     """Singles, pairs, starts and ends."""
     assert chain.weight is not None
     count = chain.patterns.num_labels
@@ -46,13 +46,13 @@ def _chain_weights(chain: PatternCRF) -> list[Tensor]:
 
 def pytorch_crf(chain: PatternCRF, potentials: Tensor, tags: Tensor) -> Any:
     """Its layer with the weights of a linear chain."""
-    singles, pairs, starts, ends = _chain_weights(chain)
+    singles, pairs, starts, ends = chain_weights(chain)
     peer = torchcrf.CRF(len(singles), batch_first=True)
     peer.load_state_dict(
         {"transitions": pairs + singles, "start_transitions": starts + singles, "end_transitions": ends}
     )
     check_same_loss(chain, potentials, tags, -peer(potentials, tags))
-    _check_best(chain, potentials, peer.decode(potentials))
+    check_best(chain, potentials, peer.decode(potentials))
     return peer
 
 
@@ -84,7 +84,7 @@ class TorchStruct(nn.Module):
 
     def __init__(self, chain: PatternCRF, potentials: Tensor, tags: Tensor) -> None:
         super().__init__()
-        self.weights = nn.ParameterList(_chain_weights(chain))
+        self.weights = nn.ParameterList(chain_weights(chain))
         check_same_loss(chain, potentials, tags, self(potentials, tags))
 
     def forward(self, potentials: Tensor, tags: Tensor) -> Tensor:
@@ -121,7 +121,7 @@ class CRFsuite:
         weight = [0.0] * num_labels + [model.transitions.get(pair, 0.0) for pair in pairs]
         self.ours.weight = nn.Parameter(torch.tensor(weight))
 
-        _check_best(self.ours, self.potentials, [list(map(int, row)) for row in self.tag()])
+        check_best(self.ours, self.potentials, [list(map(int, row)) for row in self.tag()])
         dist = self.ours.distribution(self.potentials.detach())
         marginals = [[self._tagger.marginal(str(label), t) for label in range(num_labels)] for t in range(TIME)]
         assert_close(torch.tensor(marginals), dist.label_marginals()[-1], rtol=0, atol=1e-4)

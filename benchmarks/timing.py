@@ -10,15 +10,19 @@ Call = Callable[[], object]
 
 ROUNDS = 7
 TURN_SECONDS = 0.05
+SLOW_SECONDS = 2.0
+"""A contender whose turns have added up to this takes no more."""
 
 
 def in_turns(*calls: Call, rounds: int = ROUNDS) -> list[float]:
     """Each call's median time in seconds. They alternate, so that a change in the machine's speed meets them all."""
+    turns: list[list[float]] = [[] for _ in calls]
     for call in calls:
         call()
-    turns: list[list[float]] = [[] for _ in calls]
     for _ in range(rounds):
         for call, medians in zip(calls, turns, strict=True):
+            if sum(medians) > SLOW_SECONDS:
+                continue
             times: list[float] = []
             while sum(times) < TURN_SECONDS:
                 start = time.perf_counter()

@@ -56,7 +56,9 @@ CALLS = {
 
 
 def cost_of(call, crf, time):
-    inputs = moved(torch.randn(8, time, 17, requires_grad=True), torch.randint(2, 17, (8, time)), torch.ones(8, time).long())
+    inputs = moved(
+        torch.randn(8, time, 17, requires_grad=True), torch.randint(2, 17, (8, time)), torch.ones(8, time).long()
+    )
     crf.zero_grad()
     tally.clear()
     call(crf, *inputs)
@@ -71,7 +73,9 @@ def test_the_host_route_costs_few_launches_and_two_waits_at_any_length(call):
     assert cost_of(CALLS[call], crf, 300) == (launches, waits)
 
 
-@pytest.mark.parametrize("call", [lambda crf, *inputs: crf(*inputs).backward(), lambda crf, x, _, mask: crf.decode(x, mask)])
+@pytest.mark.parametrize(
+    "call", [lambda crf, *inputs: crf(*inputs).backward(), lambda crf, x, _, mask: crf.decode(x, mask)]
+)
 def test_so_does_the_drop_in(call):
     launches, waits = cost_of(call, compat.CRF(17, batch_first=True).to(DEVICE), 50)
     assert launches <= 30 and waits <= 2
@@ -84,7 +88,10 @@ def test_the_torch_backend_stays_on_the_device():
 
 
 def test_the_rule_keeps_large_work_on_the_device():
-    chain, mined, dense = (PatternCRF(p)._structure for p in (PatternSet.linear_chain(17), random_patterns(17, 2000), PatternSet.linear_chain(500)))
+    chain, mined, dense = (
+        PatternCRF(p)._structure
+        for p in (PatternSet.linear_chain(17), random_patterns(17, 2000), PatternSet.linear_chain(500))
+    )
     assert host_is_cheaper(chain, 32, 17) and host_is_cheaper(mined, 32, 17)
     assert not any(host_is_cheaper(*call) for call in [(chain, 100_000, 17), (mined, 256, 2017), (dense, 32, 500)])
 
@@ -111,7 +118,10 @@ def test_a_generator_of_the_device_seeds_the_host(monkeypatch):
 
 
 def test_autocast_changes_nothing():
-    crf, inputs = PatternCRF(PatternSet.linear_chain(17)).to(DEVICE), moved(torch.randn(2, 9, 17), torch.randint(17, (2, 9)))
+    crf, inputs = (
+        PatternCRF(PatternSet.linear_chain(17)).to(DEVICE),
+        moved(torch.randn(2, 9, 17), torch.randint(17, (2, 9))),
+    )
     expected = torch.autograd.grad(crf(*inputs), crf.weight)[0].cpu()
     with torch.autocast("cpu"):
         assert_close(torch.autograd.grad(crf(*inputs), crf.weight)[0].cpu(), expected)

@@ -50,7 +50,11 @@ class Pretending(torch.Tensor):
         real_args, real_kwargs = pytree.tree_map_only(cls, lambda x: x.real_tensor, (args, kwargs))
         result = operation(*real_args, **real_kwargs)
         owners = {id(x.real_tensor): x for x in tensors if isinstance(x, cls)}
-        return result if to_host else pytree.tree_map_only(torch.Tensor, lambda x: owners[id(x)] if id(x) in owners else cls(x), result)
+        return (
+            result
+            if to_host
+            else pytree.tree_map_only(torch.Tensor, lambda x: owners[id(x)] if id(x) in owners else cls(x), result)
+        )
 
 
 def _copy(source, target, non_blocking=False):
@@ -62,4 +66,6 @@ _library = torch.library.Library("aten", "IMPL")
 _library.impl("_copy_from", _copy, "PrivateUse1")
 for _name in "empty.memory_format", "empty_strided", "arange", "arange.start", "arange.start_step":
     _make = getattr(torch, _name.split(".")[0])
-    _library.impl(_name, lambda *sizes, dtype=None, make=_make, **_: Pretending(make(*sizes, dtype=dtype)), "PrivateUse1")
+    _library.impl(
+        _name, lambda *sizes, dtype=None, make=_make, **_: Pretending(make(*sizes, dtype=dtype)), "PrivateUse1"
+    )

@@ -8,7 +8,15 @@ import torch
 
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="needs a device that is written in Python")
 def test_on_a_pretended_device():
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", Path(__file__).with_name("on_a_device.py")]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        Path(__file__).with_name("on_a_device.py"),
+    ]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout[-5000:]
 

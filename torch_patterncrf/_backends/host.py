@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._circuit import Structure
-from .._inputs import Batch, check_device, make_batch
+from .._inputs import check_device, make_batch
 from .._runtime.modes import has_values
 from .choice import compiled_or_none
 
@@ -61,9 +61,10 @@ def open_call(
     for name, given in ("the layer's weight", weight), ("mask", mask):
         if given is not None:
             check_device(name, given, potentials.device)
-    home, arguments = potentials.device, [potentials, weight, mask, *others]
+    home = potentials.device
+    arguments: list[Any] = [potentials, weight, mask, *others]
     moving = [i for i, x in enumerate(arguments) if isinstance(x, Tensor) and x.device == home and not x.is_complex()]
     for index, moved in zip(moving, _to_host([arguments[index] for index in moving]), strict=True):
         arguments[index] = moved
-    batch: Batch = make_batch(structure, *arguments[:3], backend)
-    return batch._replace(home=home), *arguments[3:]
+    potentials, weight, mask, *rest = arguments
+    return make_batch(structure, potentials, weight, mask, backend)._replace(home=home), *rest

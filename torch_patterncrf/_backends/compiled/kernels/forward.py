@@ -51,7 +51,7 @@ def _collect(job: Job, work: Work, least: Lanes) -> None:
 
 @when(lambda route: not route.spans)
 def _report(job: Job, work: Work, step: int, row: Vectors, before: Lanes, after: Lanes, slack: Lanes) -> None:
-    """Write what a step has found. ``before`` is the correction that it ran with, and ``after`` the one that it gave."""
+    """Write what a step has found. It ran with the correction ``before``, and gave the one ``after``."""
     tables, sums, block = job.tables, job.sums, job.tables.block
     for label in range(tables.num_labels):
         marginal = times(work.columns[label], after)

@@ -145,7 +145,7 @@ class Work(Record):
     weights: Vectors
     """By entry, on a varying route: its weight at this step."""
     values: Vectors
-    """By slot: the forward messages, twice, for this step and the next. Twice more for spans, and the allowed labels."""
+    """By slot: the forward messages, for this step and the next. For spans, two more and the allowed labels."""
     gathered: Vectors
     """The inputs of the block."""
     flows: Vectors

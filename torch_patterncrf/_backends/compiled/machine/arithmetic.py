@@ -36,7 +36,7 @@ def emit_times(emit: Emitter, left: Value, right: Value) -> Value:
     return emit.mul(left, right) if emit.route.scaled else emit.add(left, right)
 
 
-zero, plus, times = map(operation, (emit_zero, emit_plus, emit_times))
+zero, plus, times = operation(emit_zero), operation(emit_plus), operation(emit_times)
 
 
 @operation
