@@ -1,6 +1,7 @@
 """The drop-in against the installed pytorch-crf."""
 
 import inspect
+import pickle
 
 import pytest
 import torch
@@ -48,9 +49,10 @@ def test_same_surface_and_initialisation():
     assert_close(ours.state_dict(), theirs.state_dict(), rtol=0, atol=0)
     assert theirs.load_state_dict(ours.state_dict()) == ([], [])
     assert (repr(ours), ours.num_tags, ours.batch_first) == (repr(theirs), 4, False)
-    for name in "__init__", "forward", "decode", "reset_parameters":
+    for name in "__init__", "forward", "decode", "reset_parameters", "_validate":
         signatures = [inspect.signature(getattr(crf, name)).parameters.values() for crf in layers]
-        assert [(p.name, p.default) for p in signatures[0]] == [(p.name, p.default) for p in signatures[1]]
+        positional = [[(p.name, p.default) for p in each if p.kind != p.KEYWORD_ONLY] for each in signatures]
+        assert positional[0] == positional[1]
 
 
 X, Y = torch.zeros(3, 2, 4).double(), torch.zeros(3, 2, dtype=torch.int64)
@@ -77,7 +79,7 @@ def test_same_errors(batch_first, call):
         with pytest.raises(ValueError) as caught:
             call(crf)
         messages.append(str(caught.value))
-    assert messages[0] == messages[1]
+    assert messages[0] == messages[1].split("; ")[0]
 
 
 def test_integer_masks_holes_and_ignored_tags():
@@ -104,3 +106,47 @@ def test_upgrading_changes_no_prediction():
     assert ours.to_pattern_crf([(0, 1, 2)], forbidden=[(1, 1)]).forbidden == ((1, 1),)
     with pytest.raises(ValueError, match="expected 3 labels"):
         ours.to_pattern_crf(labels="xy")
+
+
+def test_a_masked_start_decodes_the_chain_that_was_trained():
+    theirs, strict = pair(3, batch_first=True)
+    emissions, tags = torch.randn(1, 5, 3).double(), torch.tensor([[-100, 2, -100, 0, 1]])
+    mask = tags != -100
+    with pytest.raises(ValueError, match=r"^mask of the first timestep must all be on.*allow_masked_start=True"):
+        strict.decode(emissions, mask)
+    ours = CRF(3, batch_first=True, allow_masked_start=True).double()
+    ours.load_state_dict(theirs.state_dict())
+    assert ours.decode(emissions, mask) == theirs.decode(emissions[:, mask[0]])
+    assert_close(ours(emissions, tags, mask), theirs(emissions[:, mask[0]], tags[:, mask[0]]))
+    assert ours.decode(emissions, torch.zeros_like(mask)) == [[]]
+
+
+@pytest.mark.parametrize("dtype", [torch.int64, torch.uint8, torch.bool])
+def test_integer_emissions(dtype):
+    (theirs, ours), emissions, tags = pair(4), torch.randint(3, (5, 2, 4)).to(dtype), torch.randint(4, (5, 2))
+    assert_close(ours(emissions, tags), theirs(emissions, tags))
+    assert ours.decode(emissions) == theirs.decode(emissions)
+
+
+def test_tags_are_added_by_replacing_the_parameters():
+    layers, emissions, tags = pair(2), torch.randn(4, 2, 3).double(), torch.randint(3, (4, 2))
+    grown = pair(3)[0].state_dict()
+    for crf in layers:
+        crf.decode(emissions[..., :2])
+        crf.num_tags = 3
+        for name, value in grown.items():
+            if isinstance(crf, CRF):
+                with pytest.raises(ValueError, match=r"num_tags is 3, but transitions.* replace all four"):
+                    crf.decode(emissions)
+            setattr(crf, name, torch.nn.Parameter(value.clone()))
+    theirs, ours = layers
+    for crf in ours, pickle.loads(pickle.dumps(ours)):
+        assert_close(crf(emissions, tags), theirs(emissions, tags))
+        assert (crf.decode(emissions), repr(crf)) == (theirs.decode(emissions), "CRF(num_tags=3)")
+    assert ours.to_pattern_crf().patterns == PatternSet.linear_chain(3)
+
+
+def test_more_tags_than_a_listed_pattern_set_could_hold():
+    crf, emissions = CRF(1500), 9 * torch.eye(1500)[[7, 1499], None]
+    assert crf.decode(emissions) == [[7, 1499]]
+    assert torch.equal(crf.to_pattern_crf().weight[1500:-3000], crf.transitions.flatten())

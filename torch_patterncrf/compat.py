@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +18,9 @@ from .layer import PatternCRF
 
 __all__ = ["CRF"]
 
+_HOW_TO_EXPORT = "Call decode_tensor, and export with torch.export.export or torch_patterncrf.onnx.export"
+_is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)
+
 
 class CRF(nn.Module):
     """A first-order CRF with pytorch-crf's arguments, sign, results, errors and ``state_dict``.
@@ -26,19 +30,30 @@ class CRF(nn.Module):
     Args:
         num_tags: The number of labels.
         batch_first: Whether tensors are ``[batch, time, ...]`` rather than ``[time, batch, ...]``.
+        allow_masked_start: Whether a mask may be off at the first position, as at ``[CLS]`` or in left padding.
     """
 
-    def __init__(self, num_tags: int, batch_first: bool = False) -> None:
-        # Callers match on the wording of pytorch-crf's errors, so it is kept here and below.
-        if num_tags <= 0:
-            raise ValueError(f"invalid number of tags: {num_tags}")
+    allow_masked_start = False  # For pickles that are older than the keyword.
+
+    def __init__(self, num_tags: int, batch_first: bool = False, *, allow_masked_start: bool = False) -> None:
         super().__init__()
-        self.num_tags, self.batch_first = num_tags, batch_first
-        self._structure = structure_of(PatternSet.linear_chain(num_tags))
+        self.num_tags, self.batch_first, self.allow_masked_start = num_tags, batch_first, allow_masked_start
         self.start_transitions = StartsUniform(torch.zeros(num_tags))
         self.end_transitions = StartsUniform(torch.zeros(num_tags))
         self.transitions = StartsUniform(torch.zeros(num_tags, num_tags))
         self.reset_parameters()
+
+    @property
+    def num_tags(self) -> int:
+        """To add tags, set it and replace the three parameters."""
+        return self._structure.num_labels
+
+    @num_tags.setter
+    def num_tags(self, num_tags: int) -> None:
+        # Callers match on the wording of pytorch-crf's errors, so it is kept here and below.
+        if num_tags <= 0:
+            raise ValueError(f"invalid number of tags: {num_tags}")
+        self._structure = structure_of(PatternSet.linear_chain(num_tags))
 
     def reset_parameters(self) -> None:
         """Draw every parameter uniformly from -0.1 to 0.1."""
@@ -48,21 +63,50 @@ class CRF(nn.Module):
     def extra_repr(self) -> str:
         return f"num_tags={self.num_tags}"
 
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise RuntimeError(f"torch.jit.script cannot compile this CRF. {_HOW_TO_EXPORT}")
+
     def forward(self, emissions: Tensor, tags: Tensor, mask: Tensor | None = None, reduction: str = "sum") -> Tensor:
         """The log-likelihood of the tags: negate it for a loss.
 
         Args:
             reduction: ``"none"``, ``"sum"``, ``"mean"`` or ``"token_mean"``.
         """
-        batch = self._batch(emissions, tags, mask)
+        self._validate(emissions, tags=tags, mask=mask)
         if reduction not in _queries.REDUCTIONS:
             raise ValueError(f"invalid reduction: {reduction}")
-        return -_queries.loss(batch, as_tags(batch, self._rows_first(tags)), None, reduction)
+        if not (self._overrides("_compute_score") or self._overrides("_compute_normalizer")):
+            batch = self._batch(emissions, mask, self.batch_first)
+            return -_queries.loss(batch, as_tags(batch, _rows_first(tags, self.batch_first)), None, reduction)
+
+        mask = _mask_or_ones(emissions, mask).masked_fill(tags == IGNORE_INDEX, 0)
+        if self.batch_first:
+            emissions, tags, mask = emissions.transpose(0, 1), tags.transpose(0, 1), mask.transpose(0, 1)
+        likelihoods = self._compute_score(emissions, tags, mask) - self._compute_normalizer(emissions, mask)
+        if reduction == "token_mean":
+            return likelihoods.sum() / mask.count_nonzero().clamp(min=1)
+        return likelihoods if reduction == "none" else likelihoods.sum() if reduction == "sum" else likelihoods.mean()
 
     def decode(self, emissions: Tensor, mask: Tensor | None = None) -> list[list[int]]:
-        """The best labels of each sequence, one for each kept position."""
-        rows: list[list[int]] = _queries.decode(self._batch(emissions, None, mask)).tolist()
-        return rows if mask is None else [[tag for tag in row if tag != IGNORE_INDEX] for row in rows]
+        """The best labels of each sequence, one for each kept position. To export, use :meth:`decode_tensor`."""
+        _refuse_tracing(emissions, mask)
+        self._validate(emissions, mask=mask)
+        if not self._overrides("_viterbi_decode"):
+            return _best_lists(self._batch(emissions, mask, self.batch_first))
+        mask = _mask_or_ones(emissions, mask)
+        if self.batch_first:
+            emissions, mask = emissions.transpose(0, 1), mask.transpose(0, 1)
+        return self._viterbi_decode(emissions, mask)
+
+    def decode_tensor(self, emissions: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The best labels as int64 in the shape of ``tags``; -100 where masked. This can be traced and exported."""
+        if self._overrides("_viterbi_decode"):
+            raise NotImplementedError(
+                f"{type(self).__name__} has its own _viterbi_decode, whose lists decode_tensor cannot follow; "
+                "call decode, or override decode_tensor too"
+            )
+        self._validate(emissions, mask=mask)
+        return _rows_first(_queries.decode(self._batch(emissions, mask, self.batch_first)), self.batch_first)
 
     def to_pattern_crf(
         self,
@@ -74,7 +118,7 @@ class CRF(nn.Module):
     ) -> PatternCRF:
         """A :class:`PatternCRF` with a copy of these parameters and further patterns at weight 0.
 
-        Without ``forbidden`` and ``grammar`` it is the same distribution. It is batch-first, and calling it gives the loss.
+        Without rules it is the same distribution. It is batch-first, and calling it gives the loss.
 
         Args:
             patterns: The patterns to add after those of the linear chain; any that it has already are skipped.
@@ -85,8 +129,11 @@ class CRF(nn.Module):
         chain = PatternSet.linear_chain(labels)
         if chain.num_labels != self.num_tags:
             raise ValueError(f"expected {self.num_tags} labels, one for each tag, got {chain.num_labels}")
-        words = dict.fromkeys([*chain._terms, *chain._encode_all("patterns", patterns)])
-        extended = PatternSet(chain.labels, map(chain._decode, words))
+        extended = chain  # Its patterns are listed only if some join them: a large chain has millions.
+        if not (isinstance(patterns, PatternSet) and patterns == chain) and (
+            further := chain._encode_all("patterns", patterns)
+        ):
+            extended = PatternSet(chain.labels, map(chain._decode, dict.fromkeys([*chain._terms, *further])))
         weight = self._weight().detach()
         crf = PatternCRF(extended, forbidden=forbidden, grammar=grammar, device=weight.device, dtype=weight.dtype)
         crf.weight = nn.Parameter(nn.functional.pad(weight, (0, len(extended) - len(chain))))
@@ -94,13 +141,28 @@ class CRF(nn.Module):
 
     def _weight(self) -> Tensor:
         """In the order of :meth:`PatternSet.linear_chain`."""
-        singles = self.transitions.new_zeros(self.num_tags)
-        return torch.cat([singles, self.transitions.flatten(), self.start_transitions, self.end_transitions])
+        count, pairs, start, end = self.num_tags, self.transitions, self.start_transitions, self.end_transitions
+        if pairs.shape != (count, count) or start.shape != (count,) or end.shape != (count,):
+            raise ValueError(
+                f"num_tags is {count}, but transitions, start_transitions and end_transitions have the shapes "
+                f"{tuple(pairs.shape)}, {tuple(start.shape)} and {tuple(end.shape)}; to add tags, replace all four"
+            )
+        return torch.cat([pairs.new_zeros(count), pairs.flatten(), start, end])
 
-    def _rows_first(self, tensor: Tensor) -> Tensor:
-        return tensor if self.batch_first else tensor.transpose(0, 1)
+    def _batch(self, emissions: Tensor, mask: Tensor | None, batch_first: bool) -> Batch:
+        if not emissions.is_floating_point() and not emissions.is_complex():
+            emissions = emissions.to(torch.promote_types(self.transitions.dtype, torch.float32))
+        mask = None if mask is None else _rows_first(mask, batch_first)
+        return make_batch(self._structure, _rows_first(emissions, batch_first), self._weight(), mask, "auto")
 
-    def _batch(self, emissions: Tensor, tags: Tensor | None, mask: Tensor | None) -> Batch:
+    def _overrides(self, name: str) -> bool:
+        """Whether a subclass or an assignment has replaced a method. If none has, one fused call does the work."""
+        return getattr(type(self), name) is not _REPLACEABLE[name] or name in self.__dict__
+
+    # Subclasses call and override these four, so they keep pytorch-crf's names and arguments. All but the first take
+    # time first, whatever batch_first says.
+
+    def _validate(self, emissions: Tensor, tags: Tensor | None = None, mask: Tensor | None = None) -> None:
         if emissions.dim() != 3:
             raise ValueError(f"emissions must have dimension of 3, got {emissions.dim()}")
         if emissions.shape[2] != self.num_tags:
@@ -111,8 +173,49 @@ class CRF(nn.Module):
                     f"the first two dimensions of emissions and {name} must match, "
                     f"got {tuple(emissions.shape[:2])} and {tuple(given.shape)}"
                 )
-        if mask is not None:
-            mask = self._rows_first(mask)
-            if has_values(mask) and not mask[:, :1].all():
-                raise ValueError("mask of the first timestep must all be on")
-        return make_batch(self._structure, self._rows_first(emissions), self._weight(), mask, "auto")
+        if mask is None or self.allow_masked_start or not has_values(mask):
+            return
+        if not _rows_first(mask, self.batch_first)[:, :1].all():
+            raise ValueError(
+                "mask of the first timestep must all be on; to take such positions out, as a tag of -100 does, "
+                "make the layer with allow_masked_start=True"
+            )
+
+    def _compute_score(self, emissions: Tensor, tags: Tensor, mask: Tensor | None) -> Tensor:
+        batch = self._batch(emissions, mask, False)
+        tags = as_tags(batch, tags.transpose(0, 1))
+        return _queries.score(batch, tags, batch.labelled(tags).full_mask(), batch.potentials.dtype)
+
+    def _compute_normalizer(self, emissions: Tensor, mask: Tensor | None) -> Tensor:
+        batch = self._batch(emissions, mask, False)
+        return _queries.evaluate(batch).to(batch.potentials.dtype)
+
+    def _viterbi_decode(self, emissions: Tensor, mask: Tensor | None) -> list[list[int]]:
+        _refuse_tracing(emissions, mask)
+        return _best_lists(self._batch(emissions, mask, False))
+
+
+_REPLACEABLE = {name: getattr(CRF, name) for name in ("_compute_score", "_compute_normalizer", "_viterbi_decode")}
+
+
+def _rows_first(tensor: Tensor, batch_first: bool) -> Tensor:
+    return tensor if batch_first else tensor.transpose(0, 1)
+
+
+def _mask_or_ones(emissions: Tensor, mask: Tensor | None) -> Tensor:
+    return emissions.new_ones(emissions.shape[:2], dtype=torch.uint8) if mask is None else mask
+
+
+def _best_lists(batch: Batch) -> list[list[int]]:
+    rows: list[list[int]] = _queries.decode(batch).tolist()
+    return rows if batch.mask is None else [[tag for tag in row if tag != IGNORE_INDEX] for row in rows]
+
+
+def _refuse_tracing(emissions: Tensor, mask: Tensor | None) -> None:
+    """A tracer would keep the first answer for ever. ``torch.export`` does follow lists, if their lengths are fixed."""
+    traced = torch.jit.is_tracing() or isinstance(emissions, torch.fx.Proxy)
+    if not traced and _is_exporting():
+        fixed = mask is None and all(isinstance(size, int) for size in emissions.shape)
+        traced = not fixed or torch.onnx.is_in_onnx_export()
+    if traced:
+        raise RuntimeError(f"decode returns Python lists, which this graph cannot hold. {_HOW_TO_EXPORT}")

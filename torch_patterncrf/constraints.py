@@ -17,7 +17,6 @@ from ._language import (
     Labels,
     Pattern,
     Regex,
-    as_labels,
     as_python,
     check_count,
     check_size,
@@ -46,12 +45,16 @@ _SCHEMES = {
 _ALIASES = {"IOB2": "BIO", "IOBES": "BIOES", "BIOUL": "BILOU"}
 
 
-def tagging_scheme(labels: Labels, scheme: str = "BIO") -> list[Pattern]:
+def tagging_scheme(
+    labels: Labels, scheme: str = "BIO", *, outside: Label | Iterable[Label] = (), open_ends: bool = False
+) -> list[Pattern]:
     """The pairs, first labels and last labels that a span tagging scheme rules out.
 
     Args:
         labels: ``O``, or a prefix with an optional type after ``-`` or ``_``, such as ``B-PER`` or ``B``.
         scheme: ``BIO``, ``IOB1``, ``BIOES``, ``BILOU`` or ``BMES``.
+        outside: Further labels that behave as ``O``, such as ``<pad>``, ``[CLS]`` or ``X``.
+        open_ends: Whether a row may begin and end inside a span, as a window cut from a long document does.
     """
     name = str(scheme).upper()
     rules = _SCHEMES.get(_ALIASES.get(name, name))
@@ -59,12 +62,16 @@ def tagging_scheme(labels: Labels, scheme: str = "BIO") -> list[Pattern]:
         raise ValueError(f"scheme must be one of {', '.join(_SCHEMES)}, got {scheme!r}")
     # Beyond either end of the sequence is outside every span.
     parts: dict[Label | Anchor, tuple[str, str]] = {START: ("O", ""), END: ("O", "")}
-    names = as_labels(labels)
+    alphabet = Alphabet(labels)
+    names, plain = alphabet.labels, set(_find_all(alphabet, outside))
     for label in names:
-        text = str(label)
+        text = "O" if label in plain else str(label)
         if text != "O" and not (text and text[0] in rules.prefixes and text[1:2] in ("", "-", "_")):
             expected = ", ".join(f"{prefix}-TYPE" for prefix in rules.prefixes)
-            raise ValueError(f"label {label!r} does not follow {name}; expected O, {expected}")
+            raise ValueError(
+                f"label {label!r} does not follow {name}; expected O, {expected}. "
+                f"If it is part of no span, as padding is, list it in outside=[{label!r}]"
+            )
         parts[label] = text[0], text[2:]
 
     def allowed(first: Label | Anchor, second: Label | Anchor) -> bool:
@@ -73,12 +80,14 @@ def tagging_scheme(labels: Labels, scheme: str = "BIO") -> list[Pattern]:
             return first_prefix in rules.continuable and first_type == second_type
         return first_prefix not in rules.unfinished
 
-    return [(first, second) for first in (START, *names) for second in (*names, END) if not allowed(first, second)]
+    firsts, seconds = (names, names) if open_ends else ((START, *names), (*names, END))
+    return [(first, second) for first in firsts for second in seconds if not allowed(first, second)]
 
 
 def min_run_length(labels: Labels, label: Label, length: int) -> list[Pattern]:
     """The patterns that hold a run of ``label`` shorter than ``length``, at the ends of the sequence too."""
-    alphabet, label = _find(labels, label)
+    alphabet = Alphabet(labels)
+    label = _find(alphabet, label)
     length = check_count("length", length, 1)
     others = [other for other in alphabet.labels if other != label]
     count = len(alphabet.labels) ** 2 * (length - 1)
@@ -93,7 +102,7 @@ def min_run_length(labels: Labels, label: Label, length: int) -> list[Pattern]:
 
 def max_run_length(labels: Labels, label: Label, length: int) -> list[Pattern]:
     """The pattern that holds a run of ``label`` longer than ``length``; a length of 0 bans the label."""
-    _, label = _find(labels, label)
+    label = _find(Alphabet(labels), label)
     length = check_count("length", length, 0)
     check_size(1, length + 1)
     return [(label,) * (length + 1)]
@@ -131,20 +140,25 @@ def run_length_bins(labels: Labels, label: Label | Iterable[Label], edges: Itera
 
 
 def _members(labels: Labels, label: Label | Iterable[Label]) -> str:
-    given, names = as_python(label), as_labels(labels)
-    members = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    members = _find_all(Alphabet(labels), label)
     if not members:
         raise ValueError("expected a label or a list of labels, got an empty list")
-    return "".join(literal(_find(names, member)[1]) for member in members)
+    return "".join(map(literal, members))
 
 
 def _run(inside: str, shortest: int, longest: int | None) -> Regex:
     return Regex(f"(^|[^{inside}]) [{inside}]{{{shortest},{longest or ''}}} ([^{inside}]|$)")
 
 
-def _find(labels: Labels, label: Label) -> tuple[Alphabet, Label]:
-    alphabet = Alphabet(labels)
+def _find_all(alphabet: Alphabet, labels: Label | Iterable[Label]) -> list[Label]:
+    """In label order, so that a ``set`` gives the same expression, and with it the same column, in every process."""
+    given = as_python(labels)
+    members = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
+    return sorted({_find(alphabet, member) for member in members}, key=alphabet.symbol)
+
+
+def _find(alphabet: Alphabet, label: Label) -> Label:
     index = alphabet.symbol(label)
     if index < 0:
         raise ValueError(f"expected a label, got the anchor {label!r}")
-    return alphabet, alphabet.labels[index]
+    return alphabet.labels[index]

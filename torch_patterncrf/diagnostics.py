@@ -1,14 +1,93 @@
-"""Seeing when a row leaves a fast or subtracting route and is computed again on a safer one."""
+"""Looking inside a layer: why it rules out a labelling, its automaton, and the rows that it computes again."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from torch import Tensor
+
+from . import _circuit
+from ._circuit import Structure, structure_of
+from ._language import IGNORE_INDEX, Label, PatternSet, as_python, encode_row
 from ._runtime.recomputations import listeners
+from .layer import PatternCRF
 
-__all__ = ["Recomputation", "record_recomputations"]
+__all__ = [
+    "AutomatonSize",
+    "Fault",
+    "Recomputation",
+    "automaton_size",
+    "find_fault",
+    "record_recomputations",
+    "to_graphviz",
+]
+
+
+def _structure(crf: PatternCRF) -> Structure:
+    if not isinstance(crf, PatternCRF):
+        raise TypeError(f"expected a PatternCRF, got {type(crf).__name__}")
+    return crf._structure
+
+
+class Fault(NamedTuple):
+    """Why a layer rules out a row of labels."""
+
+    position: int
+    """The first that cannot continue; one past the last kept position if the row may not end there."""
+    allowed: tuple[Label, ...]
+    """The labels that could stand there."""
+    message: str
+
+
+def find_fault(
+    crf: PatternCRF, labels: str | Tensor | Iterable[Any], mask: Tensor | Iterable[Any] | None = None
+) -> Fault | None:
+    """Where and why the layer's forbidden patterns and grammar rule out one row; ``None`` if they allow it.
+
+    Args:
+        labels: A list of names; a string such as ``"iiHHo"`` or ``"B-PER I-PER O"``; or a ``[time]`` tensor of
+            indices, where -100 takes a position out.
+        mask: ``[time]``, true where a position is kept.
+    """
+    structure = _structure(crf)
+    kept = None if mask is None else list(as_python(mask))
+    if kept is not None and any(flag not in (0, 1) for flag in kept):
+        raise ValueError(f"mask must be one row of 0 and 1, with 1 to keep a position, got {kept!r:.80}")
+    row = encode_row(structure.patterns._alphabet, labels, kept)
+    positions = [position for position, tag in enumerate(row) if tag != IGNORE_INDEX]
+    found = _circuit.find_fault(structure, [row[position] for position in positions], positions)
+    return None if found is None else Fault(found.position, found.allowed, f"the labels {found.cause}")
+
+
+class AutomatonSize(NamedTuple):
+    """What a layer computes at each position of each row."""
+
+    states: int
+    """The messages that it keeps."""
+    arcs: int
+    """The weighted steps into those states. Transitions with one target and one score are one arc."""
+    gates: int
+    """The additions that gather the states which share an arc."""
+
+
+def automaton_size(crf: PatternCRF) -> AutomatonSize:
+    """The size of the layer's patterns and rules together. Time grows with arcs plus gates, and memory with states."""
+    circuit = _structure(crf).circuit
+    return AutomatonSize(circuit.num_states, len(circuit.arc_set), len(circuit.gates))
+
+
+def to_graphviz(crf: PatternCRF, *, scores: bool = True) -> str:
+    """The layer's automaton in the DOT language, with equivalent states merged: at most 200, with 1,000 edges.
+
+    Args:
+        scores: Whether to show where each pattern longer than one label scores, or only what is allowed.
+    """
+    structure = _structure(crf)
+    if not scores:
+        structure = structure_of(PatternSet(crf.patterns.labels), crf.forbidden, crf.grammar)
+    return _circuit.to_graphviz(structure)
 
 
 class Recomputation(NamedTuple):

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from . import _backends, _queries
 from ._circuit import structure_from_dict, structure_of
 from ._inputs import Batch, as_tags
-from ._language import Acceptor, Grammar, Item, PatternLike, PatternSet, Regex, check_count
+from ._language import Acceptor, Grammar, Item, PatternLike, PatternSet, Regex, check_count, source_columns
 from ._stored import FINGERPRINT, LoadsExtraState, StartsAtZero, fingerprint, mismatch, other_size
 from .distribution import PatternDistribution
 
@@ -89,6 +89,42 @@ class PatternCRF(LoadsExtraState):
         structure = structure_from_dict(patterns := PatternSet.from_dict(data["patterns"]), data)
         forbidden = map(patterns._decode, structure.forbidden)
         return cls(patterns, forbidden=forbidden, grammar=structure.grammars, learn_weights=data["learn_weights"])
+
+    def with_patterns(
+        self,
+        patterns: PatternSet,
+        *,
+        forbidden: Iterable[PatternLike | Regex] | None = None,
+        grammar: Grammar | None = None,
+    ) -> PatternCRF:
+        """A new layer for other patterns or labels, with a copy of each weight that both have and 0 for the rest.
+
+        Words are matched by label name, and expressions by text. The dtype, device and backend stay.
+
+        Args:
+            forbidden: By default this layer's. If it has any and the labels change, they must be given; ``()`` is none.
+            grammar: Likewise.
+        """
+        if isinstance(patterns, PatternSet) and set(patterns.labels) != set(self.patterns.labels):
+            # Kept, a tagging scheme would leave the new labels free, and a grammar would rule them out.
+            for name, given in ("forbidden", forbidden), ("grammar", grammar):
+                if given is None and getattr(self, name):
+                    raise ValueError(
+                        f"this layer's rules were written for other labels; pass {name}= for the new labels, "
+                        f"or {name}=() for none"
+                    )
+        layer = PatternCRF(
+            patterns,
+            forbidden=self.forbidden if forbidden is None else forbidden,
+            grammar=self.grammar if grammar is None else grammar,
+            learn_weights=False,
+            backend=self.backend,
+        )
+        if self.weight is not None:
+            source = torch.as_tensor(source_columns(self.patterns, patterns), device=self.weight.device)
+            weight = self.weight.detach().index_select(0, source.clamp(min=0)).masked_fill_(source < 0, 0)
+            layer.weight = StartsAtZero(weight, self.weight.requires_grad)
+        return layer.train(self.training)
 
     def reset_parameters(self) -> None:
         """Set the weights to 0."""

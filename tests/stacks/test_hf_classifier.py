@@ -10,7 +10,7 @@ transformers = pytest.importorskip("transformers")
 
 from tiny_encoders import FAMILIES  # noqa: E402
 
-from torch_patterncrf import END, START, PatternCRF, PatternSet, constraints  # noqa: E402
+from torch_patterncrf import END, START, Acceptor, PatternCRF, PatternSet, Regex, constraints  # noqa: E402
 from torch_patterncrf.hf import PatternCRFConfig, encode_words, load_tokenizer  # noqa: E402
 from torch_patterncrf.hf import PatternCRFForTokenClassification as Classifier  # noqa: E402
 
@@ -131,7 +131,9 @@ def test_fine_tuning_with_other_labels_keeps_the_projection_by_name(encoder, tmp
     for model in by_hand, load(tmp_path / "old", id2label=id2label, ignore_mismatched_sizes=True):
         model.save_pretrained(tmp_path / "new")
         new = load(tmp_path / "new")
-        assert new.crf.patterns == model.crf.patterns and new.config.id2label == id2label and not new.crf.weight.any()
+        assert new.crf.patterns == model.crf.patterns and new.config.id2label == id2label
+        known = {} if model is by_hand else dict(zip(old.crf.patterns, old.crf.weight.tolist(), strict=True))
+        assert new.crf.weight.tolist() == [known.get(pattern, 0) for pattern in new.crf.patterns]
         assert torch.equal(new.classifier.weight[[names.index(name) for name in LABELS]], old.classifier.weight)
 
 
@@ -160,3 +162,15 @@ def test_mistakes_are_told_the_way_out(encoder, tmp_path):
     (tmp_path / "config.json").write_text(json.dumps(stored | {"format_version": 2}))
     with pytest.raises(ValueError, match="upgrade torch-patterncrf"):
         Classifier.from_pretrained(tmp_path)
+
+
+def test_a_saved_classifier_keeps_its_expressions_and_grammar(encoder, tmp_path):
+    opens_outside = Acceptor([(0, "O", 1), *((1, label, 1) for label in LABELS)], 0, [1])
+    patterns = PatternSet(LABELS, [Regex("<B-PER> <I-.*>* O")])
+    crf = PatternCRF(patterns, forbidden=[Regex("O{2}")], grammar=["(O | <B-PER> <I-PER>+)+", opens_outside])
+    torch.nn.init.normal_(crf.weight)
+    Classifier.from_encoder(encoder(), crf).save_pretrained(tmp_path)
+    loaded = transformers.AutoModelForTokenClassification.from_pretrained(tmp_path)
+    assert loaded.crf.to_dict() == crf.to_dict() and torch.equal(loaded.crf.weight, crf.weight)
+    tags = loaded(torch.tensor([[5, 6, 7]]), word_mask=torch.ones(1, 3)).tags
+    assert tags.tolist() == [[0, 1, 2]]  # the one row of three that the rules allow

@@ -2,6 +2,7 @@
 
 from .automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
 from .circuit import Circuit
+from .drawing import to_graphviz
 from .faults import Fault, find_fault
 from .structure import Structure, structure_from_dict, structure_from_spec, structure_of
 from .tables import HasTables

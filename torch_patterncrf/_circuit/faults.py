@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._language import END_SYMBOL, START_SYMBOL, Alphabet, Label, Regex, Word, describe, num_real_labels
+from .._language import END_SYMBOL, START_SYMBOL, Acceptor, Alphabet, Label, Regex, Word, describe, num_real_labels
 from .automaton import DEAD
-from .rules import rule_machine
+from .rules import NONE, describe_rules, rule_machine
 from .structure import Structure
 
 
@@ -37,13 +37,36 @@ def _first_word(words: Sequence[Word], labels: Sequence[int]) -> tuple[int, Word
 
 def _first_match(alphabet: Alphabet, regex: Regex, labels: Sequence[int]) -> int | None:
     """The step at which the expression's first match ends."""
-    machine, state = rule_machine(alphabet, {0: regex}, [], []), 0
+    try:
+        machine, state = rule_machine(alphabet, {0: regex}, [], []), 0
+    except ValueError:  # To read on past a match can take more states than to forbid it.
+        return None
     for step, label in enumerate(labels):
         move = state, machine.label_class[label]
         state = machine.target[move]
         if machine.output[move]:
             return step
     return len(labels) - 1 if machine.closing[state] else None
+
+
+def _breaks(alphabet: Alphabet, grammar: Regex | Acceptor, labels: Sequence[int], ends: bool) -> bool:
+    """Whether no row of the grammar begins with the labels or, if the row ``ends``, consists of them."""
+    machine, state = rule_machine(alphabet, {}, [], [grammar]), 0
+    for label in labels:
+        if (state := machine.target[state, machine.label_class[label]]) == NONE:
+            return True
+    return ends and bool(machine.closing[state] == NONE)
+
+
+def _blame(structure: Structure, labels: Sequence[int], ends: bool) -> str:
+    """The grammar that is broken. Rules can also rule out together what none does alone."""
+    grammars = structure.grammars
+    if len(grammars) == 1 and not structure.forbidden:
+        return "the grammar"
+    for grammar in grammars:
+        if _breaks(structure.patterns._alphabet, grammar, labels, ends):
+            return "the grammar" if len(grammars) == 1 else f"the grammar {describe_rules([grammar])}"
+    return "the rules"
 
 
 def find_fault(structure: Structure, labels: Sequence[int], positions: Sequence[int]) -> Fault | None:
@@ -74,7 +97,7 @@ def find_fault(structure: Structure, labels: Sequence[int], positions: Sequence[
         if end is not None and end < len(read):
             return fault(f"hold the forbidden pattern {regex!r:.200}, which ends at position {positions[end]}")
     listed = ", ".join(map(repr, allowed[:20])) + ", ..." * (len(allowed) > 20) or "no label"
-    rules = "the grammar" if structure.grammars else "the rules"
+    rules = _blame(structure, labels[: step + 1], ends=step == len(labels))
     if step == len(labels):
         return fault(f"break {rules}: they end after position {positions[-1]}, where {listed} must follow")
     return fault(f"break {rules} at position {position}: expected {listed}, got {names[labels[step]]!r}")

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property, lru_cache
 from typing import Any
 
-from .._language import Acceptor, Grammar, Pattern, PatternLike, PatternSet, Regex, Term, Word, as_grammars
+from .._language import Acceptor, Grammar, Pattern, PatternLike, PatternSet, Regex, Term, Word, as_grammars, check_size
 from .._language.forms import rule_from_json, terms_from_json, to_json
 from .automaton import Automaton
 from .chain import chain_automaton, chain_fit
@@ -83,6 +83,8 @@ class Structure(HasTables):
     def automaton(self) -> Automaton:
         patterns, scored = self.patterns, dict(self.patterns._expressions)
         if patterns._is_chain and not self.forbidden_words:
+            if self.has_rules:  # Or the chain's own tables would take gigabytes before the product is refused.
+                check_size(self.num_patterns, 2 * self.num_patterns)
             words = chain_automaton(self.num_labels)
         else:
             by_column = {column: term for column, term in enumerate(patterns._terms) if not isinstance(term, Regex)}

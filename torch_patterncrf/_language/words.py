@@ -48,7 +48,7 @@ def check_size(patterns: int, symbols: int) -> None:
         raise ValueError(
             f"pattern set too large: got at least {patterns:,} patterns of total length {symbols:,}; the limit is "
             f"{MAX_PATTERNS:,} patterns of total length {MAX_SYMBOLS:,}, or a linear chain of "
-            f"{MAX_CHAIN_LABELS:,} labels with no forbidden words. Keep only the frequent ones with "
+            f"{MAX_CHAIN_LABELS:,} labels with nothing forbidden and no grammar. Keep only the frequent ones with "
             "PatternSet.from_sequences(..., max_patterns=...)"
         )
 

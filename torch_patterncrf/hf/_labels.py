@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -43,10 +42,7 @@ def default_layer(labels: Sequence[str]) -> PatternCRF:
     if scheme is None or any(p not in _OPENING and ("B", kind) not in inside.values() for p, kind in inside.values()):
         return PatternCRF(patterns)
     outside = [label for label in labels if label not in inside]
-    forbidden: list[Any] = []
-    for pair in constraints.tagging_scheme(["O", *inside], scheme):
-        forbidden += itertools.product(*(outside if label == "O" else [label] for label in pair))
-    return PatternCRF(patterns, forbidden=forbidden)
+    return PatternCRF(patterns, forbidden=constraints.tagging_scheme(labels, scheme, outside=outside))
 
 
 def spans(parts: Sequence[tuple[str, str]]) -> list[tuple[int, int, str]]:

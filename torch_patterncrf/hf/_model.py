@@ -140,10 +140,16 @@ class PatternCRFForTokenClassification(PreTrainedModel):
         super().__setattr__(name, value)
 
     def set_crf(self, crf: PatternCRF | Sequence[str]) -> None:
-        """Take another layer, or label names as in :meth:`from_encoder`. The projection keeps each label it knows."""
-        old, new = self.classifier, self._new_head(_as_layer(crf))
+        """Take another layer, or label names as in :meth:`from_encoder`.
+
+        The projection keeps each label that it knows, and a chain made from names the old weights of its patterns.
+        """
+        old, layer = self.classifier, _as_layer(crf)
         if not isinstance(old, Head):
             raise RuntimeError("the head is wrapped, as PEFT does; call set_crf before that, or after merging")
+        if layer is not crf:
+            layer = old.chain.with_patterns(layer.patterns, forbidden=layer.forbidden, grammar=())
+        new = self._new_head(layer)
         rows = {name: row for row, name in enumerate(label_names(old.chain))}
         with torch.no_grad():
             for row, name in enumerate(label_names(new.chain)):

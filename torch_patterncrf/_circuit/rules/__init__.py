@@ -5,4 +5,5 @@ run side by side (``product``), and equivalent states are merged (``minimal``).
 """
 
 from .build import can_match, describe_rules, regex_fit, rule_machine
-from .machine import Machine
+from .machine import NONE, Budget, Machine, TooLargeError
+from .minimal import minimise
