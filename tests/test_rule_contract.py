@@ -13,8 +13,9 @@ from oracle import dense_forward_backward
 from torch.distributions import kl_divergence
 from torch.testing import assert_close
 
-from torch_patterncrf import END, START, Acceptor, PatternCRF, PatternSet, Regex, algorithms, constraints, semirings
+from torch_patterncrf import END, START, Acceptor, PatternCRF, PatternSet, Regex, algorithms, constraints
 from torch_patterncrf._circuit import product
+from torch_patterncrf._circuit.rules import machine
 from torch_patterncrf.diagnostics import automaton_size, find_fault
 
 both_backends = pytest.mark.parametrize("backend", ["numba", "torch"])
@@ -110,7 +111,8 @@ def test_rules_that_leave_no_row_between_them(backend):
 @pytest.mark.parametrize(
     ("role", "text"), [("scored", "H.{40}E"), *((role, "H{1000000000}") for role in ROLES)], ids=lambda value: value
 )
-def test_an_automaton_past_the_limit_names_its_expression(role, text):
+def test_an_automaton_past_the_limit_names_its_expression(role, text, monkeypatch):
+    monkeypatch.setattr(machine, "MAX_STATES", 2000)
     with pytest.raises(ValueError, match=re.escape(f"{text}') is too large: the limit is")):
         ROLES[role](text)
 
@@ -123,6 +125,15 @@ def test_deep_nesting_and_large_products_are_refused(monkeypatch):
     monkeypatch.setattr(product, "MAX_STATES", 500)
     with pytest.raises(ValueError, match=r"Regex\('\.\{1,77\}'\) together with 39 patterns is too large"):
         PatternCRF(PatternSet.ngrams("HEC", 3), grammar=".{1,77}")
+
+
+def test_the_limit_on_work_holds_for_all_scored_expressions_together(monkeypatch):
+    spent, spend = [], machine.Budget.spend
+    monkeypatch.setattr(machine, "MAX_WORK", 50_000)
+    monkeypatch.setattr(machine.Budget, "spend", lambda budget, steps: (spent.append(steps), spend(budget, steps)))
+    with pytest.raises(ValueError, match="too large"):
+        PatternCRF(PatternSet("HEC", [Regex(f"H.{{5}}E{{{count}}}") for count in range(1, 60)]))
+    assert sum(spent[:-1]) <= 50_000
 
 
 def test_a_run_of_two_thousand_is_within_the_limit():
@@ -179,9 +190,8 @@ def test_the_ring_backend_refuses_rules(role):
 
 @pytest.mark.parametrize("name", algorithms.__all__)
 def test_the_papers_algorithms_refuse_rules(name):
-    options = {"semiring": semirings.LOG} if name == "semiring_sum" else {}
     with pytest.raises(ValueError, match="about words"):
-        getattr(algorithms, name)(PatternSet("HEC", [Regex("HE")]), torch.zeros(1, 2, 4), **options)
+        getattr(algorithms, name)(PatternSet("HEC", [Regex("HE")]), torch.zeros(1, 2, 4))
 
 
 @both_backends

@@ -18,6 +18,8 @@ MAX_TRANSITIONS = 500_000
 """States times labels, before equivalent states are merged."""
 
 _WIDTH = 40
+_LABELS_WIDTH = 12
+"""Narrow, because Graphviz leaves no room beside the text of a loop."""
 
 
 def to_graphviz(structure: Structure) -> str:
@@ -108,7 +110,7 @@ def _atom(names: Sequence[Label], chosen: list[int]) -> list[str]:
     first, *rest = (literal(names[label]) for label in (others if negated else chosen))
     lines = ["[" + "^" * negated + first]
     for name in rest:
-        lines[-1:] = [f"{lines[-1]} {name}"] if len(lines[-1] + name) < _WIDTH else [lines[-1], name]
+        lines[-1:] = [f"{lines[-1]} {name}"] if len(lines[-1] + name) < _LABELS_WIDTH else [lines[-1], name]
     return [*lines[:-1], lines[-1] + "]"]
 
 

@@ -92,11 +92,12 @@ class Structure(HasTables):
         if not self.has_rules:
             return words
 
-        closing = [column for column in scored if self.fit.closes[column]]
-        others = [column for column in scored if not self.fit.closes[column]]
         watched = {scored.popitem()[0]: self.watched} if self.watched else {}
         banned = [term for term in self.forbidden if isinstance(term, Regex)]
         machine = rule_machine(patterns._alphabet, scored, banned, self.grammars, watched)
+        # Only now: the fit compiles each expression alone, under no limit on their work together.
+        closing = [column for column in patterns._expressions if self.fit.closes[column]]
+        others = [column for column in patterns._expressions if not self.fit.closes[column]]
         try:
             return product(words, machine, others, closing)
         except ProductTooLargeError as limit:
