@@ -62,9 +62,16 @@ def test_lists_are_refused_with_the_way_out(trace):
         trace(Decoder("decode"), inputs(4, 6))
 
 
-def test_lists_of_a_fixed_length_export_and_follow_their_input():
+def test_lists_are_refused_by_every_strategy_of_the_onnx_exporter():
+    pytest.importorskip("onnxscript")
+    with pytest.raises(RuntimeError, match="Call decode_tensor, and export with"):
+        torch.onnx.export(Decoder("decode"), inputs(4, 6)[:1], dynamo=True, verbose=False)
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_lists_of_a_fixed_length_export_and_follow_their_input(strict):
     model, second = Decoder("decode"), inputs(2, 3)[0]
-    assert torch.export.export(model, (-second,)).module()(second) == model(second) != model(-second)
+    assert torch.export.export(model, (-second,), strict=strict).module()(second) == model(second) != model(-second)
 
 
 def test_lists_under_torch_compile():

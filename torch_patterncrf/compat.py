@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -43,17 +43,14 @@ class CRF(nn.Module):
         self.transitions = StartsUniform(torch.zeros(num_tags, num_tags))
         self.reset_parameters()
 
-    @property
-    def num_tags(self) -> int:
-        """To add tags, set it and replace the three parameters."""
-        return self._structure.num_labels
-
-    @num_tags.setter
-    def num_tags(self, num_tags: int) -> None:
-        # Callers match on the wording of pytorch-crf's errors, so it is kept here and below.
-        if num_tags <= 0:
-            raise ValueError(f"invalid number of tags: {num_tags}")
-        self._structure = structure_of(PatternSet.linear_chain(num_tags))
+    def __setattr__(self, name: str, value: Any) -> None:
+        # To add tags, code sets num_tags and replaces the three parameters.
+        if name == "num_tags":
+            # Callers match on the wording of pytorch-crf's errors, so it is kept here and below.
+            if value <= 0:
+                raise ValueError(f"invalid number of tags: {value}")
+            self._structure = structure_of(PatternSet.linear_chain(value))
+        super().__setattr__(name, value)
 
     def reset_parameters(self) -> None:
         """Draw every parameter uniformly from -0.1 to 0.1."""
@@ -211,11 +208,20 @@ def _best_lists(batch: Batch) -> list[list[int]]:
     return rows if batch.mask is None else [[tag for tag in row if tag != IGNORE_INDEX] for row in rows]
 
 
+def _is_in_onnx_export() -> bool:
+    return torch.onnx.is_in_onnx_export()
+
+
+# Dynamo takes the answer for False unless it is told to ask. This is the mark of torch.compiler.assume_constant_result,
+# without the second that importing Dynamo takes.
+_is_in_onnx_export._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def _refuse_tracing(emissions: Tensor, mask: Tensor | None) -> None:
     """A tracer would keep the first answer for ever. ``torch.export`` does follow lists, if their lengths are fixed."""
     traced = torch.jit.is_tracing() or isinstance(emissions, torch.fx.Proxy)
     if not traced and _is_exporting():
         fixed = mask is None and all(isinstance(size, int) for size in emissions.shape)
-        traced = not fixed or torch.onnx.is_in_onnx_export()
+        traced = not fixed or _is_in_onnx_export()
     if traced:
         raise RuntimeError(f"decode returns Python lists, which this graph cannot hold. {_HOW_TO_EXPORT}")
