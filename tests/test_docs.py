@@ -7,6 +7,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+import torch
 
 import torch_patterncrf
 
@@ -14,8 +15,10 @@ matplotlib.use("agg")
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# The protein example takes data files; the training tests run it.
-EXAMPLES = sorted(path for path in ROOT.glob("examples/*.py") if path.name != "protein_structure.py")
+# Those that take data files have tests of their own.
+EXAMPLES = sorted(
+    path for path in ROOT.glob("examples/*.py") if not path.name.startswith(("protein", "membrane", "gen"))
+)
 
 
 def snippets(page):
@@ -29,6 +32,23 @@ def test_snippets_run_in_order(page, tmp_path, monkeypatch):
     for code in snippets(page):
         exec(compile(code, str(page), "exec"), namespace)
     assert len(namespace) > 2
+
+
+def test_without_patterns_the_weighted_losses_are_those_of_a_softmax():
+    (code,) = [code for code in snippets(ROOT / "docs" / "recipes.md") if "label_log_marginals" in code]
+    logits, tags = torch.randn(2, 5, 3, requires_grad=True), torch.randint(3, (2, 5))
+    free = torch_patterncrf.PatternCRF(torch_patterncrf.PatternSet(3))
+    found = {"torch": torch, "logits": logits, "tags": tags, "labels": "abc", "strict": free}
+    exec(code, found)
+    scores, cross_entropy = logits.transpose(1, 2), torch.nn.functional.cross_entropy
+    expected = {
+        "class_weighted": cross_entropy(scores, tags, weight=torch.tensor([0.2, 1.0, 1.0])),
+        "per_token": cross_entropy(scores, tags, reduction="none"),
+        "soft": cross_entropy(scores, found["soft_labels"].transpose(1, 2)),
+        "smoothed": cross_entropy(scores, tags, label_smoothing=0.1),
+        "distilled": cross_entropy(scores, found["teacher_logits"].softmax(2).transpose(1, 2)),
+    }
+    torch.testing.assert_close({name: found[name] for name in expected}, expected)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

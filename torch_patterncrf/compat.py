@@ -8,18 +8,17 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, nn
 
-from . import _queries
+from . import _backends, _queries
 from ._circuit import structure_of
-from ._inputs import Batch, as_tags, make_batch
+from ._inputs import Batch, as_tags
 from ._language import IGNORE_INDEX, Grammar, Labels, PatternLike, PatternSet, Regex
-from ._runtime.modes import has_values
+from ._runtime.modes import has_values, is_exporting, is_in_onnx_export
 from ._stored import StartsUniform
 from .layer import PatternCRF
 
 __all__ = ["CRF"]
 
 _HOW_TO_EXPORT = "Call decode_tensor, and export with torch.export.export or torch_patterncrf.onnx.export"
-_is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)
 
 
 class CRF(nn.Module):
@@ -69,13 +68,12 @@ class CRF(nn.Module):
         Args:
             reduction: ``"none"``, ``"sum"``, ``"mean"`` or ``"token_mean"``.
         """
-        self._validate(emissions, tags=tags, mask=mask)
-        if reduction not in _queries.REDUCTIONS:
-            raise ValueError(f"invalid reduction: {reduction}")
         if not (self._overrides("_compute_score") or self._overrides("_compute_normalizer")):
-            batch = self._batch(emissions, mask, self.batch_first)
-            return -_queries.loss(batch, as_tags(batch, _rows_first(tags, self.batch_first)), None, reduction)
+            batch, gold = self._validated(emissions, tags, mask)
+            return -_queries.loss(batch, as_tags(batch, gold), None, _checked(reduction))
 
+        self._validate(emissions, tags=tags, mask=mask)
+        _checked(reduction)
         mask = _mask_or_ones(emissions, mask).masked_fill(tags == IGNORE_INDEX, 0)
         if self.batch_first:
             emissions, tags, mask = emissions.transpose(0, 1), tags.transpose(0, 1), mask.transpose(0, 1)
@@ -87,9 +85,9 @@ class CRF(nn.Module):
     def decode(self, emissions: Tensor, mask: Tensor | None = None) -> list[list[int]]:
         """The best labels of each sequence, one for each kept position. To export, use :meth:`decode_tensor`."""
         _refuse_tracing(emissions, mask)
-        self._validate(emissions, mask=mask)
         if not self._overrides("_viterbi_decode"):
-            return _best_lists(self._batch(emissions, mask, self.batch_first))
+            return _best_lists(self._validated(emissions, None, mask)[0])
+        self._validate(emissions, mask=mask)
         mask = _mask_or_ones(emissions, mask)
         if self.batch_first:
             emissions, mask = emissions.transpose(0, 1), mask.transpose(0, 1)
@@ -102,8 +100,8 @@ class CRF(nn.Module):
                 f"{type(self).__name__} has its own _viterbi_decode, whose lists decode_tensor cannot follow; "
                 "call decode, or override decode_tensor too"
             )
-        self._validate(emissions, mask=mask)
-        return _rows_first(_queries.decode(self._batch(emissions, mask, self.batch_first)), self.batch_first)
+        batch, _ = self._validated(emissions, None, mask)
+        return _rows_first(batch.sent_home(_queries.decode(batch)), self.batch_first)
 
     def to_pattern_crf(
         self,
@@ -146,20 +144,28 @@ class CRF(nn.Module):
             )
         return torch.cat([pairs.new_zeros(count), pairs.flatten(), start, end])
 
-    def _batch(self, emissions: Tensor, mask: Tensor | None, batch_first: bool) -> Batch:
+    def _open(
+        self, emissions: Tensor, tags: Tensor | None, mask: Tensor | None, batch_first: bool
+    ) -> tuple[Batch, Any]:
+        """The batch, and its tags with the rows first."""
         if not emissions.is_floating_point() and not emissions.is_complex():
             emissions = emissions.to(torch.promote_types(self.transitions.dtype, torch.float32))
-        mask = None if mask is None else _rows_first(mask, batch_first)
-        return make_batch(self._structure, _rows_first(emissions, batch_first), self._weight(), mask, "auto")
+        emissions = _rows_first(emissions, batch_first)
+        tags, mask = (None if given is None else _rows_first(given, batch_first) for given in (tags, mask))
+        batch, gold = _backends.open_call(self._structure, emissions, self._weight(), mask, "auto", tags)
+        return batch, gold
 
-    def _overrides(self, name: str) -> bool:
-        """Whether a subclass or an assignment has replaced a method. If none has, one fused call does the work."""
-        return getattr(type(self), name) is not _REPLACEABLE[name] or name in self.__dict__
+    def _validated(self, emissions: Tensor, tags: Tensor | None, mask: Tensor | None) -> tuple[Batch, Any]:
+        """Likewise after :meth:`_validate`. The mask is read where the batch went, to save a wait for the device."""
+        if self._overrides("_validate"):
+            self._validate(emissions, tags=tags, mask=mask)
+            return self._open(emissions, tags, mask, self.batch_first)
+        self._check_shapes(emissions, tags, mask)
+        batch, gold = self._open(emissions, tags, mask, self.batch_first)
+        self._check_start(batch.mask)
+        return batch, gold
 
-    # Subclasses call and override these four, so they keep pytorch-crf's names and arguments. All but the first take
-    # time first, whatever batch_first says.
-
-    def _validate(self, emissions: Tensor, tags: Tensor | None = None, mask: Tensor | None = None) -> None:
+    def _check_shapes(self, emissions: Tensor, tags: Tensor | None, mask: Tensor | None) -> None:
         if emissions.dim() != 3:
             raise ValueError(f"emissions must have dimension of 3, got {emissions.dim()}")
         if emissions.shape[2] != self.num_tags:
@@ -170,29 +176,48 @@ class CRF(nn.Module):
                     f"the first two dimensions of emissions and {name} must match, "
                     f"got {tuple(emissions.shape[:2])} and {tuple(given.shape)}"
                 )
-        if mask is None or self.allow_masked_start or not has_values(mask):
-            return
-        if not _rows_first(mask, self.batch_first)[:, :1].all():
+
+    def _check_start(self, mask: Tensor | None) -> None:
+        if mask is not None and not self.allow_masked_start and has_values(mask) and not mask[:, :1].all():
             raise ValueError(
                 "mask of the first timestep must all be on; to take such positions out, as a tag of -100 does, "
                 "make the layer with allow_masked_start=True"
             )
 
+    def _overrides(self, name: str) -> bool:
+        """Whether a subclass or an assignment has replaced a method. If none has, one fused call does the work."""
+        return getattr(type(self), name) is not _REPLACEABLE[name] or name in self.__dict__
+
+    # Subclasses call and override these four, so they keep pytorch-crf's names and arguments. All but the first take
+    # time first, whatever batch_first says.
+
+    def _validate(self, emissions: Tensor, tags: Tensor | None = None, mask: Tensor | None = None) -> None:
+        self._check_shapes(emissions, tags, mask)
+        self._check_start(None if mask is None else _rows_first(mask, self.batch_first))
+
     def _compute_score(self, emissions: Tensor, tags: Tensor, mask: Tensor | None) -> Tensor:
-        batch = self._batch(emissions, mask, False)
-        tags = as_tags(batch, tags.transpose(0, 1))
-        return _queries.score(batch, tags, batch.labelled(tags).full_mask(), batch.potentials.dtype)
+        batch, tags = self._open(emissions, tags, mask, False)
+        tags = as_tags(batch, tags)
+        return batch.sent_home(_queries.score(batch, tags, batch.labelled(tags).full_mask(), batch.potentials.dtype))
 
     def _compute_normalizer(self, emissions: Tensor, mask: Tensor | None) -> Tensor:
-        batch = self._batch(emissions, mask, False)
-        return _queries.evaluate(batch).to(batch.potentials.dtype)
+        batch, _ = self._open(emissions, None, mask, False)
+        return batch.sent_home(_queries.evaluate(batch).to(batch.potentials.dtype))
 
     def _viterbi_decode(self, emissions: Tensor, mask: Tensor | None) -> list[list[int]]:
         _refuse_tracing(emissions, mask)
-        return _best_lists(self._batch(emissions, mask, False))
+        return _best_lists(self._open(emissions, None, mask, False)[0])
 
 
-_REPLACEABLE = {name: getattr(CRF, name) for name in ("_compute_score", "_compute_normalizer", "_viterbi_decode")}
+_REPLACEABLE = {
+    name: getattr(CRF, name) for name in ("_validate", "_compute_score", "_compute_normalizer", "_viterbi_decode")
+}
+
+
+def _checked(reduction: str) -> str:
+    if reduction not in _queries.REDUCTIONS:
+        raise ValueError(f"invalid reduction: {reduction}")
+    return reduction
 
 
 def _rows_first(tensor: Tensor, batch_first: bool) -> Tensor:
@@ -208,20 +233,11 @@ def _best_lists(batch: Batch) -> list[list[int]]:
     return rows if batch.mask is None else [[tag for tag in row if tag != IGNORE_INDEX] for row in rows]
 
 
-def _is_in_onnx_export() -> bool:
-    return torch.onnx.is_in_onnx_export()
-
-
-# Dynamo takes the answer for False unless it is told to ask. This is the mark of torch.compiler.assume_constant_result,
-# without the second that importing Dynamo takes.
-_is_in_onnx_export._dynamo_marked_constant = True  # type: ignore[attr-defined]
-
-
 def _refuse_tracing(emissions: Tensor, mask: Tensor | None) -> None:
     """A tracer would keep the first answer for ever. ``torch.export`` does follow lists, if their lengths are fixed."""
     traced = torch.jit.is_tracing() or isinstance(emissions, torch.fx.Proxy)
-    if not traced and _is_exporting():
+    if not traced and is_exporting():
         fixed = mask is None and all(isinstance(size, int) for size in emissions.shape)
-        traced = not fixed or _is_in_onnx_export()
+        traced = not fixed or is_in_onnx_export()
     if traced:
         raise RuntimeError(f"decode returns Python lists, which this graph cannot hold. {_HOW_TO_EXPORT}")

@@ -9,17 +9,16 @@ from torch import Tensor
 
 from .._backends import Backend, Evaluation, Gradient, Sweep, choose
 from .._inputs import Batch, Matches, score_matches
+from .._runtime.modes import is_exporting
 from .declaration import is_traced, needs_gradient
 from .operators import EVALUATE, LOG_MARGINALS, MARGINALS, MATCH, PROBABILITIES, RANK, SAMPLE, SPANS
-
-_is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)
 
 
 def evaluate(batch: Batch, tags: Tensor | None = None, backend: Backend | None = None) -> Tensor:
     """``[batch]`` log Z or, given tags, the loss, in the widest dtype that the backend has."""
     gradient = needs_gradient(batch)
     # Only torch.compile traces again when grad mode changes. Other graphs get a gradient if it is asked for.
-    if gradient and (_is_exporting() or torch.jit.is_tracing()):
+    if gradient and (is_exporting() or torch.jit.is_tracing()):
         gradient = False
     value: Tensor = EVALUATE(batch, tags, gradient, backend=backend)[0]
     return value

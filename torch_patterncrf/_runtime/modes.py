@@ -32,6 +32,18 @@ except ImportError:
         return not isinstance(x, torch.nn.Parameter)
 
 
+is_exporting: Callable[[], bool] = getattr(torch.compiler, "is_exporting", lambda: False)
+
+
+def is_in_onnx_export() -> bool:
+    """Also under Dynamo, which takes torch's own function for False."""
+    return torch.onnx.is_in_onnx_export()
+
+
+# The mark of torch.compiler.assume_constant_result, without the second that importing Dynamo takes.
+is_in_onnx_export._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def has_values(tensor: Tensor) -> bool:
     """False for the tensors of tracing, shape inference and ``torch.func``, which no check can read."""
     if torch.compiler.is_compiling():
