@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._inputs import Batch, match_gold, score_matches, subtract_matches
+from .._runtime.modes import has_values
 
 _SPAN_ELEMENTS = 2**24
 """Each span costs a copy of its row's potentials; this many are made at a time."""
@@ -18,8 +19,8 @@ _SPAN_ELEMENTS = 2**24
 class Counts(Protocol):
     """Each row's derivative by the weights, in a form that is cheaper to sum than to spell out."""
 
-    def total(self, factors: Tensor) -> Tensor:
-        """``[patterns]``: their sum over the rows, each times its factor."""
+    def total(self, factors: Tensor | None) -> Tensor:
+        """``[patterns]``: their sum over the rows, each times its factor if there are any."""
 
     def by_row(self) -> Tensor:
         """``[batch, patterns]``."""
@@ -70,7 +71,7 @@ def restricted_to_spans(batch: Batch, allowed: Tensor, spans: Tensor) -> Iterato
     """Some spans at a time: a row for each that only allows the sets within it, and the rows that they came from."""
     _, time, columns = batch.potentials.shape
     positions = torch.arange(time, device=spans.device)
-    for part in spans.split(max(1, _SPAN_ELEMENTS // max(1, time * columns))):
+    for part in spans.split(max(1, _SPAN_ELEMENTS // max(1, time * columns))) if has_values(spans) else [spans]:
         rows, start, stop = part.unbind(1)
         outside = (positions < start[:, None]) | (stop[:, None] <= positions)
         yield batch.rows(rows).restricted(allowed[rows] | outside[..., None]), rows

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._circuit import Circuit, Structure
 from .._language import IGNORE_INDEX
-from .._runtime.logspace import common_offset
+from .._runtime.logspace import common_offset, is_moderate
 
 
 class Batch(NamedTuple):
@@ -64,7 +64,10 @@ class Batch(NamedTuple):
 
         A large offset would swallow the difference between log Z and a score.
         """
-        offset = common_offset(self.potentials[..., : self.structure.num_labels])
+        labels = self.potentials[..., : self.structure.num_labels]
+        if self.backend in ("auto", "numba") and is_moderate(labels):  # Those keep log Z in float64.
+            return self.scored(self.potentials.clone(), self.weight), labels.new_zeros(labels.shape[:2])
+        offset = common_offset(labels)
         is_label = torch.arange(self.potentials.shape[2], device=offset.device) < self.structure.num_labels
         potentials = self.potentials - offset.where(is_label, 0)
         return self.scored(potentials, self.weight), offset[..., 0].where(self.full_mask(), 0)

@@ -94,11 +94,10 @@ class Query:
         )
 
     def __call__(self, batch: Batch, *arguments: Any, backend: Backend | None = None) -> Sequence[Any]:
-        """``backend`` replaces the batch's own in eager mode."""
-        # A backward pass may be given a batch of gradients, which has no values either.
-        if is_traced(batch) or (
-            arguments and isinstance(last := arguments[-1], Tensor) and last.is_cpu and not has_values(last)
-        ):
+        """In eager mode ``backend`` replaces the batch's own."""
+        # A derivative's last argument is the gradient from above. That may be a batch of them, which has no values.
+        upstream = arguments[-1] if self.outputs and arguments and isinstance(arguments[-1], Tensor) else None
+        if is_traced(batch) or (upstream is not None and upstream.is_cpu and not has_values(upstream)):
             scores = batch.potentials, batch.weight
             if self.pull_back is None:
                 scores = batch.potentials.detach(), None if batch.weight is None else batch.weight.detach()
@@ -107,7 +106,7 @@ class Query:
             call = self._transformed.apply if transformed else self.operator
             return _tupled(call(batch.structure.spec, *scores, batch.mask, *named, *arguments))
         backend = backend or choose(batch)
-        if not torch.is_grad_enabled():
+        if not (needs_gradient(batch) or (upstream is not None and torch.is_grad_enabled())):
             return self.compute(backend, batch, *arguments)
         if self.pull_back is None:
             with torch.no_grad():

@@ -11,21 +11,23 @@ from torch import Tensor
 from .._circuit import Structure, structure_of
 from .._inputs import Batch
 from .._language import IGNORE_INDEX, PatternSet, Regex
-from .._runtime.logspace import at_least_zero
+from .._runtime.logspace import at_least_zero, is_moderate
 from .._runtime.modes import has_values
 from .posterior import Posterior, rank, score
 
 
 def _weighted(probabilities: Tensor, scores: Tensor, dtype: torch.dtype) -> Tensor:
     """The product, in which a score that is never read or not finite is 0, lest it overflow in the derivatives."""
+    if is_moderate(scores):
+        return probabilities * scores
     return probabilities * scores.where((probabilities != 0) & scores.isfinite(), 0).to(dtype)
 
 
 def _mean_score(posterior: Posterior, scored: Batch, dtype: torch.dtype) -> Tensor:
     """``[batch]``: the mean under ``posterior`` of the finite part of another batch's score, over the same patterns."""
     marginals, counts = posterior.gradient(scored.is_wide())
-    mean = _weighted(marginals, scored.potentials, dtype).sum((1, 2))
-    return mean if scored.weight is None else mean + _weighted(counts, scored.weight, dtype).sum(1)
+    mean = _weighted(marginals, scored.potentials, dtype).sum((1, 2), dtype=dtype)
+    return mean if scored.weight is None else mean + _weighted(counts, scored.weight, dtype).sum(1, dtype=dtype)
 
 
 def entropy(posterior: Posterior) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._inputs import Batch, beside
 from .._runtime.logspace import at_least_zero
 from .._runtime.modes import has_values
+from .declaration import is_traced
 from .posterior import evaluate
 
 REDUCTIONS = ("none", "sum", "mean", "token_mean")
@@ -21,7 +22,10 @@ def loss(batch: Batch, tags: Tensor, cost: Tensor | None, reduction: str) -> Ten
         raise ValueError(f"reduction must be one of {', '.join(map(repr, REDUCTIONS))}, got {reduction!r}")
     partial = tags.dtype == torch.bool
     if cost is None:
-        losses = _partial_loss(batch, tags) if partial else evaluate(batch, tags)
+        share = None if is_traced(batch) else {"sum": 1.0, "mean": 1 / max(1, batch.potentials.shape[0])}.get(reduction)
+        losses = _partial_loss(batch, tags) if partial else evaluate(batch, tags, share=share)
+        if losses.dim() == 0:
+            return batch.sent_home(losses)
     elif partial:
         raise ValueError("cost needs one gold label per position, got sets of allowed labels; pass integer tags")
     else:

@@ -25,8 +25,6 @@ from .._inputs import Batch, as_spans, as_tags, check_rows, match, max_nesting
 from .._runtime.modes import has_values, may_keep_graph, recorded, recording
 from .declaration import Call, Gradients, Query
 
-_LARGE = 2**18
-
 
 def _per_row(batch: Batch, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
     return batch.potentials.new_empty(batch.potentials.shape[0], *shape, dtype=dtype)
@@ -40,8 +38,16 @@ def _gradient_shapes(batch: Batch, columns: int) -> Gradient:
     return Gradient(_per_row(batch, batch.potentials.shape[1], columns), _per_row(batch, batch.structure.num_patterns))
 
 
-def _evaluate(backend: Backend, batch: Batch, tags: Tensor | None, gradient: bool) -> Evaluation:
-    return backend.evaluate(batch, tags if tags is None or tags.dtype == torch.int64 else tags.long(), gradient)
+def _evaluate(
+    backend: Backend, batch: Batch, tags: Tensor | None, gradient: bool, share: float | None = None
+) -> Evaluation:
+    """An eager call may offer a ``share``, which saves two autograd nodes: then if every row is sound, the value is
+    their sum times that, in the potentials' dtype."""
+    result = backend.evaluate(batch, tags if tags is None or tags.dtype == torch.int64 else tags.long(), gradient)
+    if share is None or not result.finite:
+        return result
+    total = torch.scalar_tensor(share * sum(result.value.tolist()), dtype=batch.potentials.dtype, device="cpu")
+    return Evaluation(total, *result[1:])
 
 
 def _evaluate_shapes(batch: Batch, tags: Tensor | None, gradient: bool) -> Sequence[Tensor]:
@@ -52,11 +58,21 @@ def _evaluate_shapes(batch: Batch, tags: Tensor | None, gradient: bool) -> Seque
 
 
 def _pull_back_value(call: Call, upstream: Tensor) -> Gradients:
-    batch, (tags, has_gradient) = call.batch, call.arguments
+    batch, (tags, has_gradient, *share) = call.batch, call.arguments
     results = call.results if has_gradient else EVALUATE(batch, tags, True)  # As when an exported program is trained.
     value, marginals, counts, finite, shared = Evaluation(*results)
     assert marginals is not None and counts is not None
-    plain = has_values(upstream) and not torch.is_grad_enabled()
+    plain = not torch.is_grad_enabled() and has_values(upstream)
+    # For [batch, time, patterns] potentials a second tensor would cost as much as the whole kernel.
+    spare = plain and not shared and not may_keep_graph()
+    if call.results[0].dim() == 0:
+        if plain and not isinstance(counts, Tensor):
+            factor = share[0] * upstream.item()
+            return _scaled(marginals, factor, spare) if call.wanted[0] else None, _scaled(
+                counts.total(None), factor, True
+            ) if call.wanted[1] else None
+        upstream = (upstream * share[0]).expand(batch.potentials.shape[0])
+
     if torch.is_grad_enabled():
         # The gold score is linear, so the loss has the Hessian of log Z.
         varying, varying_counts, _ = MARGINALS(batch if tags is None else batch.labelled(tags), batch.is_wide())
@@ -65,18 +81,17 @@ def _pull_back_value(call: Call, upstream: Tensor) -> Gradients:
     if not finite:
         # A gradient scaler looks for NaN in the gradients. A row that the caller left out must not put any there.
         upstream = upstream.masked_fill(value.isnan() & (upstream != 0), math.nan)
-    if upstream.dtype != batch.potentials.dtype:
-        upstream = upstream.to(batch.potentials.dtype)
-
-    by_weight = by_position = None
+    upstream, by_weight = upstream.to(batch.potentials.dtype), None
     if call.wanted[1]:
-        lazy = plain and not isinstance(counts, Tensor)
-        by_weight = counts.total(upstream) if lazy else (spelled_out(counts) * upstream[:, None]).sum(0)  # type: ignore[union-attr]
-    if call.wanted[0]:
-        # For [batch, time, patterns] potentials a second tensor would cost as much as the whole kernel.
-        spare = plain and not shared and marginals.numel() > _LARGE and not may_keep_graph()
-        by_position = (Tensor.mul_ if spare else Tensor.mul)(marginals, upstream.reshape(-1, 1, 1))
-    return by_position, by_weight
+        counts = counts if plain else spelled_out(counts)
+        by_weight = (counts * upstream[:, None]).sum(0) if isinstance(counts, Tensor) else counts.total(upstream)
+    return _scaled(marginals, upstream.reshape(-1, 1, 1), spare) if call.wanted[0] else None, by_weight
+
+
+def _scaled(values: Tensor, factors: Tensor | float, in_place: bool) -> Tensor:
+    if not in_place:
+        return values * factors
+    return values if isinstance(factors, float) and factors == 1 else values.mul_(factors)
 
 
 EVALUATE = Query(
@@ -198,11 +213,11 @@ def _pull_back_spans(call: Call, upstream: Tensor) -> Gradients:
     """A span's log-probability is a difference of two log Z, so each costs a pass over its row."""
     batch, (allowed, spans), upstream = call.batch, call.arguments, upstream.to(call.batch.potentials.dtype)
     by_position, by_row, _ = MARGINALS(batch, batch.is_wide())
-    factors, done = upstream.new_zeros(len(by_row)).index_add(0, spans[:, 0], upstream), 0
+    factors, done = upstream.new_zeros(by_row.shape[0]).index_add(0, spans[:, 0], upstream), 0
     by_position, by_weight = -factors[:, None, None] * by_position, -(factors[:, None] * by_row).sum(0)
     for fixed, rows in restricted_to_spans(batch, allowed, spans):
         marginals, counts, _ = MARGINALS(fixed, batch.is_wide())
-        factors, done = upstream[done : done + len(rows), None], done + len(rows)
+        factors, done = upstream[done : done + rows.shape[0], None], done + rows.shape[0]
         by_position = by_position.index_add(0, rows, factors[..., None] * marginals)
         by_weight = by_weight + (factors * counts).sum(0)
     return by_position, by_weight if call.wanted[1] else None

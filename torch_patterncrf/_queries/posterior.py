@@ -14,13 +14,18 @@ from .declaration import is_traced, needs_gradient
 from .operators import EVALUATE, LOG_MARGINALS, MARGINALS, MATCH, PROBABILITIES, RANK, SAMPLE, SPANS
 
 
-def evaluate(batch: Batch, tags: Tensor | None = None, backend: Backend | None = None) -> Tensor:
-    """``[batch]`` log Z or, given tags, the loss, in the widest dtype that the backend has."""
+def evaluate(
+    batch: Batch, tags: Tensor | None = None, backend: Backend | None = None, share: float | None = None
+) -> Tensor:
+    """``[batch]`` log Z or, given tags, the loss, in the widest dtype that the backend has.
+
+    With ``share``, which is for eager mode, it may instead be the scalar sum of those times the share.
+    """
     gradient = needs_gradient(batch)
     # Only torch.compile traces again when grad mode changes. Other graphs get a gradient if it is asked for.
     if gradient and (is_exporting() or torch.jit.is_tracing()):
         gradient = False
-    value: Tensor = EVALUATE(batch, tags, gradient, backend=backend)[0]
+    value: Tensor = EVALUATE(batch, tags, gradient, *[share] * (share is not None), backend=backend)[0]
     return value
 
 

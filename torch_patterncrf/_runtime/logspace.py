@@ -7,6 +7,10 @@ import math
 import torch
 from torch import Tensor
 
+from .modes import has_values
+
+_MODERATE = 32
+
 
 def finite_or_zero(values: Tensor) -> Tensor:
     """A constant that is safe to subtract: ``-inf - -inf`` would be NaN."""
@@ -22,6 +26,14 @@ def common_offset(scores: Tensor) -> Tensor:
     lowest = scores.masked_fill(scores == -math.inf, math.inf).amin(-1, keepdim=True)
     offset = lowest.clamp(min=0) + scores.amax(-1, keepdim=True).clamp(max=0)
     return offset.where(offset.isfinite(), 0)
+
+
+def is_moderate(scores: Tensor) -> bool:
+    """True only if all are finite and small, and one quick look without a wait can tell. Then they need no care."""
+    if not (scores.is_cpu and has_values(scores) and scores.numel()) or torch.jit.is_tracing():
+        return False
+    lowest, highest = scores.detach().aminmax()
+    return lowest.item() > -_MODERATE and highest.item() < _MODERATE
 
 
 def safe_log(values: Tensor) -> Tensor:

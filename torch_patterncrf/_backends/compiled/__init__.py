@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._circuit import Indices
 from ..._inputs import Batch, check_rows
 from ..._language import IGNORE_INDEX
 from ..protocol import Evaluation, Gradient
@@ -24,17 +25,25 @@ _MOST_RANKED = 10_000
 """The kernel keeps its candidates sorted by insertion, which is quadratic in k."""
 
 
-def _walk(launch: Launch, count: int, seeds: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def _walk(launch: Launch, count: int, seeds: Tensor | None = None) -> tuple[Tensor, Indices]:
     """``[count, batch, time]`` labels, and how many of them each row has."""
-    rows, new = launch.inputs.num_rows, launch.value.new_empty
-    labels, found = new(count, rows, launch.inputs.time, dtype=torch.int64), new(rows, dtype=torch.int64)
+    rows = launch.inputs.num_rows
+    labels = torch.empty((count, rows, launch.inputs.time), dtype=torch.int64, device="cpu")
     if count > 1 or not launch.all_kept:
         labels.fill_(IGNORE_INDEX)
-    states, places = np.empty((2, rows * count), np.int32)
-    regrets = np.empty(rows * count)
-    paths = Paths(count=count, labels=labels, found=found, seeds=seeds, states=states, places=places, regrets=regrets)
+    found = np.empty(rows * (1 + 2 * count), np.int64)
+    regrets, size = found.ctypes.data + 8 * rows, rows * count
+    paths = Paths(
+        count=count,
+        labels=labels,
+        found=found,
+        seeds=seeds,
+        regrets=regrets,
+        states=regrets + 8 * size,
+        places=regrets + 12 * size,
+    )
     launch.run(walk_kernel, paths=paths)
-    return labels, found
+    return labels, found[:rows]
 
 
 def _sample(summed: Summed, num_samples: int, seeds: Tensor) -> Tensor:
@@ -101,5 +110,5 @@ class CompiledBackend(TensorBackend):
         labels, found = _walk(launch, k)
         if not launch.succeeded:
             check_rows(launch.value.clamp(min=0), "rank")
-            labels[:, found == 0] = IGNORE_INDEX
-        return labels, torch.arange(k, device="cpu")[:, None] < found
+            labels[:, torch.from_numpy(found == 0)] = IGNORE_INDEX
+        return labels, torch.from_numpy(np.arange(k)[:, None] < found).clone()

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._inputs import Batch, check_tag_range
 from ..._runtime.threads import run_together
 from ..protocol import Gradient
-from .kernels import OUT_OF_RANGE, Inputs, Job, Tables, prepare_kernel
+from .kernels import FAILURES, KEPT, LONGEST, OUT_OF_RANGE, Inputs, Job, Tables, prepare_kernel
 from .machine import Kernel, Route
 from .tables import tables
 from .workspace import Workspace, vector_bytes
@@ -21,8 +21,11 @@ _TAPE_BYTES = 2**26
 """What a group's messages may take before they are checkpointed, in segments small enough to stay in cache."""
 _THREAD_WORK = 20_000
 """The vector operations that repay waking a thread."""
+_SUMMARY = FAILURES + 1
 _MOST_ALONE = 4
 """So few rows run one at a time."""
+_PLAIN_ROUTES = [[Route(double=double, double_inputs=inputs) for inputs in (False, True)] for double in (False, True)]
+"""Of the kernels that run before and after a job."""
 
 
 def in_memory(tensor: Tensor) -> Tensor:
@@ -64,7 +67,7 @@ class Launch:
         rows, time, num_columns = batch.potentials.shape
         double_inputs, wide = batch.potentials.dtype == torch.float64, batch.is_wide()
         dual, spans = direction is not None and restarts is None, restarts is not None
-        self.batch, self.plain_route = batch, Route(double=double, double_inputs=double_inputs)
+        self.batch, self.plain_route = batch, _PLAIN_ROUTES[double][double_inputs]
         self.tables = circuit = batch.circuit.table(tables, not (wide or dual or per_pattern or semiring == "log"))
         self.route = Route(semiring, _width(rows, semiring, double, circuit), double, double_inputs, wide, dual, spans)
 
@@ -74,7 +77,15 @@ class Launch:
         if direction is not None:
             by_position, by_row = (None if part is None else in_memory(part) for part in direction)
             extra |= {"direction": by_position, "direction_by_row": by_row, "centred": centred, "restarts": restarts}
-        lengths = np.empty(rows + 2, np.int64)
+        # One allocation, in 64-bit words: each would take as long as a few steps of a small chain.
+        shared = (circuit.matrix + circuit.block.size) // (1 if double else 2) + 8
+        self._words = words = np.empty(
+            _SUMMARY + 4 * rows + circuit.num_entries + 12 + shared + rows * time // 2, np.int64
+        )
+        self._lengths = lengths = words.ctypes.data + 8 * _SUMMARY
+        totals = lengths + 32 * rows
+        positions = totals + 8 * (circuit.num_entries + 3)
+        after = positions + 4 * rows * time
         self.inputs = Inputs(
             tables=circuit,
             num_rows=rows,
@@ -83,22 +94,36 @@ class Launch:
             potentials=in_memory(batch.potentials),
             weight=batch.potentials.new_zeros(circuit.num_columns) if batch.weight is None else in_memory(batch.weight),
             exponentiate=semiring == "scaled" and not (wide or dual),
+            summary=words,
             lengths=lengths,
-            positions=np.empty(rows * time, np.int32),
-            totals=np.empty(circuit.num_entries + 3),
-            shared=batch.potentials.new_empty(
-                circuit.num_entries + 16 + circuit.block.size, dtype=torch.float64 if double else torch.float32
-            ),
+            order=lengths + 8 * rows,
+            positions=positions,
+            totals=totals,
+            shared=after + -after % 64,
             **extra,
         )
         prepare_kernel[self.plain_route](self.inputs.address)
-        kept, self._longest = lengths[rows:].tolist()
+        kept, self._longest = words.item(KEPT), words.item(LONGEST)
         if tags is not None and kept < 0:
             check_tag_range(tags, batch.full_mask(), circuit.num_labels)
         self.all_kept = kept == rows * time
-        self._order = np.arange(rows) if self.all_kept else (-lengths[:rows]).argsort(kind="stable")
-        self.value = batch.potentials.new_empty(rows, dtype=torch.float64)
-        self.errors, self.status = torch.empty_like(self.value), np.empty(rows, np.uint8)
+        if kept != rows * self._longest:
+            self._by_row(1)[:] = (-self._by_row(0)).argsort(kind="stable")
+        self.value = torch.empty(rows, dtype=torch.float64, device="cpu")
+
+    def _by_row(self, index: int) -> Any:
+        """The lengths, the order, the errors or the statuses."""
+        return self._words[_SUMMARY + index * self.inputs.num_rows :][: self.inputs.num_rows]
+
+    @property
+    def errors(self) -> Tensor:
+        """``[batch]``: the range guard's bounds."""
+        return torch.from_numpy(self._by_row(2).view(np.float64))
+
+    @property
+    def status(self) -> Tensor:
+        """``[batch]``."""
+        return torch.from_numpy(self._by_row(3))
 
     def run(self, kernel: Kernel, **outputs: Any) -> None:
         """Call a kernel on every row, and set ``succeeded`` to whether it did on all."""
@@ -111,24 +136,22 @@ class Launch:
         work = groups * longest * (circuit.num_used + circuit.num_gates + 4 * circuit.num_states)
         num_threads = max(1, min(torch.get_num_threads(), groups, work // _THREAD_WORK))
 
-        workspace, counters = Workspace.take(), np.zeros(3, np.int64)
+        workspace = Workspace.take()
         job = Job(
             inputs=self.inputs,
             tables=circuit,
-            order=self._order,
             segment=segment,
             num_threads=num_threads,
             work=workspace.divided(circuit, self.route, num_threads, tape_bytes),
-            counters=counters,
             value=self.value,
-            errors=self.errors,
-            status=self.status,
+            errors=self._lengths + 16 * self.inputs.num_rows,
+            status=self._lengths + 24 * self.inputs.num_rows,
             **outputs,
         )
         run_together(kernel[self.route], job, num_threads)
         workspace.give_back()
-        self.succeeded = not counters[2]
+        self.succeeded = not self._words.item(FAILURES)
 
     def out_of_range(self) -> Tensor:
         """``[batch]``: the rows that the range guard has rejected."""
-        return torch.from_numpy(self.status == OUT_OF_RANGE)
+        return self.status == OUT_OF_RANGE

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -36,7 +38,9 @@ class _Flows:
 
     def __init__(self, launch: Launch) -> None:
         inputs, block = launch.inputs, launch.tables.block
-        self._tables, self._route, self._shared = launch.tables, launch.plain_route, inputs.shared
+        self._tables, self._route = launch.tables, launch.plain_route
+        # The weights of the block lie in the launch's memory.
+        self._shared: Sequence[object] = (inputs.shared, inputs.summary) if block.num_sources else (0,)
         new, rows, time = launch.batch.potentials.new_empty, inputs.num_rows, inputs.time
         self.parts = {"flows": new(rows, launch.tables.num_flows)}
         if inputs.has_tags:
@@ -49,11 +53,15 @@ class _Flows:
         self.rest: tuple[Tensor, _Flows] | None = None
 
     def _count(self, factors: Tensor | None, *shape: int) -> Tensor:
+        """By row for a shape of the rows, and else summed over them."""
         flows, gold, pairs = self.parts["flows"], self.parts.get("gold"), None
         if "left" in self.parts:
             left, right = self.parts["left"], self.parts["right"]
-            if factors is not None:
-                left, right = (left * factors.view(-1, 1, 1)).flatten(0, 1), right.flatten(0, 1)
+            if not shape:
+                left, right = (
+                    (left if factors is None else left * factors.view(-1, 1, 1)).flatten(0, 1),
+                    right.flatten(0, 1),
+                )
             # Autocast leaves a product with an output alone.
             pairs = torch.matmul(left.mT, right, out=left.new_empty(*shape, left.shape[-1], right.shape[-1]))
         counts = flows.new_zeros(*shape, self._tables.num_columns)
@@ -64,8 +72,9 @@ class _Flows:
             num_gold=0 if gold is None else gold.shape[1],
             gold=gold,
             pairs=pairs,
-            shared=self._shared,
-            summed=factors is not None,
+            shared=self._shared[0],
+            summed=not shape,
+            weighted=factors is not None,
             factors=factors,
             totals=np.empty(self._tables.num_entries),
             counts=counts,
@@ -73,9 +82,11 @@ class _Flows:
         count_kernel[self._route](tally.address)
         return counts
 
-    def total(self, factors: Tensor) -> Tensor:
-        counts = self._count(in_memory(factors))
-        return counts if self.rest is None else counts.add_(self.rest[1].total(factors[self.rest[0]].double()))
+    def total(self, factors: Tensor | None) -> Tensor:
+        counts = self._count(None if factors is None else in_memory(factors))
+        if self.rest is not None:
+            counts += self.rest[1].total(None if factors is None else factors[self.rest[0]].double())
+        return counts
 
     def by_row(self) -> Tensor:
         counts = self._count(None, self.parts["flows"].shape[0])
@@ -103,8 +114,8 @@ class Summed:
         parts = {} if self._flows is None else self._flows.parts
         launch.run(sum_kernel, sums=Sums(num_columns=num_columns, by_cell=self.marginals, listed=bool(parts), **parts))
         if not launch.succeeded:
-            self.refused = launch.status.max() >= FORBIDDEN
-            failed = torch.from_numpy(launch.status != DONE)
+            self.refused = bool(launch.status.max() >= FORBIDDEN)
+            failed = launch.status != DONE
             for part in self.marginals, *parts.values():
                 part[failed] = 0  # For the gold, that is UNIT.
 

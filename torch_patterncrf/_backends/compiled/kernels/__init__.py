@@ -3,7 +3,10 @@
 from .entries import sum_kernel, walk_kernel
 from .records import (
     DONE,
+    FAILURES,
     FORBIDDEN,
+    KEPT,
+    LONGEST,
     NEVER,
     NUM_LANE_VECTORS,
     OUT_OF_RANGE,

@@ -134,7 +134,7 @@ def run_backward(job: Job, work: Work, group: int) -> int:
     if used <= 0:
         return 0
     for lane in range(job.route.width):
-        work.rows[lane] = row = job.order[first + lane if lane < used else first]
+        work.rows[lane] = row = inputs.order[first + lane if lane < used else first]
         work.lanes[LENGTH, lane] = work.ends[lane] = inputs.lengths[row] if lane < used else 0
     work.lanes[LARGEST], work.lanes[TOTAL] = -math.inf, zero(job)
     if job.route.dual and not job.route.wide:

@@ -8,10 +8,8 @@ from ..machine import Kernel, claim, flush_denormals, restore_mode
 from .backward import run_backward
 from .forward import run_forward
 from .gold import follow_gold
-from .records import BROKEN, DONE, FORBIDDEN, INFEASIBLE, LARGEST, OUT_OF_RANGE, SWAMPED, Job
+from .records import BROKEN, DONE, FAILURES, FORBIDDEN, GROUPS, INFEASIBLE, LARGEST, OUT_OF_RANGE, SWAMPED, THREADS, Job
 from .walk import run_walk
-
-_THREADS, _GROUPS, _FAILURES = range(3)
 
 _LARGEST_SINGLE = 64.0
 """Where patterns have potentials, larger scores could cancel in phi and leave float32 too few digits."""
@@ -22,10 +20,10 @@ _LARGEST_STEP = 1e6
 @Kernel
 def sum_kernel(job: Job) -> None:
     """Log Z or the loss, with its gradient and the range guard's verdict."""
-    thread, mode, route = claim(job.counters, _THREADS), flush_denormals(), job.route
+    thread, mode, route = claim(job.inputs.summary, THREADS), flush_denormals(), job.route
     while thread < job.num_threads:
         work = job.work[thread]
-        used = run_backward(job, work, claim(job.counters, _GROUPS))
+        used = run_backward(job, work, claim(job.inputs.summary, GROUPS))
         if not used:
             break
         error = run_forward(job, work)
@@ -51,21 +49,21 @@ def sum_kernel(job: Job) -> None:
                     job.value[row] = math.inf if status == INFEASIBLE else max(value - score, 0.0)
             job.status[row], job.errors[row] = status, error[lane]
             if status != DONE:
-                claim(job.counters, _FAILURES)
+                claim(job.inputs.summary, FAILURES)
     restore_mode(mode)
 
 
 @Kernel
 def walk_kernel(job: Job) -> None:
     """The best labellings in the max semiring, and samples in the others."""
-    thread, mode = claim(job.counters, _THREADS), flush_denormals()
+    thread, mode = claim(job.inputs.summary, THREADS), flush_denormals()
     while thread < job.num_threads:
         work = job.work[thread]
-        used = run_backward(job, work, claim(job.counters, _GROUPS))
+        used = run_backward(job, work, claim(job.inputs.summary, GROUPS))
         if not used:
             break
         run_walk(job, work, used)
         for lane in range(used):
             if not job.paths.found[work.rows[lane]]:
-                claim(job.counters, _FAILURES)
+                claim(job.inputs.summary, FAILURES)
     restore_mode(mode)

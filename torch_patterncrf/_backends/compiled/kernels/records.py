@@ -7,6 +7,10 @@ from ..machine import Bytes, Doubles, Floats, Int32s, Int64s, Record, Scalars, U
 # The status of a row. A loss is forbidden if its tags are, and swamped if log Z is too large to take the score from.
 DONE, OUT_OF_RANGE, INFEASIBLE, BROKEN, FORBIDDEN, SWAMPED = range(6)
 
+# The words of Inputs.summary: the positions that are kept, or -1 if a tag is out of range; the longest row; and the
+# counters of the threads that have started, the groups that they have taken, and the rows that failed.
+KEPT, LONGEST, THREADS, GROUPS, FAILURES = range(5)
+
 # The entries whose weights are always one and zero.
 UNIT, NEVER = range(2)
 
@@ -102,7 +106,7 @@ class Tables(Record):
 
 
 class Inputs(Record):
-    """A batch. The fields from ``lengths`` on are filled by ``prepare_kernel``."""
+    """A batch. The fields from ``summary`` on are filled by ``prepare_kernel``."""
 
     tables: Tables
     num_rows: int
@@ -124,8 +128,10 @@ class Inputs(Record):
     exponentiate: int
     """Whether ``shared`` holds probabilities, and not scores."""
 
+    summary: Int64s
     lengths: Int64s
-    """By row; then their sum, which is -1 if a tag is out of range, and the largest."""
+    order: Int64s
+    """The rows, which the caller sorts longest first, so that a group's running lanes come first."""
     positions: Int32s
     """``[rows * time]``: the position of each step."""
     totals: Doubles
@@ -207,20 +213,16 @@ class Job(Record):
 
     inputs: Inputs
     tables: Tables
-    order: Int64s
-    """The rows, longest first, so that a group's are of similar length and its running lanes come first."""
     segment: int
     """The steps that the tape holds. A longer row keeps a checkpoint per segment and recomputes the rest."""
     num_threads: int
     work: Work
     """One for each of them."""
-    counters: Int64s
-    """The threads that have started, the groups that they have taken, and the rows whose status is not ``DONE``."""
     value: Doubles
     """By row: log Z, the best score or the loss."""
     errors: Doubles
     """By row: the range guard's bound."""
-    status: Bytes
+    status: Int64s
     sums: Sums
     paths: Paths
 
@@ -238,7 +240,9 @@ class Tally(Record):
     """``[sources * targets]`` for each result: the sum of ``left`` times ``right``."""
     shared: Scalars
     summed: int
-    """Whether ``counts`` is one sum over the rows, each times its factor, and not ``[rows * columns]``."""
+    """Whether ``counts`` is one sum over the rows, and not ``[rows * columns]``."""
+    weighted: int
+    """Whether each row counts times its factor."""
     factors: Floats
     totals: Doubles
     counts: Floats

@@ -6,7 +6,7 @@ import math
 
 from ...._language import IGNORE_INDEX
 from ..machine import Kernel, subroutine
-from .records import NEVER, UNIT, Inputs, Tally
+from .records import FAILURES, GROUPS, KEPT, LONGEST, NEVER, THREADS, UNIT, Inputs, Tally
 from .step import in_panels
 
 
@@ -21,13 +21,14 @@ def _index_rows(inputs: Inputs) -> None:
             if inputs.has_tags and not 0 <= inputs.tags[start + position] < inputs.tables.num_labels:
                 if inputs.tags[start + position] == IGNORE_INDEX:
                     continue
-                inputs.lengths[inputs.num_rows] = -1
+                inputs.summary[KEPT] = -1
                 return
             inputs.positions[start + length] = position
             length += 1
-        inputs.lengths[row] = length
+        inputs.lengths[row], inputs.order[row] = length, row
         total, longest = total + length, length if length > longest else longest
-    inputs.lengths[inputs.num_rows], inputs.lengths[inputs.num_rows + 1] = total, longest
+    inputs.summary[KEPT], inputs.summary[LONGEST] = total, longest
+    inputs.summary[THREADS] = inputs.summary[GROUPS] = inputs.summary[FAILURES] = 0
 
 
 @Kernel
@@ -66,7 +67,7 @@ def count_kernel(tally: Tally) -> None:
         for entry in range(tables.num_entries):
             totals[entry] = 0.0
         for row in range(result, tally.num_rows if tally.summed else result + 1):
-            factor = tally.factors[row] if tally.summed else 1.0
+            factor = tally.factors[row] if tally.weighted else 1.0
             for entry in range(tables.num_flows):
                 totals[entry] += factor * tally.flows[row * tables.num_flows + entry]
             for index in range(row * tally.num_gold, (row + 1) * tally.num_gold):

@@ -101,12 +101,12 @@ class Record:
             setattr(cls, name, 0)
 
     def __init__(self, **fields: Any) -> None:
+        self.__dict__ = fields
         self._words = words = array("q", bytes(8 * len(self._offsets)))
         self.address: int = words.buffer_info()[0]
-        self.__dict__.update(fields)
+        offsets = self._offsets
         for name, value in fields.items():
-            if value is not None:
-                words[self._offsets[name]] = _WORDS.get(type(value), _word)(value)
+            words[offsets[name]] = value if type(value) is int else _WORDS.get(type(value), _word)(value)
 
     @classmethod
     def several(cls, records: Sequence[Record]) -> Any:
@@ -117,8 +117,9 @@ class Record:
         return first
 
 
-def _word(value: Any) -> int:
-    return value.address if isinstance(value, Record) else value.data_ptr() if isinstance(value, Tensor) else int(value)
+def _word(value: Record | Tensor) -> int:
+    return value.address if isinstance(value, Record) else value.data_ptr()
 
 
-_WORDS: dict[type, Callable[[Any], int]] = {int: int, Tensor: Tensor.data_ptr, np.ndarray: lambda x: x.ctypes.data}
+_WORDS: dict[type, Callable[[Any], int]] = {bool: int, type(None): bool, Tensor: Tensor.data_ptr}
+_WORDS[np.ndarray] = lambda values: values.ctypes.data
