@@ -1,0 +1,66 @@
+"""Export to ONNX, in standard operators only. Importing this needs nothing; exporting needs the extra [onnx]."""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+from typing import Any
+
+import torch
+from torch.utils._pytree import tree_leaves
+
+__all__ = ["export"]
+
+
+def export(model: Any, args: Any = (), path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
+    """:func:`torch.onnx.export` for a model that calls a layer's ``decode``, ``marginals`` or ``log_partition``.
+
+    A graph cannot raise. Where ``decode`` would, the whole row is -100.
+
+    Args:
+        model: A module, or what ``torch.export.export`` made of one.
+        args: Example inputs.
+        path: The file to write, if any.
+        options: Those of ``torch.onnx.export``. Without ``dynamic_shapes`` or ``dynamic_axes``, the first two
+            dimensions of every input are dynamic, as far as the model allows.
+
+    Returns:
+        The ``torch.onnx.ONNXProgram``.
+    """
+    for name in "onnx", "onnxscript":
+        if importlib.util.find_spec(name) is None:
+            raise ImportError(
+                f"torch_patterncrf.onnx.export needs {name}; install torch-patterncrf with the extra [onnx]"
+            )
+    if torch.__version__ < "2.9":
+        raise ImportError(f"torch_patterncrf.onnx.export needs torch 2.9 or later, got {torch.__version__}")
+    if not options.pop("dynamo", True) or isinstance(model, torch.jit.ScriptModule | torch.jit.ScriptFunction):
+        raise ValueError(
+            "torch_patterncrf.onnx.export does not go through TorchScript: pass a plain module, and no dynamo=False"
+        )
+    from ._translations import UnsupportedQueryError, translations
+
+    args = (args,) if isinstance(args, torch.Tensor) else tuple(args)
+    if isinstance(model, torch.nn.Module) and all(
+        options.get(key) is None for key in ("dynamic_shapes", "dynamic_axes")
+    ):
+        options["dynamic_shapes"] = _leading_dimensions(model, args, options.get("kwargs"))
+    options["custom_translation_table"] = {**translations(), **(options.get("custom_translation_table") or {})}
+    try:
+        return torch.onnx.export(model, args, options.pop("f", path), dynamo=True, **options)
+    except torch.onnx.OnnxExporterError as error:
+        # The exporter buries the cause under pages that ask for a bug report to PyTorch.
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, UnsupportedQueryError):
+            cause = cause.__cause__
+        if cause is None:
+            raise
+        raise NotImplementedError(str(cause)) from None
+
+
+def _leading_dimensions(model: torch.nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Any:
+    """``dynamic_shapes`` that free batch and time, in either order."""
+    shapes = torch.export.ShapesCollection()
+    for tensor in filter(torch.is_tensor, tree_leaves((args, kwargs))):
+        shapes[tensor] = dict.fromkeys(range(min(2, tensor.dim())), torch.export.Dim.AUTO)
+    return shapes.dynamic_shapes(model, args, kwargs)
