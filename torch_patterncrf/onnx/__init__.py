@@ -7,7 +7,6 @@ import os
 from typing import Any
 
 import torch
-from torch.utils._pytree import tree_leaves
 
 __all__ = ["export"]
 
@@ -32,22 +31,23 @@ def export(model: Any, args: Any = (), path: str | os.PathLike[str] | None = Non
             raise ImportError(
                 f"torch_patterncrf.onnx.export needs {name}; install torch-patterncrf with the extra [onnx]"
             )
-    if torch.__version__ < "2.9":
-        raise ImportError(f"torch_patterncrf.onnx.export needs torch 2.9 or later, got {torch.__version__}")
+    if torch.__version__ < "2.6":
+        raise ImportError(f"torch_patterncrf.onnx.export needs torch 2.6 or later, got {torch.__version__}")
     if not options.pop("dynamo", True) or isinstance(model, torch.jit.ScriptModule | torch.jit.ScriptFunction):
         raise ValueError(
             "torch_patterncrf.onnx.export does not go through TorchScript: pass a plain module, and no dynamo=False"
         )
+    from ._lengths import leading_dimensions, recurrent_layers_at_any_length
     from ._translations import UnsupportedQueryError, translations
 
     args = (args,) if isinstance(args, torch.Tensor) else tuple(args)
-    if isinstance(model, torch.nn.Module) and all(
-        options.get(key) is None for key in ("dynamic_shapes", "dynamic_axes")
-    ):
-        options["dynamic_shapes"] = _leading_dimensions(model, args, options.get("kwargs"))
+    chosen = options.get("dynamic_shapes") is not None or options.get("dynamic_axes") is not None
+    if not chosen and isinstance(model, torch.nn.Module):
+        options["dynamic_shapes"] = leading_dimensions(model, args, options.get("kwargs"))
     options["custom_translation_table"] = {**translations(), **(options.get("custom_translation_table") or {})}
     try:
-        return torch.onnx.export(model, args, options.pop("f", path), dynamo=True, **options)
+        with recurrent_layers_at_any_length():
+            return torch.onnx.export(model, args, options.pop("f", path), dynamo=True, **options)
     except torch.onnx.OnnxExporterError as error:
         # The exporter buries the cause under pages that ask for a bug report to PyTorch.
         cause: BaseException | None = error
@@ -56,11 +56,3 @@ def export(model: Any, args: Any = (), path: str | os.PathLike[str] | None = Non
         if cause is None:
             raise
         raise NotImplementedError(str(cause)) from None
-
-
-def _leading_dimensions(model: torch.nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Any:
-    """``dynamic_shapes`` that free batch and time, in either order."""
-    shapes = torch.export.ShapesCollection()
-    for tensor in filter(torch.is_tensor, tree_leaves((args, kwargs))):
-        shapes[tensor] = dict.fromkeys(range(min(2, tensor.dim())), torch.export.Dim.AUTO)
-    return shapes.dynamic_shapes(model, args, kwargs)

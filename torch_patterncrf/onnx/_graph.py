@@ -34,8 +34,8 @@ class Graph:
     def __init__(self, real: ir.DataType, names: Iterator[str]) -> None:
         self.real, self._names = real, names
         self.lowest = float(np.finfo(real.numpy()).min)
-        self.nodes: list[ir.Node] = []
-        self._outermost = self.nodes
+        self._nodes: list[ir.Node] = []
+        self._outermost = self._nodes
 
     def __getattr__(self, operator: str) -> Callable[..., Value]:
         return partial(self._apply, operator)
@@ -50,16 +50,16 @@ class Graph:
 
     def _append(self, operator: str, inputs: Sequence[Value], attributes: Any, dtypes: Sequence[Any]) -> list[Value]:
         results, converted = list(map(self._value, dtypes)), ir.convenience.convert_attributes(attributes)
-        self.nodes.append(ir.Node("", operator, inputs, converted, outputs=results, name=next(self._names)))
+        self._nodes.append(ir.Node("", operator, inputs, converted, outputs=results, name=next(self._names)))
         return results
 
     @contextmanager
-    def _writing_to(self, nodes: list[ir.Node]) -> Iterator[list[ir.Node]]:
-        previous, self.nodes = self.nodes, nodes
-        yield nodes
-        self.nodes = previous
+    def _writing_to(self, nodes: list[ir.Node]) -> Iterator[None]:
+        previous, self._nodes = self._nodes, nodes
+        yield
+        self._nodes = previous
 
-    def outside_loops(self) -> AbstractContextManager[Any]:
+    def outside_loops(self) -> AbstractContextManager[None]:
         """Nodes made within this run once, before the loop that is being written."""
         return self._writing_to(self._outermost)
 
@@ -75,6 +75,10 @@ class Graph:
             (stored,) = self._append("Constant", [], {"value": tensor}, [tensor.dtype])
             return self.Cast(stored, to=INT64) if narrow else stored
 
+    def finished(self, inputs: Sequence[Value], results: Sequence[Value]) -> ir.Graph:
+        """The nodes so far, as the body of a loop or a branch."""
+        return ir.Graph(inputs, results, nodes=self._nodes, name=next(self._names))
+
     def scan(
         self, step: Callable[..., Sequence[Value]], carried: Value, sequences: Sequence[Value], *, reverse: bool = False
     ) -> list[Value]:
@@ -83,11 +87,11 @@ class Graph:
         Its first result is carried on, and is not stacked. All that goes in and out of it is ``[rows, n]``.
         """
         inputs = [self._value(value.dtype, ir.Shape([None, None])) for value in (carried, *sequences)]
-        with self._writing_to([]) as nodes:
+        with self._writing_to([]):
             results = step(*inputs)
+            body = self.finished(inputs, results)
         for result in results:
             result.shape = ir.Shape([None, None])
-        body = ir.Graph(inputs, results, nodes=nodes, name=next(self._names))
         attributes: dict[str, Any] = {"body": body, "num_scan_inputs": len(sequences)}
         if reverse:
             attributes["scan_input_directions"] = [1] * len(sequences)

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import onnxscript
+import numpy as np
 import torch
+from onnxscript import ir, opset18
 
 from .._circuit import structure_from_spec
 from ._graph import Graph, Value, unique_names
@@ -37,33 +38,41 @@ def translations() -> dict[Any, Callable[..., Any]]:
     """The ``custom_translation_table`` for one export. The signatures are those of the operators."""
     names = unique_names()
 
-    def record(query: Callable[[Passes], Value], spec: str, potentials: Value, *others: Value | None) -> Value:
+    def record(query: Callable[[Passes], Value], rank: int, spec: str, potentials: Value, *others: Value | None) -> Any:
         assert potentials.dtype is not None
         op = Graph(potentials.dtype, names)
         result = query(Passes(Scores(op, structure_from_spec(spec).circuit, potentials, *others)))
-        recorder: Any = onnxscript.evaluator.default()
-        recorder.nodes.extend(op.nodes)
-        return result
+        # The exporter writes the whole spec into the metadata of each node that it records, so it gets only one.
+        # The branch is inlined when the graph is optimised.
+        unused = Graph(potentials.dtype, names)
+        nothing = unused.Cast(np.zeros([0] * rank), to=result.dtype)
+        return opset18.If(
+            opset18.Constant(value=ir.tensor(np.array(True))),
+            then_branch=op.finished([], [result]),
+            else_branch=unused.finished([], [nothing]),
+        )
 
     def decode(spec: str, potentials: Any, weight: Any, mask: Any, backend: str) -> Any:
-        return record(Passes.decode, spec, potentials, weight, mask)
+        return record(Passes.decode, 2, spec, potentials, weight, mask)
 
     def probabilities(spec: str, potentials: Any, weight: Any, mask: Any, backend: str, per_pattern: bool) -> Any:
-        return record(lambda passes: passes.marginals(per_pattern), spec, potentials, weight, mask)
+        return record(lambda passes: passes.marginals(per_pattern), 3, spec, potentials, weight, mask)
 
     def evaluate(spec: str, potentials: Any, weight: Any, mask: Any, backend: str, tags: Any, gradient: bool) -> Any:
         if tags is not None:
             raise UnsupportedQueryError("the loss")
-        log_z = record(Passes.log_partition, spec, potentials, weight, mask)
+        log_z = record(Passes.log_partition, 1, spec, potentials, weight, mask)
         # The other results are there for a backward pass alone.
-        return log_z, onnxscript.opset18.Identity(log_z), onnxscript.opset18.Identity(log_z)
+        return log_z, opset18.Identity(log_z), opset18.Identity(log_z)
 
     def refusal(name: str) -> Callable[..., Any]:
-        def refuse(*arguments: Any) -> Any:
+        def refuse(*arguments: Any, **options: Any) -> Any:
             raise UnsupportedQueryError(_ASKED_BY.get(name, name))
 
         return refuse
 
     served = {"decode": decode, "probabilities": probabilities, "evaluate": evaluate}
     operators = torch.ops.torch_patterncrf
-    return {getattr(operators, name).default: served.get(name) or refusal(name) for name in operators}
+    table = {getattr(operators, name).default: served.get(name) or refusal(name) for name in operators}
+    # This draws a sample's seed, and the exporter would stop at it first, without a word of the layer.
+    return {**table, torch.ops.aten.randint.generator: refusal("sample, or other random integers from a generator,")}

@@ -1,0 +1,232 @@
+"""Exported files against plain enumeration. Exports are slow, so each model has many outputs."""
+
+import importlib.util
+import math
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from cases import assert_log_close, random_patterns
+from oracle import Row
+from torch.testing import assert_close
+
+from torch_patterncrf import END, START, PatternCRF, PatternSet, Regex
+from torch_patterncrf.onnx import export
+
+onnx = pytest.importorskip("onnx")
+onnxruntime = pytest.importorskip("onnxruntime")
+pytest.importorskip("onnxscript")
+
+WORDS = [(0, 1), (0, 1, 2), (2, 2), (START, 1), (2, END), (START, 0, 0, END), (1, 1, 1, 0)]
+PATTERNS = PatternSet("abc", [*(tuple("abc"[x] if isinstance(x, int) else x for x in w) for w in WORDS), Regex("ab+c")])
+WIDE = len(PATTERNS)
+
+
+def ends_of(expression):
+    def ends(labels):
+        text = "".join("abc"[label] for label in labels)
+        return [step for step in range(len(text)) if re.search(f"(?:{expression})$", text[: step + 1])]
+
+    return ends
+
+
+def enumerated(crf, potentials, mask):
+    """The last ban is the grammar, which no row of one position meets."""
+    patterns = [(0,), (1,), (2,), *WORDS, ends_of("ab+c")]
+    bans = [(2, 0), ends_of("ba+b"), lambda labels: len(labels) == 1 or labels[:2] == (2, 2)]
+    weight = None if crf.weight is None else crf.weight.tolist()
+    return [Row(3, patterns, row.double(), weight, kept, bans) for row, kept in zip(potentials, mask, strict=True)]
+
+
+def ruled(**options):
+    crf = PatternCRF(PATTERNS, forbidden=["ca", Regex("ba+b")], grammar="([ab].|c[ab]) .*", **options)
+    if crf.weight is not None:
+        torch.nn.init.normal_(crf.weight)
+    return crf
+
+
+class Asking(torch.nn.Module):
+    def __init__(self, ask, *parts):
+        super().__init__()
+        self.ask, self.parts = ask, torch.nn.ModuleList(parts)
+        self.eval()
+
+    def forward(self, scores, mask):
+        return self.ask(*self.parts, scores, mask)
+
+
+def by_layer(crf, scores, mask):
+    tags = [crf.decode(scores, mask, method=method) for method in ("viterbi", "posterior")]
+    return *tags, crf.log_partition(scores, mask), crf.marginals(scores, mask)
+
+
+def by_distribution(crf, scores, mask):
+    dist = crf.distribution(scores, mask)
+    return dist.mode, crf.decode(scores, mask, method="posterior"), dist.log_partition(), dist.label_marginals()
+
+
+def inputs(batch, time, columns, dtype=torch.float32, kept=0.8):
+    mask = torch.rand(batch, time) < kept
+    return torch.randn(batch, time, columns, dtype=dtype).masked_fill(~mask[..., None], math.nan), mask
+
+
+class Exported:
+    def __init__(self, folder, model, columns, dtype=torch.float32, **options):
+        self.model, self.crf, self.columns, self.dtype = model, model.parts[0], columns, dtype
+        self.path = folder / "model.onnx"
+        export(model, self.inputs(1, 2), self.path, verbose=False, **options)
+        self.session = onnxruntime.InferenceSession(self.path)
+
+    def inputs(self, batch, time, kept=0.8):
+        return inputs(batch, time, self.columns, self.dtype, kept)
+
+    def __call__(self, scores, mask):
+        return list(map(torch.tensor, self.session.run(None, {"scores": scores.numpy(), "mask": mask.numpy()})))
+
+
+@pytest.fixture(scope="module")
+def wide(tmp_path_factory):
+    torch.manual_seed(0)
+    return Exported(tmp_path_factory.mktemp("wide"), Asking(by_layer, ruled()), WIDE)
+
+
+@pytest.fixture(scope="module")
+def narrow(tmp_path_factory):
+    model = Asking(by_distribution, ruled(learn_weights=False))
+    return Exported(tmp_path_factory.mktemp("narrow"), model, 3, torch.float64, optimize=False)
+
+
+@pytest.fixture(params=["wide", "narrow"])
+def exported(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.mark.parametrize("scale", [1, 10, 1e4])
+def test_every_query_agrees_with_enumeration(exported, scale):
+    scores, mask = exported.inputs(12, 5)
+    scores = (scores * scale).masked_fill(torch.rand(scores.shape) < 0.1, -math.inf)
+    mask[0], mask[1, 1:] = False, False
+    single = exported.dtype == torch.float32
+    rows = enumerated(exported.crf, scores, mask)
+    assert 6 < sum(row.feasible for row in rows) < 12
+    for row, kept, best, safest, log_z, marginals in zip(rows, mask, *exported(scores, mask), strict=True):
+        assert_log_close(log_z, row.log_z, 1e-5 if single else 1e-9)
+        expected = row.marginals()[:, : exported.columns]
+        if scale < 30 or not single:
+            assert_close(marginals.double().numpy(), expected, rtol=0, atol=1e-4 if single else 1e-7)
+        assert not marginals.numpy()[~row.support()[:, : exported.columns]].any()
+        assert (best != -100).tolist() == (safest != -100).tolist() == (kept & row.feasible).tolist()
+        if row.feasible:
+            assert_log_close(row.scores[row.labels_of(best)], row.best, 1e-6)
+            gains = {labels: expected[row.positions, list(labels)].sum() for labels in row.log_probs}
+            assert gains[row.labels_of(safest)] >= max(gains.values()) - 1e-4
+
+
+@pytest.mark.parametrize(("batch", "time"), [(0, 4), (3, 0), (0, 0), (1, 2), (2, 3000)])
+def test_any_batch_size_and_length(exported, batch, time):
+    scores, mask = exported.inputs(batch, time, kept=1)
+    scores[..., :3] += 100
+    best, _, log_z, marginals = exported(scores, mask)
+    dist = exported.crf.distribution(scores.double(), mask)
+    assert torch.equal(best, dist.mode)
+    assert_close(log_z.double(), dist.log_partition(), rtol=1e-6, atol=0)
+    assert_close(marginals.double(), dist.pattern_marginals()[..., : exported.columns], rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("value", [math.nan, math.inf])
+def test_a_row_that_reads_nan_is_marked_and_the_others_are_untouched(exported, value):
+    scores, mask = exported.inputs(3, 5, kept=1)
+    mask[1, 1] = False
+    before = exported(scores, mask)
+    scores[1, 2, 0] = value
+    best, safest, log_z, marginals = after = exported(scores, mask)
+    assert best[1].tolist() == safest[1].tolist() == [-100] * 5
+    assert log_z[1].isnan() and marginals[1, mask[1]].isnan().all() and not marginals[1, 1].any()
+    assert_close([result[::2] for result in after], [result[::2] for result in before], rtol=0, atol=0)
+
+
+def test_a_pattern_is_not_read_where_it_cannot_fit(wide):
+    scores, mask = wide.inputs(2, 5, kept=1)
+    mask[:, 0] = False
+    before = wide(scores, mask)
+    scores[:, :3, PATTERNS.index("abc")] = math.nan
+    scores[:, 2:, PATTERNS.index((START, "b"))] = math.inf
+    scores[:, :4, PATTERNS.index(("c", END))] = math.nan
+    scores[..., PATTERNS.index((START, "a", "a", END))] = math.nan
+    assert_close(wide(scores, mask), before, rtol=0, atol=0)
+
+
+def test_the_file_is_standard_and_runs_without_torch(wide, tmp_path):
+    model = onnx.load(wide.path)
+    onnx.checker.check_model(model, full_check=True)
+    assert [opset.domain for opset in model.opset_import] == [""] and not model.functions
+    scores, mask = wide.inputs(3, 20)
+    np.savez(tmp_path / "inputs.npz", scores=scores, mask=mask)
+    script = """
+import sys
+sys.modules.update(torch=None, torch_patterncrf=None, onnx=None, onnxscript=None)
+import numpy, onnxruntime
+numpy.savez("outputs.npz", *onnxruntime.InferenceSession(sys.argv[1]).run(None, dict(numpy.load("inputs.npz"))))
+"""
+    subprocess.run([sys.executable, "-c", script, wide.path], cwd=tmp_path, check=True)
+    with np.load(tmp_path / "outputs.npz") as outputs:
+        assert_close(list(map(torch.tensor, outputs.values())), list(wide.model(scores, mask)))
+
+
+def test_large_layers_and_weights_that_only_some_rows_read(tmp_path):
+    def ask(many, chain, scores, mask):
+        few = scores[..., :4]
+        return many.distribution(few, mask).pattern_marginals(), many.decode(few, mask), chain.decode(scores)
+
+    patterns = PatternSet(4, [*list(random_patterns(4, 1500, (2, 7)))[4:], (START, *[0] * 8, END), (1,) * 10])
+    many, chain = PatternCRF(patterns), PatternCRF(PatternSet.linear_chain(60))
+    for crf in many, chain:
+        torch.nn.init.normal_(crf.weight)
+    many.weight.data[-2:] = math.nan
+    exported = Exported(tmp_path, Asking(ask, many, chain), 60)
+    scores, lengths = torch.randn(4, 10, 60), torch.tensor([7, 8, 9, 10])
+    mask = torch.arange(10) < lengths[:, None]
+    marginals, best, chain_best = exported(scores, mask)
+    assert_close(marginals, many.distribution(scores[..., :4], mask).pattern_marginals(), equal_nan=True)
+    assert torch.equal(best[::2], many.decode(scores[::2, :, :4], mask[::2])) and (best[1::2] == -100).all()
+    assert torch.equal(chain_best, chain.decode(scores))
+
+    graph = onnx.load(exported.path).graph
+    bodies = [part.g.node for node in graph.node for part in node.attribute if part.name == "body"]
+    assert len(bodies) == 6 and sum(map(len, bodies[-2:])) <= 12, "a step of the chain's decoding has more nodes"
+    assert graph.SerializeToString().count(many._structure.spec.encode()) <= 2
+
+
+def test_a_recurrent_encoder_keeps_its_length_dynamic(tmp_path):
+    def ask(crf, encoder, scores, mask):
+        return crf.decode(encoder(scores)[0], mask)
+
+    model, sizes = Asking(ask, ruled(), torch.nn.LSTM(2, 3, batch_first=True)), {1: "time"}
+    exported = Exported(tmp_path, model, 2, dynamic_shapes=(sizes, sizes))
+    assert exported.session.get_outputs()[0].shape == [1, "time"]
+    scores, mask = inputs(1, 9, 2, kept=1)
+    assert torch.equal(exported(scores, mask)[0], model(scores, mask))
+
+
+@pytest.mark.parametrize(
+    ("name", "ask"),
+    [
+        ("the loss", lambda crf, scores, mask: crf(scores, mask.long())),
+        ("sample", lambda crf, scores, mask: crf.sample(scores)),
+        ("entropy", lambda crf, scores, mask: crf.distribution(scores).entropy()),
+    ],
+)
+def test_other_queries_name_what_is_supported(name, ask):
+    with pytest.raises(NotImplementedError, match=f"cannot export {name}.*decode, marginals and log_partition"):
+        export(Asking(ask, ruled()), inputs(2, 3, 3), verbose=False)
+
+
+def test_what_export_needs_is_named(monkeypatch):
+    with pytest.raises(ValueError, match="dynamo=False"):
+        export(ruled(), (), dynamo=False)
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(ImportError, match=r"extra \[onnx\]"):
+        export(ruled())
