@@ -102,6 +102,13 @@ class Graph:
         """Along the last axis."""
         return parts[0] if len(parts) == 1 else self.Concat(*parts, axis=-1)
 
+    def flattened(self, values: Value, axis: int) -> Value:
+        """As two axes: the first and the rest or, if ``axis`` is 2, the first two and the third.
+
+        Not ``Flatten``: the exporter's optimiser breaks a graph that applies it twice to one value.
+        """
+        return self.Reshape(values, [0, -1] if axis == 1 else self.Concat([-1], self.Shape(values, start=2), axis=0))
+
     def padded(self, values: Value, before: int, after: int, fill: float = 0.0) -> Value:
         """Along the last axis."""
         return self.Pad(values, [before, after], fill, [-1])

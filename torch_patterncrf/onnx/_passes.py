@@ -56,7 +56,7 @@ class _Block:
     def poured(self, flow: Value, term_flow: Value) -> Value:
         """The ``[rows, slots]`` flow, with that of each term added to its source."""
         op = self._op
-        merged = op.ReduceSum(term_flow, [2], keepdims=0) if self.source.shape[1] == 1 else op.Flatten(term_flow)
+        merged = op.ReduceSum(term_flow, [2], keepdims=0) if self.source.shape[1] == 1 else op.flattened(term_flow, 1)
         with op.outside_loops():
             index = op.Expand(self.source.ravel(), self._rows.column)
         return op.ScatterElements(flow, index, merged, axis=1, reduction="add")
@@ -81,7 +81,7 @@ def _peak(op: Graph, terms: Value) -> Value:
 def _log_sum(op: Graph, terms: Value) -> Value:
     """Along axis 1. ``ReduceLogSumExp`` does not say what it does with ``-inf``."""
     peak = _peak(op, terms)
-    return op.Flatten(op.Add(op.Log(op.ReduceSum(op.Exp(op.Sub(terms, peak)), [1])), peak))
+    return op.flattened(op.Add(op.Log(op.ReduceSum(op.Exp(op.Sub(terms, peak)), [1])), peak), 1)
 
 
 def _split(op: Graph, flow: Value | float, terms: Value) -> Value:
@@ -197,7 +197,7 @@ class Passes:
                     term_flow = _split(op, op.Gather(sums, block.slots[None], axis=1), block.terms(slots, set_scores))
                     flow = block.poured(flow, term_flow)
                     if by_set and layer is self._arcs:
-                        arc_flows.append(op.Flatten(term_flow))
+                        arc_flows.append(op.flattened(term_flow, 1))
             if not by_set:
                 return [flow, op.Identity(flow)]
             return [flow, op.sums_by(network.arc_set, op.joined(arc_flows), len(network.step_sets.column))]

@@ -44,7 +44,7 @@ class Rows:
         self.kept = op.Less(self.steps, self.lengths)
         step = op.Where(op.Equal(on, 1), op.Sub(self._seen, 1), op.Add(self.lengths, op.Sub(steps, self._seen)))
         place = op.ScatterElements(on, step, op.Add(op.Mul(self._row, num_steps), steps), axis=1)
-        flat = op.Flatten(op.Pad(potentials, padding, 0.0, [0, 1]), axis=2)
+        flat = op.flattened(op.Pad(potentials, padding, 0.0, [0, 1]), 2)
         self.potentials = op.Gather(flat, op.Transpose(place, perm=[1, 0]))
 
     def _flat_index(self, step: Value, shift: int) -> Value:
@@ -54,12 +54,12 @@ class Rows:
     def at_end(self, values: Value, shift: int = 0) -> Value:
         """``[rows, n]`` of ``[steps, rows, n]``: those just after each row's last step, or with -1, at it."""
         op = self._op
-        return op.Gather(op.Flatten(values, axis=2), op.Squeeze(self._flat_index(self.lengths, shift), [1]))
+        return op.Gather(op.flattened(values, 2), op.Squeeze(self._flat_index(self.lengths, shift), [1]))
 
     def by_position(self, values: Value, shift: int = 0) -> Value:
         """``[batch, time, n]`` of ``[steps, rows, n]``: those just after each position's step, or with -1, at it."""
         op = self._op
-        return op.Gather(op.Flatten(values, axis=2), op.Slice(self._flat_index(self._seen, shift), [0, 0], self._shape))
+        return op.Gather(op.flattened(values, 2), op.Slice(self._flat_index(self._seen, shift), [0, 0], self._shape))
 
     def by_row(self, values: Value) -> Value:
         """``[batch, n]`` of ``[rows, n]``."""
