@@ -25,7 +25,8 @@ class _Decoder(nn.Module):
 
 def deployment() -> None:
     """Milliseconds per call, for a linear chain with a mask. One exported file serves every batch size."""
-    import onnxruntime  # Here, so that the other tables run without it.
+    # Here, so that the other tables run without it.
+    import onnxruntime  # type: ignore[import-untyped]
 
     crf = layer(PatternSet.linear_chain(LABELS))
     peer = pytorch_crf(crf, *inputs(LABELS))

@@ -108,7 +108,7 @@ def exported(request):
 def test_every_query_agrees_with_enumeration(exported, scale):
     scores, mask = exported.inputs(12, 5)
     scores = (scores * scale).masked_fill(torch.rand(scores.shape) < 0.1, -math.inf)
-    mask[0], mask[1, 1:] = False, False
+    mask[0], mask[1], scores[1] = False, torch.arange(5) == 2, 0
     single = exported.dtype == torch.float32
     rows = enumerated(exported.crf, scores, mask)
     assert 6 < sum(row.feasible for row in rows) < 12

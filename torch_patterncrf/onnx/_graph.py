@@ -68,7 +68,8 @@ class Graph:
         if isinstance(given, ir.Value):
             return given
         array = np.asarray(given)
-        array = array.astype({"f": self.real.numpy(), "b": bool}.get(array.dtype.kind, np.int64))
+        if array.dtype != bool:
+            array = array.astype(self.real.numpy() if array.dtype.kind == "f" else np.int64)
         narrow = array.dtype == np.int64 and array.size > _SMALL_TABLE
         tensor = ir.tensor(array.astype(np.min_scalar_type(-1 - abs(array).max())) if narrow else array)
         with self.outside_loops():

@@ -14,6 +14,9 @@ from ._graph import Graph, Value, unique_names
 from ._passes import Passes
 from ._scores import Scores
 
+_recorded: Any = opset18
+"""The exporter records calls to it. Its annotations are for scripts, and not for the values that it gets here."""
+
 
 class UnsupportedQueryError(Exception):
     """The model asks for something that has no translation."""
@@ -46,8 +49,8 @@ def translations() -> dict[Any, Callable[..., Any]]:
         # The branch is inlined when the graph is optimised.
         unused = Graph(potentials.dtype, names)
         nothing = unused.Cast(np.zeros([0] * rank), to=result.dtype)
-        return opset18.If(
-            opset18.Constant(value=ir.tensor(np.array(True))),
+        return _recorded.If(
+            _recorded.Constant(value=ir.tensor(np.array(True))),
             then_branch=op.finished([], [result]),
             else_branch=unused.finished([], [nothing]),
         )
@@ -63,7 +66,7 @@ def translations() -> dict[Any, Callable[..., Any]]:
             raise UnsupportedQueryError("the loss")
         log_z = record(Passes.log_partition, 1, spec, potentials, weight, mask)
         # The other results are there for a backward pass alone.
-        return log_z, opset18.Identity(log_z), opset18.Identity(log_z)
+        return log_z, _recorded.Identity(log_z), _recorded.Identity(log_z)
 
     def refusal(name: str) -> Callable[..., Any]:
         def refuse(*arguments: Any, **options: Any) -> Any:
@@ -71,7 +74,7 @@ def translations() -> dict[Any, Callable[..., Any]]:
 
         return refuse
 
-    served = {"decode": decode, "probabilities": probabilities, "evaluate": evaluate}
+    served: dict[str, Callable[..., Any]] = {"decode": decode, "probabilities": probabilities, "evaluate": evaluate}
     operators = torch.ops.torch_patterncrf
     table = {getattr(operators, name).default: served.get(name) or refusal(name) for name in operators}
     # This draws a sample's seed, and the exporter would stop at it first, without a word of the layer.
