@@ -13,7 +13,19 @@ import torch
 
 from . import deployment, devices, queries, real, resources, rules, shapes, speed, workloads
 
-TABLES = ("speed", "chains", "rows", "rules", "onnx", "operations", "queries", "growth", "memory", "start-up", "real")
+TABLES = (
+    "speed",
+    "chains",
+    "rows",
+    "rules",
+    "deployment",
+    "operations",
+    "queries",
+    "growth",
+    "memory",
+    "start-up",
+    "real",
+)
 
 
 def main() -> None:
@@ -37,7 +49,7 @@ def main() -> None:
         "chains": shapes.chains,
         "rows": lambda: shapes.few_rows(sequences),
         "rules": lambda: rules.rules(sequences),
-        "onnx": deployment.deployment,
+        "deployment": deployment.deployment,
         "device": lambda: devices.on_device(sequences, options.device),
         "operations": lambda: speed.operations(sequences),
         "queries": lambda: queries.queries(sequences),

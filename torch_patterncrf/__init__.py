@@ -3,7 +3,7 @@
 The names in ``__all__``, here and in the modules that it lists, are public. Everything else may change.
 """
 
-from . import algorithms, compat, constraints, diagnostics, plotting, semirings
+from . import algorithms, compat, constraints, diagnostics, onnx, plotting, semirings
 from ._language import END, START, Acceptor, PatternSet, Regex
 from .distribution import PatternDistribution
 from .layer import PatternCRF
@@ -20,6 +20,7 @@ __all__ = [
     "compat",
     "constraints",
     "diagnostics",
+    "onnx",
     "plotting",
     "semirings",
 ]

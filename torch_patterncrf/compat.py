@@ -13,6 +13,7 @@ from ._circuit import structure_of
 from ._inputs import Batch, as_tags
 from ._language import IGNORE_INDEX, Grammar, Labels, PatternLike, PatternSet, Regex
 from ._runtime.modes import has_values, is_exporting, is_in_onnx_export
+from ._runtime.tracers import refuse_proxy, unserved
 from ._stored import StartsUniform
 from .layer import PatternCRF
 
@@ -60,7 +61,7 @@ class CRF(nn.Module):
         return f"num_tags={self.num_tags}"
 
     def __prepare_scriptable__(self) -> NoReturn:
-        raise RuntimeError(f"torch.jit.script cannot compile this CRF. {_HOW_TO_EXPORT}")
+        raise unserved("torch.jit.script", " with decode_tensor")
 
     def forward(self, emissions: Tensor, tags: Tensor, mask: Tensor | None = None, reduction: str = "sum") -> Tensor:
         """The log-likelihood of the tags: negate it for a loss.
@@ -166,6 +167,7 @@ class CRF(nn.Module):
         return batch, gold
 
     def _check_shapes(self, emissions: Tensor, tags: Tensor | None, mask: Tensor | None) -> None:
+        refuse_proxy(emissions)
         if emissions.dim() != 3:
             raise ValueError(f"emissions must have dimension of 3, got {emissions.dim()}")
         if emissions.shape[2] != self.num_tags:

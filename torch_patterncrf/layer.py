@@ -12,6 +12,7 @@ from . import _backends, _queries
 from ._circuit import structure_from_dict, structure_of
 from ._inputs import Batch, as_tags
 from ._language import Acceptor, Grammar, Item, PatternLike, PatternSet, Regex, check_count, source_columns
+from ._runtime.tracers import unserved
 from ._stored import FINGERPRINT, LoadsExtraState, StartsAtZero, fingerprint, mismatch, other_size
 from .distribution import PatternDistribution
 
@@ -205,6 +206,9 @@ class PatternCRF(LoadsExtraState):
         weight = self.weight.detach()
         order = weight.abs().argsort(descending=True, stable=True)[: check_count("n", n, 0)]
         return [(self.patterns[k], value) for k, value in zip(order.tolist(), weight[order].tolist(), strict=True)]
+
+    def __prepare_scriptable__(self) -> None:
+        raise unserved("torch.jit.script")
 
     def extra_repr(self) -> str:
         structure = self._structure

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._circuit import Structure
 from .._language import IGNORE_INDEX
 from .._runtime.modes import has_values
+from .._runtime.tracers import refuse_proxy
 from .batch import Batch
 
 _INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
@@ -46,6 +47,7 @@ def make_batch(
 
 def _check_tensor(name: str, value: Any) -> None:
     if not isinstance(value, Tensor):
+        refuse_proxy(value)
         raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
 
 

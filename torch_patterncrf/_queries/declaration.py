@@ -15,7 +15,9 @@ from torch import Tensor
 from .._backends import Backend, choose, open_call, spelled_out
 from .._circuit import structure_from_spec
 from .._inputs import Batch, make_batch
-from .._runtime.modes import has_values, may_be_transformed
+from .._runtime.modes import has_values
+from .._runtime.private import may_be_transformed
+from .._runtime.tracers import refuse_plain_onnx_export
 from .mapping import mapped
 
 _library = torch.library.Library("torch_patterncrf", "DEF")
@@ -116,6 +118,7 @@ class Query:
 
     def _split(self, inputs: Sequence[Any]) -> tuple[tuple[Any, ...], Sequence[Any]]:
         """An operator's inputs as the fields of a batch and the query's own arguments."""
+        refuse_plain_onnx_export()
         spec, potentials, weight, mask, *rest = inputs
         backend = rest.pop(0) if self._names_backend else "auto"
         return (structure_from_spec(spec), potentials, weight, mask, backend), rest

@@ -22,7 +22,8 @@ from .._backends import (
     spelled_out,
 )
 from .._inputs import Batch, as_spans, as_tags, check_rows, match, max_nesting
-from .._runtime.modes import has_values, may_keep_graph, recorded, recording
+from .._runtime.modes import has_values, recorded, recording
+from .._runtime.private import may_keep_graph
 from .declaration import Call, Gradients, Query
 
 

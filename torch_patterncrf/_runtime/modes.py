@@ -1,55 +1,38 @@
-"""Which of torch's modes a call runs in. This is the only module that uses private torch functions.
-
-None is needed: each has a public fallback.
-"""
+"""Which of torch's modes a call runs in."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor
 
-may_be_transformed: Callable[[], bool] = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
-"""False if no ``torch.func`` transform is running, so that a cheaper kind of autograd function will do."""
-
-may_keep_graph: Callable[[], bool] = getattr(
-    getattr(torch._C, "_autograd", None), "_get_current_graph_task_keep_graph", lambda: True
-)
-"""False in a backward pass after which nothing reads the saved tensors, so that they may be overwritten."""
-
-without_torch_function: Any = getattr(torch._C, "DisableTorchFunction", None)
-"""A context in which tensor subclasses act as plain tensors, or ``None``."""
-
-try:
-    from torch._subclasses.fake_tensor import is_fake as _is_fake
-except ImportError:
-
-    def _is_fake(x: object) -> bool:  # type: ignore[misc]
-        """Any subclass may be a tracer's, and an operator serves them all."""
-        return not isinstance(x, torch.nn.Parameter)
-
+from .private import constant_when_compiled, may_be_dispatched, may_be_fake
 
 is_exporting: Callable[[], bool] = getattr(torch.compiler, "is_exporting", lambda: False)
 
 
+@constant_when_compiled
 def is_in_onnx_export() -> bool:
     """Also under Dynamo, which takes torch's own function for False."""
     return torch.onnx.is_in_onnx_export()
 
 
-# The mark of torch.compiler.assume_constant_result, without the second that importing Dynamo takes.
-is_in_onnx_export._dynamo_marked_constant = True  # type: ignore[attr-defined]
+def _is_in_make_fx() -> bool:
+    """Its tensors may have values, but what a kernel does with them would be missing from the graph."""
+    from torch.fx.experimental import proxy_tensor
+
+    find = getattr(proxy_tensor, "get_proxy_mode", None) or vars(proxy_tensor)["get_innermost_proxy_mode"]
+    return find() is not None
 
 
 def has_values(tensor: Tensor) -> bool:
     """False for the tensors of tracing, shape inference and ``torch.func``, which no check can read."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or (may_be_dispatched() and _is_in_make_fx()):
         return False
     try:
-        return tensor.untyped_storage().device.type != "meta" and (type(tensor) is Tensor or not _is_fake(tensor))
+        return tensor.untyped_storage().device.type != "meta" and (type(tensor) is Tensor or not may_be_fake(tensor))
     except RuntimeError:
         return False
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._runtime.modes import without_torch_function
+from .._runtime.private import without_torch_function
 
 FINGERPRINT = "_extra_state"
 

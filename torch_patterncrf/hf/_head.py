@@ -64,7 +64,7 @@ class Head(nn.Module):
 def decode(crf: PatternCRF, potentials: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
     """The ``tags`` and ``logits`` of :class:`Output`."""
     tags, marginals = crf.decode(potentials, mask), crf.marginals(potentials, mask)
-    logits = marginals.clamp(torch.finfo(marginals.dtype).tiny, 1).log()
+    logits = marginals.clamp(torch.finfo(marginals.dtype).tiny, 1.0).log()
     chosen = tags.clamp(min=0)[..., None]
     own = logits.gather(2, chosen)
     return tags, logits.minimum(own - _LEAD).scatter(2, chosen, own).where(tags[..., None] != OFF, 0)

@@ -8,6 +8,9 @@ from typing import Any
 
 import torch
 
+from .._runtime.private import recurrent_layers_at_any_length
+from .._runtime.tracers import translating_to_onnx
+
 __all__ = ["export"]
 
 
@@ -37,7 +40,7 @@ def export(model: Any, args: Any = (), path: str | os.PathLike[str] | None = Non
         raise ValueError(
             "torch_patterncrf.onnx.export does not go through TorchScript: pass a plain module, and no dynamo=False"
         )
-    from ._lengths import leading_dimensions, recurrent_layers_at_any_length
+    from ._shapes import leading_dimensions
     from ._translations import UnsupportedQueryError, translations
 
     args = (args,) if isinstance(args, torch.Tensor) else tuple(args)
@@ -46,7 +49,7 @@ def export(model: Any, args: Any = (), path: str | os.PathLike[str] | None = Non
         options["dynamic_shapes"] = leading_dimensions(model, args, options.get("kwargs"))
     options["custom_translation_table"] = {**translations(), **(options.get("custom_translation_table") or {})}
     try:
-        with recurrent_layers_at_any_length():
+        with translating_to_onnx(), recurrent_layers_at_any_length():
             return torch.onnx.export(model, args, options.pop("f", path), dynamo=True, **options)
     except torch.onnx.OnnxExporterError as error:
         # The exporter buries the cause under pages that ask for a bug report to PyTorch.
