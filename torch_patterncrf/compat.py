@@ -61,7 +61,7 @@ class CRF(nn.Module):
         return f"num_tags={self.num_tags}"
 
     def __prepare_scriptable__(self) -> NoReturn:
-        raise unserved("torch.jit.script", " with decode_tensor")
+        raise NotImplementedError(f"{unserved('torch.jit.script')}. Call decode_tensor, and export with either")
 
     def forward(self, emissions: Tensor, tags: Tensor, mask: Tensor | None = None, reduction: str = "sum") -> Tensor:
         """The log-likelihood of the tags: negate it for a loss.

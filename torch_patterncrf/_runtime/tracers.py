@@ -13,10 +13,10 @@ _translating: list[None] = []
 """One item for each export under way that has the operators' translations. Like torch's flag, it is the process's."""
 
 
-def unserved(tracer: str, how: str = "") -> NotImplementedError:
+def unserved(tracer: str) -> NotImplementedError:
     """The error that names the supported ways."""
     return NotImplementedError(
-        f"{tracer} cannot follow this CRF layer; use torch.export, or for ONNX torch_patterncrf.onnx.export{how}"
+        f"{tracer} cannot follow this CRF layer; use torch.export, or for ONNX torch_patterncrf.onnx.export"
     )
 
 

@@ -101,12 +101,12 @@ class Record:
             setattr(cls, name, 0)
 
     def __init__(self, **fields: Any) -> None:
-        self.__dict__ = fields
-        self._words = words = array("q", bytes(8 * len(self._offsets)))
-        self.address: int = words.buffer_info()[0]
-        offsets = self._offsets
+        offsets, words = self._offsets, array("q", bytes(8 * len(self._offsets)))
         for name, value in fields.items():
             words[offsets[name]] = value if type(value) is int else _WORDS.get(type(value), _word)(value)
+        self.__dict__ = fields
+        self._words = words
+        self.address: int = words.buffer_info()[0]
 
     @classmethod
     def several(cls, records: Sequence[Record]) -> Any:
