@@ -57,6 +57,7 @@ def test_a_tensor_exports_and_traces(batch_first):
         lambda model, args: torch.onnx.export(model, args[:1], io.BytesIO(), dynamo=False),
     ],
 )
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="torch does not say that it is exporting")
 def test_lists_are_refused_with_the_way_out(trace):
     with pytest.raises(RuntimeError, match="Call decode_tensor, and export with"):
         trace(Decoder("decode"), inputs(4, 6))

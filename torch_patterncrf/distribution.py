@@ -28,7 +28,7 @@ class PatternDistribution(Distribution):
     def __init__(self, batch: Batch) -> None:
         weight = None if batch.weight is None else batch.weight.clone()
         mask = None if batch.mask is None else batch.mask.clone()
-        self._batch, self._offset = batch._replace(weight=weight, mask=mask).centred()
+        self._batch, self._offset = Batch(*batch[:2], weight, mask, *batch[4:]).centred()
         self._posterior = _queries.Posterior(self._batch)
         self._dtype = batch.potentials.dtype
         super().__init__(batch.potentials.shape[:1], batch.potentials.shape[1:2], validate_args=False)
