@@ -124,7 +124,7 @@ class Topology(LightningModule):
         return self.crf(self(residues), allowed, residues > 0, reduction="sum") / 5000  # residues in a usual batch
 
     def configure_optimizers(self) -> Any:
-        encoder = [parameter for name, parameter in self.named_parameters() if not name.startswith("crf.")]
+        encoder: Any = [parameter for name, parameter in self.named_parameters() if not name.startswith("crf.")]
         optimizer = torch.optim.AdamW([{"params": encoder}, {"params": self.crf.parameters(), "weight_decay": 0}])
         rates, steps = [self.settings.rate, 10 * self.settings.rate], int(self.trainer.estimated_stepping_batches)
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rates, total_steps=steps)
