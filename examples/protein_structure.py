@@ -97,31 +97,28 @@ def measure(head: str, options: TrainingOptions, chains: list[Chain], test: list
     patterns = PatternSet.from_sequences(
         [states for _, states in training], labels, max_length=max_length, max_patterns=300, anchors=max_length > 1
     )
-    too_short = [run for state in labels for run in constraints.min_run_length(labels, state, shortest[state])]
+    too_short = [run for state in labels for run in constraints.run_length(labels, state, at_least=shortest[state])]
 
     torch.manual_seed(options.seed)
     model = SequenceLabeller(ResidueEncoder(), WIDTH, patterns, forbidden=too_short if constrained else ())
     data = SequenceData(training, dev, labels, prepare, options)
     with tempfile.TemporaryDirectory() as folder:
-        run = train(LabellingModule(model, options), data, folder, {"logger": False, "accelerator": "cpu"})
+        train(LabellingModule(model, options), data, folder, {"logger": False, "accelerator": "cpu"})
 
-    golds, guesses, right, right_by_marginals = [], [], 0, 0
-    with torch.no_grad():
+    results = {}
+    for method in ("viterbi", "posterior"):
+        golds, guesses, right = [], [], 0
         for batch in data.loader(test):
-            distribution = model.crf.distribution(model(batch.inputs), batch.mask)
-            best = distribution.mode
+            with torch.no_grad():
+                tags = model.crf.decode(model(batch.inputs), batch.mask, method=method)
             golds += batch.gold
-            guesses += model.names(best)
-            right += int((best == batch.tags)[batch.mask].sum())
-            right_by_marginals += int((distribution.label_marginals().argmax(-1) == batch.tags).sum())
-    residues = sum(map(len, golds))
-    return {
-        "Q8, %": 100 * right / residues,
-        "Segment overlap, %": 100 * segment_overlap(golds, guesses),
-        "Runs too short": sum(b - a < shortest[state] for guess in guesses for state, a, b in runs(guess)),
-        "Q8 by marginals, %": 100 * right_by_marginals / residues,
-        "Seconds per epoch": statistics.mean(epoch["cpu_seconds"] for epoch in run.epochs),
-    }
+            guesses += model.names(tags)
+            right += int((tags == batch.tags)[batch.mask].sum())
+        lengths = [(state, stop - start) for guess in guesses for state, start, stop in runs(guess)]
+        results[f"Q8 by {method}, %"] = 100 * right / sum(map(len, golds))
+        results[f"Segment overlap by {method}, %"] = 100 * segment_overlap(golds, guesses)
+        results[f"Runs too short by {method}"] = sum(length < shortest[state] for state, length in lengths)
+    return results
 
 
 def main() -> None:

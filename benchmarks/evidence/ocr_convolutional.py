@@ -5,8 +5,8 @@ python -m benchmarks.evidence.ocr_convolutional [--data FILE]
 Trains on nine folds, less a twentieth for early stopping, and tests on the remaining fold.
 """
 
-import statistics
 import tempfile
+from collections import Counter
 from collections.abc import Sequence
 
 import torch
@@ -17,7 +17,7 @@ from patterncrf_training.ocr.source import LETTERS, Word, load_letters
 from torch import Tensor, nn
 
 from benchmarks.evidence.comparison import QUIET, argument_parser, compare
-from torch_patterncrf import PatternSet
+from torch_patterncrf import PatternCRF, PatternSet
 
 WIDTH = 128
 MAX_LENGTH = {"softmax": 1, "first-order": 2, "patterns": 4}
@@ -38,22 +38,24 @@ class LetterEncoder(nn.Module):
         return self.layers(pixels.reshape(-1, 1, 16, 8)).unflatten(0, pixels.shape[:2])
 
 
-def letter_errors(model: SequenceLabeller, data: LettersData, words: Sequence[Word], lexicon: set[str]) -> list[float]:
-    """Per cent of letters wrong in the best labelling, and in the best-scoring lexicon word of the right length."""
-    spellings = {text: torch.tensor([LETTERS.index(letter) for letter in text]) for text in sorted(lexicon)}
-    wrong = wrong_with_lexicon = 0
+def letter_errors(
+    model: SequenceLabeller, data: LettersData, words: Sequence[Word], lexicon: set[str]
+) -> dict[str, float]:
+    """Per cent of letters wrong by each decoder, with and without the lexicon as a grammar over the same weights."""
+    spelling = PatternCRF(model.patterns, grammar="|".join(sorted(lexicon)))
+    spelling.load_state_dict(model.crf.state_dict())
+    lengths, wrong = torch.tensor([len(text) for text in lexicon]), Counter[str]()
     for batch in data.loader(examples(words)):
         potentials = model(batch.inputs)
-        wrong += int((model.crf.decode(potentials, batch.mask) != batch.tags).sum())
-        for row, gold, length in zip(potentials, batch.tags, batch.mask.sum(1).tolist(), strict=True):
-            if not (fitting := [spelling for spelling in spellings.values() if len(spelling) == length]):
-                wrong_with_lexicon += length
-                continue
-            candidates = torch.stack(fitting)
-            scores = model.crf.distribution(row[:length].expand(len(candidates), -1, -1)).score(candidates)
-            wrong_with_lexicon += int((candidates[scores.argmax()] != gold[:length]).sum())
+        # The grammar cannot fill a length that no word has. Such a row is left out, and so is all wrong.
+        fitting = batch.mask & torch.isin(batch.mask.sum(1, keepdim=True), lengths)
+        for name, crf, mask in (("Error", model.crf, batch.mask), ("Error with the lexicon", spelling, fitting)):
+            for method in ("viterbi", "posterior"):
+                wrong[f"{name} by {method}, %"] += int(
+                    (crf.decode(potentials, mask, method=method) != batch.tags).sum()
+                )
     letters = sum(len(word.text) for word in words)
-    return [100 * wrong / letters, 100 * wrong_with_lexicon / letters]
+    return {name: 100 * count / letters for name, count in wrong.items()}
 
 
 def main() -> None:
@@ -72,15 +74,9 @@ def main() -> None:
         patterns = PatternSet.from_sequences(texts, LETTERS, max_length=MAX_LENGTH[head], anchors=head != "softmax")
         model, data = SequenceLabeller(LetterEncoder(), WIDTH, patterns), LettersData(training, dev, options)
         with tempfile.TemporaryDirectory() as folder:
-            run = train(LabellingModule(model, options), data, folder, QUIET)
+            train(LabellingModule(model, options), data, folder, QUIET)
         with torch.no_grad():
-            error, error_with_lexicon = letter_errors(model, data, test, set(texts))
-        return {
-            "Dev error, %": 100 * (1 - run.best["dev_accuracy"]),
-            "Test error, %": error,
-            "With the lexicon decoder, %": error_with_lexicon,
-            "Seconds per epoch": statistics.mean(epoch["cpu_seconds"] for epoch in run.epochs),
-        }
+            return letter_errors(model, data, test, set(texts))
 
     compare(arguments, measure)
 

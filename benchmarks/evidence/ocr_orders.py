@@ -6,7 +6,6 @@ python -m benchmarks.evidence.ocr_orders [--data FILE] [--plot docs/img/ocr_orde
 import argparse
 import logging
 import statistics
-import time
 from pathlib import Path
 
 import torch
@@ -40,17 +39,15 @@ def main() -> None:
     words = load_letters(arguments.data).words
     folds = sorted({word.fold for word in words})
 
-    print("| Order | Patterns | Accuracy, % | Published, % | Objective on fold 0 | Seconds per fold |")
-    print("|---:" * 6 + "|")
+    print("| Order | Patterns | Accuracy, % | Published, % | Objective on fold 0 |")
+    print("|---:" * 5 + "|")
     accuracies = {}
     for order in arguments.orders:
-        started = time.process_time()
         results = [run_protocol(words, order, fold, progress=False) for fold in folds]
-        seconds = (time.process_time() - started) / len(folds)
         values = accuracies[order] = [100 * result.accuracy for result in results]
         print(
             f"| {order} | {results[0].patterns:,} | {statistics.mean(values):.2f} ± {statistics.stdev(values):.2f} "
-            f"| {100 * PUBLISHED_ACCURACY[order]:.1f} | {results[0].objective:.2f} | {seconds:.1f} |",
+            f"| {100 * PUBLISHED_ACCURACY[order]:.1f} | {results[0].objective:.2f} |",
             flush=True,
         )
     if arguments.plot:

@@ -3,10 +3,7 @@
 python -m benchmarks.evidence.text_tagging TRAIN DEV TEST
 """
 
-import json
-import statistics
 import tempfile
-import time
 from pathlib import Path
 
 from patterncrf_training import ModelOptions, TrainingOptions, fit_tagger
@@ -29,12 +26,10 @@ def main() -> None:
     def measure(head: str, seed: int) -> dict[str, float]:
         training = TrainingOptions(seed=seed, max_epochs=arguments.max_epochs)
         with tempfile.TemporaryDirectory() as folder:
-            out, started = Path(folder, "model"), time.process_time()
+            out = Path(folder, "model")
             tagger = fit_tagger(
                 arguments.train, out, dev_file=arguments.dev, model=MODELS[head], training=training, trainer=QUIET
             )
-            minutes = (time.process_time() - started) / 60
-            epochs = json.loads((out / "tagger.json").read_text())["training"]["epochs"]
         assert tagger is not None
         dev, test = tagger.evaluate(arguments.dev), tagger.evaluate(arguments.test)
         key, name = ("span_f1", "span F1") if tagger.scheme else ("accuracy", "accuracy")
@@ -42,8 +37,6 @@ def main() -> None:
             f"Dev {name}, %": 100 * dev[key],
             f"Test {name}, %": 100 * test[key],
             **({"Invalid test sequences": test["invalid_sequences"]} if tagger.scheme else {}),
-            "Seconds per epoch": statistics.mean(epoch["cpu_seconds"] for epoch in epochs),
-            "Minutes in all": minutes,
         }
 
     compare(arguments, measure)

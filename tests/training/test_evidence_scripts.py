@@ -44,8 +44,9 @@ def test_run_length_constraints_leave_no_short_run(script, tmp_path):
     test = write_chains(tmp_path / "test.csv", [("AA", "HH"), ("G", "L"), ("V", "E")])
     out = script(PROTEIN, train, test, "--epochs", 1, "--heads", "softmax", "constrained")
     assert "{'E': 2, 'H': 4, 'L': 1}" in out
-    softmax, constrained = map(float, re.findall(r"Runs too short: (\S+)", out))
-    assert softmax > 0 == constrained
+    for method in ("viterbi", "posterior"):
+        softmax, constrained = map(float, re.findall(rf"Runs too short by {method}: (\S+)", out))
+        assert softmax > 0 == constrained
 
 
 def test_a_chain_of_the_wrong_length_is_located(script, tmp_path):
@@ -77,11 +78,11 @@ def test_the_text_comparison_tabulates_old_and_new_runs(script, train_file, tmp_
     assert "| first-order | 99.00 ± 1.41 |" in script(*command, "--seeds", 0, 1, "--results", results)
 
 
-def test_a_lexicon_decoder_or_patterns_tell_letters_apart(script, tmp_path):
+def test_a_lexicon_grammar_or_patterns_tell_letters_apart(script, tmp_path):
     write_letters(tmp_path / "letters")
     options = ("--data", tmp_path / "letters", "--seeds", 0, "--max-epochs", 1, "--heads", "softmax", "patterns")
-    rows = [line.split(" | ")[2:4] for line in script(EVIDENCE / "ocr_convolutional.py", *options).splitlines()[2:]]
-    assert rows == [["16.67", "0.00"], ["0.00", "0.00"]]
+    rows = script(EVIDENCE / "ocr_convolutional.py", *options).splitlines()[2:]
+    assert rows == ["| softmax | 16.67 | 16.67 | 0.00 | 0.00 |", "| patterns | 0.00 | 0.00 | 0.00 | 0.00 |"]
 
 
 def test_the_table_of_orders_is_printed_and_plotted(script, tmp_path):
