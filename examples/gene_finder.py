@@ -44,7 +44,9 @@ SITE_COLUMNS = slice(len(LABELS), len(LABELS) + 2 * len(SITES))
 
 WIDTH, CROP, MARGIN = 32, 1024, 48
 N = 4
-STEPS, HIDDEN, THRESHOLD = 2000, 0.06, 0.4
+MODELS = 3  # Each is trained alone, and their potentials are averaged.
+HIDDEN = 0.06  # The share of bases that the encoder sees as N in training.
+THRESHOLD = 0.4  # The probability above which a site is worth predicting.
 
 
 def encode(bases: str) -> Tensor:
@@ -190,45 +192,50 @@ class GeneFinder(lightning.LightningModule):
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 6e-3, steps, pct_start=0.1, cycle_momentum=False)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
-    @torch.no_grad()
-    def predict(self, bases: str) -> tuple[list[Gene], Tensor]:
-        """The whole genes of a locus, less their stop codons, and the probability of each label at each base."""
-        flank = "N" * (MARGIN + 1)
-        potentials = self(encode(flank + bases + flank)[None], torch.zeros(1, 2, dtype=torch.int64))
-        marginals = self.crf.marginals(potentials)
-        # Decode under the same rules, with each site scored by how far its probability is above a threshold.
-        gains = torch.zeros_like(potentials)
-        gains[..., SITE_COLUMNS] = marginals[..., SITE_COLUMNS] - THRESHOLD
-        tags = self.crf.decode(gains.masked_fill(potentials.isinf(), -torch.inf))
-        return genes_of(tags[0, 1:-1]), marginals[0, 1:-1, : len(LABELS)]
+
+@torch.no_grad()
+def predict(models: Sequence[GeneFinder], bases: str) -> tuple[list[Gene], Tensor]:
+    """The whole genes of a locus, less their stop codons, and the probability of each label at each base."""
+    flank = "N" * (MARGIN + 1)
+    row, ends, crf = encode(flank + bases + flank)[None], torch.zeros(1, 2, dtype=torch.int64), models[0].crf
+    potentials = torch.stack([model(row, ends) for model in models]).mean(0)
+    marginals = crf.marginals(potentials)
+    # Decode under the same rules, with each site scored by how far its probability is above a threshold.
+    gains = torch.zeros_like(potentials)
+    gains[..., SITE_COLUMNS] = marginals[..., SITE_COLUMNS] - THRESHOLD
+    tags = crf.decode(gains.masked_fill(potentials.isinf(), -torch.inf))
+    return genes_of(tags[0, 1:-1]), marginals[0, 1:-1, : len(LABELS)]
 
 
-def train(loci: Sequence[Locus], steps: int, frame: bool = True) -> GeneFinder:
+def train(loci: Sequence[Locus], steps: int, frame: bool = True) -> list[GeneFinder]:
     bases, tags, flaws = training_text(loci)
     total = sum(len(locus.genes) + locus.unread for locus in loci)
     flaws += Counter({"location not understood": sum(locus.unread for locus in loci)})
     print(f"Training on {total - flaws.total()} of {total} CDS. Left out: {dict(flaws) or 'none'}", flush=True)
     if total == flaws.total():
         raise SystemExit("there is no gene to train on")
-    model = GeneFinder(markov_odds(bases, tags), frame)
+    odds = markov_odds(bases, tags)
+    models = [GeneFinder(odds, frame) for _ in range(MODELS)]
     crops = torch.stack([bases, tags]).unfold(1, CROP + 2 * MARGIN, 1).transpose(0, 1)
     # Crops without a coding base teach little, and are drawn less often.
     coding = (tags % 4 > 0).cumsum(0)
     weights = torch.where(coding[CROP + MARGIN - 1 : -MARGIN] > coding[MARGIN - 1 : -CROP - MARGIN], 1, 0.3)
-    starts = torch.searchsorted(sums := weights.double().cumsum(0), torch.rand(steps, 16).double() * sums[-1])
+    sums = weights.double().cumsum(0)
     quiet: dict[str, Any] = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
-    trainer = lightning.Trainer(
-        accelerator="cpu", max_steps=steps, gradient_clip_val=5, enable_progress_bar=sys.stdout.isatty(), **quiet
-    )
-    trainer.fit(model, (crops[batch] for batch in starts))
-    return model.eval()
+    for model in models:
+        starts = torch.searchsorted(sums, torch.rand(steps, 16).double() * sums[-1])
+        trainer = lightning.Trainer(
+            accelerator="cpu", max_steps=steps, gradient_clip_val=5, enable_progress_bar=sys.stdout.isatty(), **quiet
+        )
+        trainer.fit(model, (crops[batch] for batch in starts))
+    return [model.eval() for model in models]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("train")
     parser.add_argument("test", nargs="?", help="without it, a quarter of the training loci is held out")
-    parser.add_argument("--steps", type=int, default=STEPS)
+    parser.add_argument("--steps", type=int, default=600, help="for each model, of 16 crops")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--no-frame", action="store_true", help="forget the reading frame in each intron")
     parser.add_argument("--picture", metavar="FILE", help="draw the first test locus whose gene has 4 to 8 exons")
@@ -247,18 +254,18 @@ def main() -> None:
     torch.manual_seed(arguments.seed)
 
     began = time.process_time()
-    model = train(loci, arguments.steps, frame=not arguments.no_frame)
+    models = train(loci, arguments.steps, frame=not arguments.no_frame)
     print(f"CPU minutes of training: {(time.process_time() - began) / 60:.1f}")
     stop = 0 if leaves_out_stop(test) else 3
     print(f"A CDS of the test loci {'holds' if stop else 'leaves out'} its stop codon.")
     if unread := sum(locus.unread for locus in test):
         print(f"Not scored, because the location is not understood: {unread} CDS")
-    predictions = [[gene.extended(stop) for gene in model.predict(locus.bases)[0]] for locus in test]
+    predictions = [[gene.extended(stop) for gene in predict(models, locus.bases)[0]] for locus in test]
     for name, value in score(test, predictions).items():
         print(f"{name}: {round(value, 1)}")
     if arguments.picture:
         shown = next((i for i, locus in enumerate(test) if any(4 <= len(gene.exons) <= 8 for gene in locus.genes)), 0)
-        marginals = model.predict(test[shown].bases)[1].T
+        marginals = predict(models, test[shown].bases)[1].T
         groups = {"Coding →": "ABC", "Intron →": "I", "Coding ←": "abc", "Intron ←": "i"}
         curves = {name: marginals[list(map(LABELS.index, group))].sum(0).tolist() for name, group in groups.items()}
         draw(arguments.picture, test[shown], predictions[shown], curves)

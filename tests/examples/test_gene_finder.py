@@ -140,15 +140,15 @@ def test_only_the_grammar_carries_the_frame_and_any_crop_of_a_gene_passes(finder
     assert allowed([shifted, shifted[::-1].lower()]) == [not frame] * 2
 
 
-def test_predictions_are_legal_genes_and_mirror_with_the_strand(finder, genbank, monkeypatch):
+def test_predictions_are_legal_genes_and_mirror_with_the_strand(finder, genbank):
     torch.manual_seed(0)
     model = finder.GeneFinder(torch.randn(5**5, 4)).eval()
     torch.nn.init.normal_(model.encoder.head.weight, std=2)
     bases = "".join(random.Random(0).choices("ACGT", k=1500))
-    genes, marginals = model.predict(bases)
+    genes, marginals = finder.predict([model], bases)
     assert {gene.forward for gene in genes} == {True, False}
     assert {genbank.flaw(gene, bases, 40, 3) for gene in genes} == {None}
-    mirrored, mirrored_marginals = model.predict(genbank.reverse_complement(bases))
+    mirrored, mirrored_marginals = finder.predict([model], genbank.reverse_complement(bases))
     assert [gene.mirrored(len(bases)) for gene in reversed(mirrored)] == genes
     torch.testing.assert_close(mirrored_marginals.flip(0)[:, [0, 5, 6, 7, 8, 1, 2, 3, 4]], marginals, atol=1e-3, rtol=0)
 
@@ -160,6 +160,7 @@ def test_the_script_learns_a_gene_and_scores_it_with_its_stop_codon(finder, tmp_
         HELD + record(FORWARD + REVERSE, "join(11..20,67..80)", "complement(join(101..114,161..170))")
     )
     monkeypatch.setattr(finder, "CROP", 96)
+    monkeypatch.setattr(finder, "MODELS", 2)
     monkeypatch.setattr(
         sys, "argv", ["gene_finder.py", "train.gb", "test.gb", "--steps", "25", "--picture", "gene.png"]
     )
