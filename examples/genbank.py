@@ -160,7 +160,7 @@ def score(loci: Sequence[Locus], predictions: Sequence[Sequence[Gene]]) -> dict[
     }
 
 
-def draw(path: str, locus: Locus, predicted: Sequence[Gene], marginals: dict[str, Sequence[float]]) -> None:
+def draw(path: str, locus: Locus, predicted: Sequence[Gene], marginals: dict[str, list[float]]) -> None:
     """Save a picture of the annotated and the predicted genes above the probabilities of the labels."""
     from matplotlib.figure import Figure
 

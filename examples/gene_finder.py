@@ -132,7 +132,7 @@ class StrandEncoder(nn.Module):
         nn.init.normal_(self.triplets.weight, std=0.3)
         for weight in self.head.weight, self.head.bias, self.position_weights.weight:
             nn.init.zeros_(weight)
-        self.to(memory_format=torch.channels_last)
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, bases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The scores of the labels, of the sites, and of a codon that ends here."""
@@ -238,7 +238,7 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=600, help="for each model, of 16 crops")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--no-frame", action="store_true", help="forget the reading frame in each intron")
-    parser.add_argument("--picture", metavar="FILE", help="draw the first test locus whose gene has 4 to 8 exons")
+    parser.add_argument("--picture", metavar="FILE", help="draw the first short test locus with many exons")
     arguments = parser.parse_args()
     if arguments.steps < 20:
         parser.error("--steps must be at least 20")
@@ -264,7 +264,8 @@ def main() -> None:
     for name, value in score(test, predictions).items():
         print(f"{name}: {round(value, 1)}")
     if arguments.picture:
-        shown = next((i for i, locus in enumerate(test) if any(4 <= len(gene.exons) <= 8 for gene in locus.genes)), 0)
+        legible = [len(locus.bases) < 8000 and any(len(gene.exons) > 4 for gene in locus.genes) for locus in test]
+        shown = legible.index(max(legible))
         marginals = predict(models, test[shown].bases)[1].T
         groups = {"Coding →": "ABC", "Intron →": "I", "Coding ←": "abc", "Intron ←": "i"}
         curves = {name: marginals[list(map(LABELS.index, group))].sum(0).tolist() for name, group in groups.items()}
