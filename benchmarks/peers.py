@@ -31,9 +31,11 @@ def check_same_loss(ours: PatternCRF, potentials: Tensor, tags: Tensor, their_lo
 
 
 def check_best(ours: PatternCRF, potentials: Tensor, their_best: list[list[int]]) -> None:
-    """By score, as rounding may break a near tie either way."""
+    """By score, as rounding may break a near tie either way. A peer's sums also lose digits along a row."""
     dist = ours.distribution(potentials.detach().double())
-    assert_close(dist.score(torch.tensor(their_best)), dist.score(ours.decode(potentials)), rtol=1e-6, atol=0)
+    own, theirs = dist.score(ours.decode(potentials)), dist.score(torch.tensor(their_best))
+    assert (own >= theirs - 1e-6 * theirs.abs()).all()
+    assert_close(own, theirs, rtol=1e-8 * max(100, potentials.shape[1]), atol=0)
 
 
 def chain_weights(chain: PatternCRF) -> list[Tensor]:

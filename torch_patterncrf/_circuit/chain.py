@@ -22,6 +22,7 @@ def chain_automaton(count: int) -> Automaton:
     labels, runs = np.arange(count), np.arange(count * (count + 1))
     label = np.repeat(labels, count + 1)
     pair = (count + labels[:, None] + count * np.arange(count + 1)).ravel()
+    columns = np.arange(NO_COLUMN, count * (count + 2))
     return Automaton(
         start=count,
         state_label=np.append(labels, -1),
@@ -30,10 +31,8 @@ def chain_automaton(count: int) -> Automaton:
         gap_cost=np.zeros(count + 2, np.int64),
         run_key=runs,
         run_target=label,
-        run_set=runs + (1 + count),
-        step_sets=ColumnSets(
-            np.append(np.full(1 + count, EMPTY), 1 + label), np.concatenate([[NO_COLUMN], labels, pair])
-        ),
+        run_set=1 + pair,
+        step_sets=ColumnSets(np.append(np.full(1 + count, EMPTY), np.tile(1 + labels, count + 1)), columns),
         end_sets=ColumnSets(np.full(1 + count, EMPTY), np.append(NO_COLUMN, count * (count + 2) + labels)),
         memory=1,
         blank=count,

@@ -49,7 +49,11 @@ def _walk(launch: Launch, count: int, seeds: Tensor | None = None) -> tuple[Tens
 def _sample(summed: Summed, num_samples: int, seeds: Tensor) -> Tensor:
     """Each row in the tier that had the range for it."""
     route = summed.launch.route
-    labels = _walk(Launch(summed.launch.batch, None, route.semiring, route.double), num_samples, seeds.clone())[0]
+    labels = _walk(
+        Launch(summed.launch.batch, None, route.semiring, route.double, walk=max(1, num_samples)),
+        num_samples,
+        seeds.clone(),
+    )[0]
     if summed.again is not None:
         rows, later = summed.again
         labels[:, rows] = _sample(later, num_samples, seeds[rows])
@@ -97,7 +101,7 @@ class CompiledBackend(TensorBackend):
         return Evaluation(summed.value, summed.marginals, summed.counts, summed.launch.succeeded)
 
     def decode(self, batch: Batch) -> Tensor:
-        launch = Launch(batch, None, "max", batch.potentials.dtype == torch.float64)
+        launch = Launch(batch, None, "max", batch.potentials.dtype == torch.float64, walk=1)
         labels, _ = _walk(launch, 1)
         if not launch.succeeded:
             check_rows(launch.value, "decode")
@@ -106,7 +110,7 @@ class CompiledBackend(TensorBackend):
     def rank(self, batch: Batch, k: int) -> tuple[Tensor, Tensor]:
         if k > _MOST_RANKED:
             return super().rank(batch, k)
-        launch = Launch(batch, None, "max", batch.potentials.dtype == torch.float64)
+        launch = Launch(batch, None, "max", batch.potentials.dtype == torch.float64, walk=k)
         labels, found = _walk(launch, k)
         if not launch.succeeded:
             check_rows(launch.value.clamp(min=0), "rank")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._circuit import Circuit, Indices
-from .kernels import NEVER, Block
+from .kernels import NEVER
 from .machine import PANEL
 
 _SMALLEST = 12
@@ -49,19 +49,10 @@ def _panels(entries: Any) -> Any:
     return entries.reshape(inputs, padded(outputs) // PANEL, PANEL).swapaxes(0, 1).ravel()
 
 
-def block_record(circuit: Circuit, dense: Dense, arc_entry: Any) -> Block:
-    """With the entry of each of the circuit's arcs."""
+def block_entries(circuit: Circuit, dense: Dense, arc_entry: Any) -> tuple[Any, Any]:
+    """The matrix from sources to targets and its transpose, in panels, from the entry of each of the circuit's arcs."""
     place = np.zeros((2, circuit.num_slots), np.int32)
     place[0, dense.sources], place[1, dense.targets] = np.arange(len(dense.sources)), np.arange(len(dense.targets))
     entries = np.full((len(dense.sources), len(dense.targets)), NEVER, np.int32)
     entries[place[0, circuit.arc_source[dense.arcs]], place[1, circuit.arc_target[dense.arcs]]] = arc_entry[dense.arcs]
-    forward, backward = _panels(entries), _panels(entries.T)
-    return Block(
-        num_sources=len(dense.sources),
-        num_targets=len(dense.targets),
-        sources=dense.sources.astype(np.int32),
-        targets=dense.targets.astype(np.int32),
-        size=len(forward) + len(backward),
-        transpose=len(forward),
-        entries=np.concatenate([forward, backward]),
-    )
+    return _panels(entries), _panels(entries.T)

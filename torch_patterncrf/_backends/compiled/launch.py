@@ -19,12 +19,12 @@ from .workspace import Workspace, vector_bytes
 
 _TAPE_BYTES = 2**26
 """What a group's messages may take before they are checkpointed, in segments small enough to stay in cache."""
-_THREAD_WORK = 20_000
+_THREAD_WORK = 5_000
 """The vector operations that repay waking a thread."""
 _SUMMARY = FAILURES + 1
 _MOST_ALONE = 4
 """So few rows run one at a time."""
-_PLAIN_ROUTES = [[Route(double=double, double_inputs=inputs) for inputs in (False, True)] for double in (False, True)]
+_PLAIN_ROUTES = [[Route("scaled", 16, double, inputs) for inputs in (False, True)] for double in (False, True)]
 """Of the kernels that run before and after a job."""
 
 
@@ -33,6 +33,13 @@ def in_memory(tensor: Tensor) -> Tensor:
     if type(tensor) in (Tensor, torch.nn.Parameter) and tensor.data_ptr() and not tensor.is_neg():
         return tensor.contiguous()
     return torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu").copy_(tensor.detach())
+
+
+def new_tensor(shape: tuple[int, ...], dtype: torch.dtype, zeros: bool = False) -> Tensor:
+    """For a kernel to fill. A large one comes from NumPy, which asks for huge pages: faults would outlast the work."""
+    if math.prod(shape) < 2**19:
+        return (torch.zeros if zeros else torch.empty)(shape, dtype=dtype, device="cpu")
+    return torch.from_numpy((np.zeros if zeros else np.empty)(shape, str(dtype).removeprefix("torch.")))
 
 
 def _width(rows: int, semiring: str, double: bool, circuit: Tables) -> int:
@@ -46,6 +53,7 @@ class Launch:
     """A batch made ready for the kernels of one route.
 
     Args:
+        walk: The labellings to find for each row, if the job is a walk.
         per_pattern: Whether the marginals of all columns are wanted at each position.
         direction: For dual numbers, the slopes of the potentials and of each row's weights. With ``restarts``, which
             makes it a route for spans, 1 for each label that is allowed.
@@ -59,6 +67,7 @@ class Launch:
         semiring: str,
         double: bool,
         *,
+        walk: int = 0,
         per_pattern: bool = False,
         direction: Gradient | None = None,
         centred: bool = False,
@@ -69,7 +78,16 @@ class Launch:
         dual, spans = direction is not None and restarts is None, restarts is not None
         self.batch, self.plain_route = batch, _PLAIN_ROUTES[double][double_inputs]
         self.tables = circuit = batch.circuit.table(tables, not (wide or dual or per_pattern or semiring == "log"))
-        self.route = Route(semiring, _width(rows, semiring, double, circuit), double, double_inputs, wide, dual, spans)
+        self.route = Route(
+            semiring,
+            _width(rows, semiring, double, circuit),
+            double,
+            double_inputs,
+            wide,
+            dual,
+            spans,
+            walk > 1 or bool(walk and semiring != "max"),
+        )
 
         extra = {} if batch.mask is None else {"has_mask": True, "mask": in_memory(batch.mask)}
         if tags is not None:
@@ -78,7 +96,9 @@ class Launch:
             by_position, by_row = (None if part is None else in_memory(part) for part in direction)
             extra |= {"direction": by_position, "direction_by_row": by_row, "centred": centred, "restarts": restarts}
         # One allocation, in 64-bit words: each would take as long as a few steps of a small chain.
-        shared = (circuit.matrix + circuit.block.size) // (1 if double else 2) + 8
+        num_placed, itemsize = 0 if wide or dual else circuit.first_arc if walk else circuit.num_places, 4 + 4 * double
+        shared_bytes = (circuit.num_entries + 32 - circuit.num_entries % 16) * itemsize
+        shared = (shared_bytes + num_placed * itemsize) // 8 + 8
         self._words = words = np.empty(
             _SUMMARY + 4 * rows + circuit.num_entries + 12 + shared + rows * time // 2, np.int64
         )
@@ -86,6 +106,7 @@ class Launch:
         totals = lengths + 32 * rows
         positions = totals + 8 * (circuit.num_entries + 3)
         after = positions + 4 * rows * time
+        after += -after % 64
         self.inputs = Inputs(
             tables=circuit,
             num_rows=rows,
@@ -99,7 +120,10 @@ class Launch:
             order=lengths + 8 * rows,
             positions=positions,
             totals=totals,
-            shared=after + -after % 64,
+            shared=after,
+            shared_vectors=after,
+            num_placed=num_placed,
+            placed=after + shared_bytes,
             **extra,
         )
         prepare_kernel[self.plain_route](self.inputs.address)
@@ -141,6 +165,7 @@ class Launch:
             inputs=self.inputs,
             tables=circuit,
             segment=segment,
+            num_checkpoints=longest // segment + 2,
             num_threads=num_threads,
             work=workspace.divided(circuit, self.route, num_threads, tape_bytes),
             value=self.value,

@@ -12,7 +12,7 @@ from ..._inputs import Batch
 from ..._runtime.recomputations import report
 from ..protocol import Counts
 from .kernels import DONE, FORBIDDEN, Sums, Tally, count_kernel, sum_kernel
-from .launch import Launch, in_memory
+from .launch import Launch, in_memory, new_tensor
 
 TIERS = ("scaled", False), ("scaled", True), ("log", True)
 """Each a semiring, and whether it is in float64."""
@@ -40,16 +40,15 @@ class _Flows:
         inputs, block = launch.inputs, launch.tables.block
         self._tables, self._route = launch.tables, launch.plain_route
         # The weights of the block lie in the launch's memory.
-        self._shared: Sequence[object] = (inputs.shared, inputs.summary) if block.num_sources else (0,)
-        new, rows, time = launch.batch.potentials.new_empty, inputs.num_rows, inputs.time
-        self.parts = {"flows": new(rows, launch.tables.num_flows)}
+        self._placed: Sequence[object] = (inputs.placed, inputs.summary) if block.num_sources else (0,)
+        dtype, rows, time = launch.batch.potentials.dtype, inputs.num_rows, inputs.time
+        self.parts = {"flows": new_tensor((rows, launch.tables.num_flows), dtype)}
         if inputs.has_tags:
-            self.parts["gold"] = new(rows, time + 1, dtype=torch.int32)
+            self.parts["gold"] = new_tensor((rows, time + 1), torch.int32)
         if block.num_sources:
             dtype = torch.float64 if launch.route.double else torch.float32
-            new = new if launch.all_kept else launch.batch.potentials.new_zeros
-            self.parts["left"] = new(rows, time, block.num_sources, dtype=dtype)
-            self.parts["right"] = new(rows, time, block.num_targets, dtype=dtype)
+            self.parts["left"] = new_tensor((rows, time, block.num_sources), dtype, not launch.all_kept)
+            self.parts["right"] = new_tensor((rows, time, block.num_targets), dtype, not launch.all_kept)
         self.rest: tuple[Tensor, _Flows] | None = None
 
     def _count(self, factors: Tensor | None, *shape: int) -> Tensor:
@@ -63,8 +62,8 @@ class _Flows:
                     right.flatten(0, 1),
                 )
             # Autocast leaves a product with an output alone.
-            pairs = torch.matmul(left.mT, right, out=left.new_empty(*shape, left.shape[-1], right.shape[-1]))
-        counts = flows.new_zeros(*shape, self._tables.num_columns)
+            pairs = torch.matmul(left.mT, right, out=new_tensor((*shape, left.shape[-1], right.shape[-1]), left.dtype))
+        counts = new_tensor((*shape, self._tables.num_columns), flows.dtype, zeros=True)
         tally = Tally(
             tables=self._tables,
             num_rows=flows.shape[0],
@@ -72,7 +71,7 @@ class _Flows:
             num_gold=0 if gold is None else gold.shape[1],
             gold=gold,
             pairs=pairs,
-            shared=self._shared[0],
+            placed=self._placed[0],
             summed=not shape,
             weighted=factors is not None,
             factors=factors,
@@ -108,8 +107,8 @@ class Summed:
 
     def __init__(self, launch: Launch, num_columns: int) -> None:
         potentials = launch.batch.potentials
-        new = potentials.new_empty if launch.all_kept else potentials.new_zeros
-        self.launch, self.value, self.marginals = launch, launch.value, new(*potentials.shape[:2], num_columns)
+        self.launch, self.value = launch, launch.value
+        self.marginals = new_tensor((*potentials.shape[:2], num_columns), potentials.dtype, not launch.all_kept)
         self._flows = _Flows(launch) if num_columns == launch.tables.num_labels else None
         parts = {} if self._flows is None else self._flows.parts
         launch.run(sum_kernel, sums=Sums(num_columns=num_columns, by_cell=self.marginals, listed=bool(parts), **parts))

@@ -8,10 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._circuit import DEAD, NO_COLUMN, Circuit, Indices
-from .block import Dense, block_record, find_block, padded
-from .kernels import NEVER, UNIT, Reader, Tables
+from .block import Dense, block_entries, find_block, padded
+from .kernels import BUNDLE, NEVER, UNIT, Block, Reader, Tables
 
 _serials = itertools.count()
+
+
+class _Step(NamedTuple):
+    """The circuit with states added to fill their last bundle, and without the arcs of its block."""
+
+    num_states: int
+    gates: Indices
+    source: Indices
+    target: Indices
+    entry: Any
+    block_sources: Indices
+    block_targets: Indices
 
 
 def _flat(array: Any) -> Any:
@@ -38,65 +50,63 @@ def _distinct(values: Indices) -> Indices:
     return values[np.sort(np.unique(values, return_index=True)[1])]
 
 
-class _Arcs(NamedTuple):
-    """Those outside the block."""
+def _bundled(count: int, owner: Indices, slot: Indices, entry: Indices) -> tuple[Indices, Any, Any]:
+    """Lay out the terms of ``count`` sums: where each bundle's begin, and their slots and entries, with padding."""
+    sizes, order = np.bincount(owner, minlength=count), np.argsort(owner, kind="stable")
+    start = np.append(0, BUNDLE * np.cumsum(sizes.reshape(-1, BUNDLE).max(1, initial=0)))
+    rank = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    places = start[owner[order] // BUNDLE] + BUNDLE * rank + owner[order] % BUNDLE
+    slots, entries = np.zeros(start[-1], np.int32), np.full(start[-1], NEVER, np.int32)
+    slots[places], entries[places] = slot[order], entry[order]
+    return start, slots, entries
 
-    source: Indices
-    target: Indices
-    entry: Any
 
-
-def _transpose(circuit: Circuit, dense: Dense, plain: _Arcs, row_size: int) -> dict[str, Any]:
+def _transpose(step: _Step, row_size: int) -> tuple[dict[str, Any], Any]:
     """For each slot, the sum over what it feeds: the states that its arcs enter, and the gates that add it."""
-    num_states, num_slots = circuit.num_states, circuit.num_slots
-    gate = np.repeat(np.arange(num_states, num_slots), 2)
-    level, deeper = np.zeros(num_slots, np.int64), np.ones(num_slots, np.int64)
+    num_states, added = step.num_states, step.gates.ravel()
+    slots = np.arange(num_states + len(step.gates))
+    gate = np.repeat(slots[num_states:], 2)
+    level, deeper = np.zeros_like(slots), np.ones_like(slots)
     while not np.array_equal(level, deeper):
         level = deeper.copy()
-        np.maximum.at(deeper, circuit.gates.ravel(), level[gate] + 1)
+        np.maximum.at(deeper, added, level[gate] + 1)
 
     # A gate that only feeds one other has that one's sum.
-    owner = np.concatenate([plain.source, circuit.gates.ravel(), dense.sources])
-    size, same = np.bincount(owner, minlength=num_slots), np.arange(num_slots)
-    passes = (size[circuit.gates.ravel()] == 1) & (circuit.gates.ravel() >= num_states)
-    same[circuit.gates.ravel()[passes]] = gate[passes]
+    owner = np.concatenate([step.source, added, step.block_sources])
+    size, same = np.bincount(owner, minlength=len(slots)), slots.copy()
+    passes = (size[added] == 1) & (added >= num_states)
+    same[added[passes]] = gate[passes]
     while not np.array_equal(same[same], same):
         same = same[same]
 
-    # Sums of equal size side by side make the branches predictable.
-    inner = np.flatnonzero((same == np.arange(num_slots)) & (same >= num_states))
-    inner = inner[np.lexsort((size[inner], level[inner]))]
+    # A bundle holds sums of like size that do not read each other.
+    index, num_inner, inner = np.full_like(slots, -1), 0, slots[(same == slots) & (slots >= num_states)]
+    for depth in np.unique(level[inner]):
+        own = inner[level[inner] == depth]
+        index[own[np.argsort(size[own], kind="stable")]] = num_inner + np.arange(len(own))
+        num_inner += len(own) + -len(own) % BUNDLE
     states = np.append(1 + np.argsort(size[1:num_states], kind="stable"), 0)
-    index = np.full(num_slots, num_slots)
-    index[np.concatenate([inner, states])] = np.arange(len(inner) + num_states)
-    sum_start = np.append(0, np.cumsum(size[np.concatenate([inner, states])]))
-    terms = np.argsort(index[owner], kind="stable")[: sum_start[-1]]
-    spilled = np.concatenate([index[same[gate]], len(inner) + np.arange(len(dense.sources))])
-    return {
-        "num_inner": len(inner),
-        "num_spilled": len(inner) + padded(len(dense.sources)),
-        "sum_start": sum_start,  # A 32-bit loop counter would be widened at every use.
-        "term_slot": _flat(np.concatenate([plain.target, 2 * row_size + spilled])[terms]),
-        "term_entry": _flat(np.concatenate([plain.entry, np.full(len(spilled), UNIT)])[terms]),
+    index[states] = num_inner + np.arange(num_states)
+
+    spilled = 2 * row_size + np.concatenate([index[same[gate]], num_inner + np.arange(len(step.block_sources))])
+    terms = index[owner], np.concatenate([step.target, spilled]), np.append(step.entry, np.full(len(spilled), UNIT))
+    start, slot, entry = _bundled(num_inner + num_states + BUNDLE - 1, *(part[index[owner] >= 0] for part in terms))
+    fields = {"num_inner": num_inner, "num_spilled": num_inner + padded(len(step.block_sources))}
+    return fields | {
+        "term_start": start,
+        "term_slot": slot,
         "sum_state": _flat(states),
         "state_sum": _flat(index[:num_states]),
-    }
+    }, entry
 
 
-def _forward(circuit: Circuit, dense: Dense, plain: _Arcs) -> dict[str, Any]:
+def _forward(step: _Step) -> tuple[dict[str, Any], Any]:
     """The gates and arcs, with one more arc into each target of the block, from its result."""
-    target = np.concatenate([plain.target, dense.targets])
-    order = np.argsort(target, kind="stable")
-    return {
-        "num_slots": circuit.num_slots + padded(len(dense.targets)),
-        "num_gates": len(circuit.gates),
-        "gates": _flat(circuit.gates),
-        "most_arcs": int(np.diff(circuit.arc_start).max()),
-        "arc_start": np.searchsorted(target[order], np.arange(circuit.num_states + 1)),
-        "arc_source": _flat(np.concatenate([plain.source, circuit.num_slots + np.arange(len(dense.targets))])[order]),
-        "arc_entry": _flat(np.concatenate([plain.entry, np.full(len(dense.targets), UNIT)])[order]),
-        "state_label": _flat(circuit.state_label),
-    }
+    results = step.num_states + len(step.gates) + np.arange(len(step.block_targets))
+    target, entry = np.append(step.target, step.block_targets), np.append(step.entry, np.full(len(results), UNIT))
+    start, source, entry = _bundled(step.num_states - 1, target - 1, np.append(step.source, results), entry)
+    fields = {"num_slots": step.num_states + len(step.gates) + padded(len(results)), "num_gates": len(step.gates)}
+    return fields | {"gates": _flat(step.gates), "arc_start": start, "arc_source": source}, entry
 
 
 def _tables(circuit: Circuit, dense: Dense) -> Tables:
@@ -115,29 +125,47 @@ def _tables(circuit: Circuit, dense: Dense) -> Tables:
     entry = np.full(len(parent) + 1, UNIT, np.int32)  # The last stands for the parent of a root.
     entry[np.concatenate(parts)] = np.arange(2, num_entries, dtype=np.int32)
 
-    row_size, arc_entry = circuit.num_states + circuit.num_labels + 2, entry[circuit.arc_set]
-    plain = _Arcs(circuit.arc_source[outside], circuit.arc_target[outside], arc_entry[outside])
+    extra, arc_entry = (1 - circuit.num_states) % BUNDLE, entry[circuit.arc_set]
+    slot = np.arange(circuit.num_slots) + extra * (np.arange(circuit.num_slots) >= circuit.num_states)
+    plain = slot[circuit.arc_source[outside]], circuit.arc_target[outside], arc_entry[outside]
+    step = _Step(circuit.num_states + extra, slot[circuit.gates], *plain, slot[dense.sources], dense.targets)
+    row_size, closer = step.num_states + circuit.num_labels + 2, entry[circuit.state_closing + len(steps.parent)]
+    (backward, terms), (forward, arcs) = _transpose(step, row_size), _forward(step)
+    matrix, transpose = block_entries(circuit, dense, arc_entry)
+    laid_out = [np.pad(part, (0, -len(part) % 16), constant_values=NEVER) for part in (terms, transpose, arcs, matrix)]
+    first_transpose, first_arc, first_matrix, num_places = np.cumsum(list(map(len, laid_out))).tolist()
     return Tables(
         serial=next(_serials),
         num_labels=circuit.num_labels,
         num_columns=circuit.num_columns,
-        num_states=circuit.num_states,
+        num_states=step.num_states,
         row_size=row_size,
         first_step=_flat(circuit.fit.first),
         last_step=_flat(circuit.fit.last),
         closes=circuit.fit.closes,
         reader=_reader(circuit, parent),
-        block=block_record(circuit, dense, arc_entry),
+        block=Block(
+            num_sources=len(dense.sources),
+            num_targets=len(dense.targets),
+            sources=_flat(step.block_sources),
+            targets=_flat(dense.targets),
+            matrix=first_matrix,
+            transpose=first_transpose,
+        ),
         first_arc_entry=first_arc_entry,
         num_flows=num_flows,
         num_used=num_used,
         num_entries=num_entries,
-        matrix=num_entries + -num_entries % 16,
         num_step_sets=len(steps.parent),
         tree=_flat(np.stack([entry[:-1], entry[parent], column], 1)),
-        state_closer=_flat(np.where(ending, entry[circuit.state_closing + len(steps.parent)], NEVER)),
-        **_forward(circuit, dense, plain),
-        **_transpose(circuit, dense, plain, row_size),
+        first_arc=first_arc,
+        num_places=num_places,
+        place_entry=np.concatenate(laid_out),
+        most_arcs=int(np.diff(circuit.arc_start).max()),
+        state_label=_flat(np.pad(circuit.state_label, (0, extra))),
+        state_closer=_flat(np.pad(np.where(ending, closer, NEVER), (0, extra), constant_values=NEVER)),
+        **forward,
+        **backward,
     )
 
 

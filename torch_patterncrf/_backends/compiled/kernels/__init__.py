@@ -2,6 +2,7 @@
 
 from .entries import sum_kernel, walk_kernel
 from .records import (
+    BUNDLE,
     DONE,
     FAILURES,
     FORBIDDEN,

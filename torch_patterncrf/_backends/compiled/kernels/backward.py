@@ -20,6 +20,7 @@ from ..machine import (
     multiply,
     one,
     plus,
+    prefetch,
     read_columns,
     select,
     subroutine,
@@ -28,46 +29,85 @@ from ..machine import (
     to_score,
     zero,
 )
-from .records import LARGEST, LENGTH, PEAK, TOTAL, Job, Work
-from .step import locate, weigh, weight_of
+from .records import BUNDLE, LARGEST, LENGTH, PEAK, TOTAL, Job, Work
+from .step import locate, weigh, weight_at, weight_of
 
 
 @inline
-def _sum(job: Job, work: Work, slots: Vectors, index: int) -> Lanes:
-    tables, total = job.tables, zero(job)
-    for term in range(tables.sum_start[index], tables.sum_start[index + 1]):
-        total = plus(total, times(weight_of(job, work, tables.term_entry[term]), slots[tables.term_slot[term]]))
+def _add_term(job: Job, work: Work, slots: Vectors, term: int, total: Lanes) -> Lanes:
+    return plus(total, times(weight_at(job, work, term), slots[job.tables.term_slot[term]]))
+
+
+@inline
+def _sums(job: Job, work: Work, slots: Vectors, bundle: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    term, stop = job.tables.term_start[bundle], job.tables.term_start[bundle + 1]
+    a = b = c = d = zero(job)
+    while term < stop:
+        a, b = _add_term(job, work, slots, term, a), _add_term(job, work, slots, term + 1, b)
+        c, d = _add_term(job, work, slots, term + 2, c), _add_term(job, work, slots, term + 3, d)
+        term += BUNDLE
+    return a, b, c, d
+
+
+@inline
+def _leave(job: Job, row: Vectors, index: int, onward: Lanes) -> Lanes:
+    state = job.tables.sum_state[index]
+    row[state] = value = times(onward, row[job.tables.num_states + job.tables.state_label[state]])
+    return value
+
+
+@subroutine
+def _retreat(job: Job, work: Work, later: Vectors, to_start: bool) -> Lanes:
+    """From one row of the tape through the next one's factors to that row, whose sum it returns.
+
+    With ``to_start`` there is no such row, and it returns the sum from the initial state.
+    """
+    tables, block, row, inner = (
+        job.tables,
+        job.tables.block,
+        later + job.tables.row_size,
+        later + 2 * job.tables.row_size,
+    )
+    for index in range(block.num_targets):
+        work.gathered[index] = later[block.targets[index]]
+    results = inner + tables.num_inner
+    multiply(job, results, block.num_sources, work.gathered, block.num_targets, job.inputs.placed, block.transpose)
+    bundle = index = 0
+    while index < tables.num_inner:
+        inner[index], inner[index + 1], inner[index + 2], inner[index + 3] = _sums(job, work, later, bundle)
+        bundle, index = bundle + 1, index + BUNDLE
+    if to_start:
+        return _sums(job, work, later, bundle + tables.num_states // BUNDLE)[0]
+
+    row[0] = total = zero(job)
+    index = 0
+    while index < tables.num_states - 1:
+        prefetch(inner + (tables.num_spilled + index), BUNDLE)
+        a, b, c, d = _sums(job, work, later, bundle)
+        a, b = _leave(job, row, index, a), _leave(job, row, index + 1, b)
+        c, d = _leave(job, row, index + 2, c), _leave(job, row, index + 3, d)
+        total, bundle, index = plus(total, plus(plus(a, b), plus(c, d))), bundle + 1, index + BUNDLE
     return total
 
 
 @subroutine
 def run_segment(job: Job, work: Work, start: int) -> Lanes:
     """Fill the tape from the next checkpoint down to step ``start``. Returns that segment's float64 share of log Z."""
-    tables, block, length = job.tables, job.tables.block, work.lanes[LENGTH]
+    tables, length = job.tables, work.lanes[LENGTH]
     size, num_states, num_labels = tables.row_size, tables.num_states, tables.num_labels
-    stop = min(start + job.segment, work.ends[0])
+    stop = start + job.segment if start + job.segment < work.ends[0] else work.ends[0]
     checkpoint = work.tape + start // job.segment * size
-    later = work.tape + (work.ends[0] // job.segment + 2) * size
+    later = work.tape + job.num_checkpoints * size
     for index in range(size):
         later[index] = checkpoint[size + index] if stop < work.ends[0] else zero(job)
     if job.route.wide:
         # The step after this segment weighs its last arcs. Where there is none, any finite weights will do.
-        locate(job, work, min(stop, work.ends[0] - 1), True)
-        weigh(job, work, min(stop, work.ends[0] - 1), False)
+        locate(job, work, stop - (stop == work.ends[0]), True)
+        weigh(job, work, stop - (stop == work.ends[0]), False)
 
     log_z = to_double(full(job, 0.0))
-    for step in range(stop - 1, start - 1 if start else -2, -1):
-        row, inner = later + size, later + 2 * size
-        for index in range(block.num_targets):
-            work.gathered[index] = later[block.targets[index]]
-        results, transpose = inner + tables.num_inner, tables.matrix + block.transpose
-        multiply(job, results, block.num_sources, work.gathered, block.num_targets, job.inputs.shared, transpose)
-        for index in range(tables.num_inner):
-            inner[index] = _sum(job, work, later, index)
-        if step < 0:
-            work.lanes[TOTAL] = _sum(job, work, later, tables.num_inner + num_states - 1)
-            break
-
+    for step in range(stop - 1, start - 1, -1):
+        row = later + size
         # Each label's factor: its potential, and the scale that keeps the messages in range.
         closes, running, peak = locate(job, work, step, True), length > step, full(job, -math.inf)
         for label in range(num_labels):
@@ -79,12 +119,7 @@ def run_segment(job: Job, work: Work, start: int) -> Lanes:
             factors[label] = select(running, times(from_score(work.columns[label] - peak), scale), zero(job))
         log_z += select(running, to_double(peak) - to_score(select(scale > zero(job), scale, one(job))), 0.0)
 
-        row[0] = total = zero(job)
-        for index in range(num_states - 1):
-            state = tables.sum_state[index]
-            onward = _sum(job, work, later, tables.num_inner + index)
-            row[state] = value = times(onward, factors[tables.state_label[state]])
-            total = plus(total, value)
+        total = _retreat(job, work, later, False)
         if closes:
             if job.route.wide:
                 weigh(job, work, step, True)
@@ -98,19 +133,19 @@ def run_segment(job: Job, work: Work, start: int) -> Lanes:
             log_z += work.lanes[PEAK]
         # A dual scale keeps the derivatives small along a row, unless they are centred already.
         row[size - 1], later = inverse(constant(total) if job.inputs.centred else total), row
+    if not start:
+        work.lanes[TOTAL] = _retreat(job, work, later, True)
     for index in range(size if start else 0):
         checkpoint[index] = later[index]
     return log_z
 
 
 @inline
-def tape_row(job: Job, work: Work, step: int) -> Vectors:
-    """Going forwards, the row of a step. Recomputes a segment on entering it."""
-    start = step - step % job.segment
-    if step == start and step:
-        run_segment(job, work, start)
-    rows_before = work.ends[0] // job.segment + 2 + min(start + job.segment, work.ends[0]) - step
-    return work.tape + rows_before * job.tables.row_size
+def enter_segment(job: Job, work: Work, step: int) -> int:
+    """Going forwards, put the segment that starts here on the tape. Returns its steps: the first has the last row."""
+    if step:
+        run_segment(job, work, step)
+    return job.segment if step + job.segment < work.ends[0] else work.ends[0] - step
 
 
 @subroutine
@@ -130,7 +165,7 @@ def _reads_broken_weight(job: Job, length: int) -> bool:
 def run_backward(job: Job, work: Work, group: int) -> int:
     """Take up a group, and set the value of each row: NaN if it reads NaN or ``+inf``. Returns how many it has."""
     inputs, first = job.inputs, group * job.route.width
-    used = min(job.route.width, inputs.num_rows - first)
+    used = job.route.width if first + job.route.width < inputs.num_rows else inputs.num_rows - first
     if used <= 0:
         return 0
     for lane in range(job.route.width):

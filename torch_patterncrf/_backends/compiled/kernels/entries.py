@@ -37,8 +37,8 @@ def sum_kernel(job: Job) -> None:
             elif length and not error[lane] < (1e-12 if route.double else 1e-7):
                 status = OUT_OF_RANGE
             elif route.wide and not route.double:
-                largest = max(work.lanes[LARGEST, lane], job.inputs.totals[job.tables.num_entries + 2])
-                status = OUT_OF_RANGE if length and largest > _LARGEST_SINGLE else DONE
+                potential, weight = work.lanes[LARGEST, lane], job.inputs.totals[job.tables.num_entries + 2]
+                status = OUT_OF_RANGE if length and (potential > _LARGEST_SINGLE or weight > _LARGEST_SINGLE) else DONE
             if route.counts and not route.dual and job.inputs.has_tags and status != OUT_OF_RANGE:
                 score = follow_gold(job, row)
                 if math.isnan(score):
@@ -46,7 +46,7 @@ def sum_kernel(job: Job) -> None:
                 elif status == DONE and abs(value) > _LARGEST_STEP * length:
                     status = SWAMPED
                 elif status != BROKEN:
-                    job.value[row] = math.inf if status == INFEASIBLE else max(value - score, 0.0)
+                    job.value[row] = math.inf if status == INFEASIBLE else value - score if value > score else 0.0
             job.status[row], job.errors[row] = status, error[lane]
             if status != DONE:
                 claim(job.inputs.summary, FAILURES)

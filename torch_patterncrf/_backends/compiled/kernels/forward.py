@@ -26,7 +26,7 @@ from ..machine import (
     write_columns,
     zero,
 )
-from .backward import tape_row
+from .backward import enter_segment
 from .records import LENGTH, TOTAL, Job, Work
 from .spans import follow_spans, report_spans
 from .step import advance, locate, weigh, weight_of
@@ -91,8 +91,10 @@ def run_forward(job: Job, work: Work) -> Lanes:
     tiny = 2.3e-308 if job.route.double else 1.2e-38
     per_message = tiny * (num_states + 32) * (num_labels + 32)
     slack, correction = total * per_message if job.route.scaled else full(job, 0.0), one(job)
+    left = 0
     for step in range(work.ends[0]):
-        row = tape_row(job, work, step)
+        left = left - 1 if left > 1 else enter_segment(job, work, step)
+        row = work.tape + (job.num_checkpoints + left) * tables.row_size
         closes = locate(job, work, step, job.route.wide)
         if job.route.wide:
             weigh(job, work, step, False)

@@ -11,6 +11,9 @@ DONE, OUT_OF_RANGE, INFEASIBLE, BROKEN, FORBIDDEN, SWAMPED = range(6)
 # counters of the threads that have started, the groups that they have taken, and the rows that failed.
 KEPT, LONGEST, THREADS, GROUPS, FAILURES = range(5)
 
+BUNDLE = 4
+"""So many sums run side by side, with their terms interleaved. Short loops would cost more than their work."""
+
 # The entries whose weights are always one and zero.
 UNIT, NEVER = range(2)
 
@@ -41,11 +44,9 @@ class Block(Record):
     num_targets: int
     sources: Int32s
     targets: Int32s
-    size: int
-    entries: Int32s
-    """The matrix from sources to targets and then its transpose, in panels. ``NEVER`` where there is no arc."""
+    matrix: int
+    """The first place of the matrix from sources to targets, in panels."""
     transpose: int
-    """Where that begins."""
 
 
 class Tables(Record):
@@ -72,11 +73,14 @@ class Tables(Record):
     num_used: int
     """Likewise, with those of the block."""
     num_entries: int
-    matrix: int
-    """Where the block's weights begin in ``Inputs.shared``."""
     num_step_sets: int
     tree: Int32s
     """For each step set and then each end set: its entry, its parent's and its column, ``num_columns`` at a root."""
+
+    num_places: int
+    """A *place* is one use of a weight: the terms, the block's transpose, the arcs and its matrix, in that order."""
+    first_arc: int
+    place_entry: Int32s
 
     num_slots: int
     """The states, the gates and the results of the block."""
@@ -86,8 +90,8 @@ class Tables(Record):
     most_arcs: int
     """Into one state."""
     arc_start: Int64s
+    """By bundle of the states from 1 on. Padding reads state 0 at weight ``NEVER``, like that of the terms."""
     arc_source: Int32s
-    arc_entry: Int32s
     state_label: Int32s
     state_closer: Int32s
     """The entry of ending there."""
@@ -96,10 +100,10 @@ class Tables(Record):
     """The transpose is a list of sums: first these, for the gates, and then the states', with the initial one last."""
     num_spilled: int
     """The inner sums, and after them the results of the block."""
-    sum_start: Int64s
+    term_start: Int64s
+    """By bundle."""
     term_slot: Int32s
     """From the start of a row of the tape: a state in it or, from two rows on, a spilled value."""
-    term_entry: Int32s
     sum_state: Int32s
     """The state of each sum after the inner ones."""
     state_sum: Int32s
@@ -137,7 +141,12 @@ class Inputs(Record):
     totals: Doubles
     """By entry, the sum of its columns' weights. Then the peaks taken off closers and arcs, and the largest weight."""
     shared: Scalars
-    """By entry: its weight, as far as that is the same for all rows and steps. Then the block's, in panels."""
+    """By entry: its weight, as far as that is the same for all rows and steps."""
+    shared_vectors: Vectors
+    """The same memory."""
+    num_placed: int
+    placed: Scalars
+    """By place, as far as the job needs them: a copy, which saves an index at each use."""
 
 
 class Work(Record):
@@ -215,6 +224,7 @@ class Job(Record):
     tables: Tables
     segment: int
     """The steps that the tape holds. A longer row keeps a checkpoint per segment and recomputes the rest."""
+    num_checkpoints: int
     num_threads: int
     work: Work
     """One for each of them."""
@@ -238,7 +248,7 @@ class Tally(Record):
     gold: Int32s
     pairs: Scalars
     """``[sources * targets]`` for each result: the sum of ``left`` times ``right``."""
-    shared: Scalars
+    placed: Scalars
     summed: int
     """Whether ``counts`` is one sum over the rows, and not ``[rows * columns]``."""
     weighted: int

@@ -16,6 +16,7 @@ from ..machine import (
     multiply,
     one,
     plus,
+    prefetch,
     read_columns,
     select,
     subroutine,
@@ -24,7 +25,7 @@ from ..machine import (
     when,
     zero,
 )
-from .records import LARGEST, LENGTH, NEVER, PEAK, UNIT, Block, Job, Work
+from .records import BUNDLE, LARGEST, LENGTH, NEVER, PEAK, UNIT, Job, Work
 
 
 @inline
@@ -34,10 +35,16 @@ def weight_of(job: Job, work: Work, entry: int) -> Lanes:
 
 
 @inline
-def in_panels(block: Block, source: int, target: int) -> int:
-    """Where an arc is in the block's matrix."""
-    within = target & (PANEL - 1)
-    return (target - within) * block.num_sources + source * PANEL + within
+def weight_at(job: Job, work: Work, place: int) -> Lanes:
+    """Likewise, by place."""
+    return work.weights[job.tables.place_entry[place]] if job.route.varying else full(job, job.inputs.placed[place])
+
+
+@inline
+def in_panels(num_inputs: int, given: int, result: int) -> int:
+    """Where a matrix has the weight of an input in a result."""
+    within = result & (PANEL - 1)
+    return (result - within) * num_inputs + given * PANEL + within
 
 
 @subroutine
@@ -89,6 +96,25 @@ def weigh(job: Job, work: Work, step: int, closers: bool) -> None:
 
 
 @inline
+def _follow(job: Job, work: Work, values: Vectors, arc: int, onward: Lanes, message: Lanes) -> Lanes:
+    """The message with one more arc's term, whose flow it adds up."""
+    place = job.tables.first_arc + arc
+    term = times(weight_at(job, work, place), values[job.tables.arc_source[arc]])
+    if job.route.counts:
+        work.flows[job.tables.place_entry[place]] += to_probability(times(term, onward))
+    return plus(message, term)
+
+
+@inline
+def _arrive(job: Job, work: Work, following: Vectors, state: int, message: Lanes, onward: Lanes, floor: Lanes) -> Lanes:
+    label = job.tables.state_label[state]
+    work.columns[label] = plus(work.columns[label], times(message, onward))
+    message = times(message, work.factors[label])
+    following[state] = message + floor if job.route.scaled else message
+    return message
+
+
+@subroutine
 def advance(
     job: Job, work: Work, values: Vectors, following: Vectors, row: Vectors, correction: Lanes, floor: Lanes
 ) -> Lanes:
@@ -96,36 +122,35 @@ def advance(
 
     Against the tape's row, it adds up the arcs' flows, and leaves each label's marginal in ``columns``.
     """
-    tables, block, flows, marginals = job.tables, job.tables.block, work.flows, work.columns
-    sums = values + tables.num_states
+    tables, block, sums = job.tables, job.tables.block, values + job.tables.num_states
     for gate in range(tables.num_gates):
         sums[gate] = plus(values[tables.gates[2 * gate]], values[tables.gates[2 * gate + 1]])
     for index in range(block.num_sources):
         work.gathered[index] = values[block.sources[index]]
-    multiply(
-        job,
-        sums + tables.num_gates,
-        block.num_targets,
-        work.gathered,
-        block.num_sources,
-        job.inputs.shared,
-        tables.matrix,
-    )
+    results = sums + tables.num_gates
+    multiply(job, results, block.num_targets, work.gathered, block.num_sources, job.inputs.placed, block.matrix)
     for label in range(tables.num_labels):
-        marginals[label] = zero(job)
+        work.columns[label] = zero(job)
 
     following[0] = total = zero(job)
-    for state in range(1, tables.num_states):
-        message, onward = zero(job), times(row[state], correction)
-        for arc in range(tables.arc_start[state], tables.arc_start[state + 1]):
-            entry = tables.arc_entry[arc]
-            term = times(weight_of(job, work, entry), values[tables.arc_source[arc]])
-            if job.route.counts:
-                flows[entry] += to_probability(times(term, onward))
-            message = plus(message, term)
-        label = tables.state_label[state]
-        marginals[label] = plus(marginals[label], times(message, onward))
-        message = times(message, work.factors[label])
-        following[state] = message + floor if job.route.scaled else message
-        total += message
+    arc, bundle, state = 0, 1, 1
+    while state < tables.num_states:
+        prefetch(row + (state - tables.row_size), BUNDLE)
+        a = b = c = d = zero(job)
+        to_a, to_b = times(row[state], correction), times(row[state + 1], correction)
+        to_c, to_d = times(row[state + 2], correction), times(row[state + 3], correction)
+        stop = tables.arc_start[bundle]
+        while arc < stop:
+            a, b = _follow(job, work, values, arc, to_a, a), _follow(job, work, values, arc + 1, to_b, b)
+            c, d = _follow(job, work, values, arc + 2, to_c, c), _follow(job, work, values, arc + 3, to_d, d)
+            arc += BUNDLE
+        a, b = (
+            _arrive(job, work, following, state, a, to_a, floor),
+            _arrive(job, work, following, state + 1, b, to_b, floor),
+        )
+        c, d = (
+            _arrive(job, work, following, state + 2, c, to_c, floor),
+            _arrive(job, work, following, state + 3, d, to_d, floor),
+        )
+        total, bundle, state = total + ((a + b) + (c + d)), bundle + 1, state + BUNDLE
     return total

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ...._language import IGNORE_INDEX
-from ..machine import Kernel, subroutine
+from ..machine import Kernel, from_score, subroutine
 from .records import FAILURES, GROUPS, KEPT, LONGEST, NEVER, THREADS, UNIT, Inputs, Tally
 from .step import in_panels
 
@@ -46,7 +46,7 @@ def prepare_kernel(inputs: Inputs) -> None:
         inputs.shared[entry] = -math.inf
     totals[tables.num_entries + 2] = largest
 
-    inputs.shared[UNIT], inputs.shared[NEVER] = (1.0, 0.0) if inputs.exponentiate else (0.0, -math.inf)
+    inputs.shared[UNIT], inputs.shared[NEVER] = 0.0, -math.inf
     for arcs in range(2):
         start, stop = (tables.first_arc_entry, tables.num_used) if arcs else (2, tables.first_arc_entry)
         peak = -math.inf
@@ -54,9 +54,11 @@ def prepare_kernel(inputs: Inputs) -> None:
             peak = totals[entry] if totals[entry] > peak else peak
         totals[tables.num_entries + arcs] = peak = peak if peak > -math.inf else 0.0
         for entry in range(start, stop):
-            inputs.shared[entry] = math.exp(totals[entry] - peak) if inputs.exponentiate else totals[entry]
-    for index in range(tables.block.size):
-        inputs.shared[tables.matrix + index] = inputs.shared[tables.block.entries[index]]
+            inputs.shared[entry] = totals[entry] - peak
+    for index in range(tables.num_used // inputs.route.width + 1 if inputs.exponentiate else 0):
+        inputs.shared_vectors[index] = from_score(inputs.shared_vectors[index])
+    for place in range(inputs.num_placed):
+        inputs.placed[place] = inputs.shared[tables.place_entry[place]]
 
 
 @Kernel
@@ -74,9 +76,9 @@ def count_kernel(tally: Tally) -> None:
                 totals[tally.gold[index]] -= factor
         for source in range(block.num_sources):
             for target in range(block.num_targets):
-                index = in_panels(block, source, target)
+                place = block.matrix + in_panels(block.num_sources, source, target)
                 pair = tally.pairs[(result * block.num_sources + source) * block.num_targets + target]
-                totals[block.entries[index]] += pair * tally.shared[tables.matrix + index]
+                totals[tables.place_entry[place]] += pair * tally.placed[place]
         for index in range(tables.num_entries - 3, -1, -1):
             entry, parent, column = tables.tree[3 * index], tables.tree[3 * index + 1], tables.tree[3 * index + 2]
             totals[parent] += totals[entry]

@@ -36,7 +36,10 @@ class _Unoptimised(JITCodeLibrary):
         self._finalized = True
 
 
-def _register(function: Function, inlined: bool = False, needed: Callable[[Route], bool] = lambda _: True) -> Function:
+def _register(function: Function, inlined: bool = False, needed: Callable[[Route], bool] | None = None) -> Function:
+    def wanted(given: Any) -> bool:
+        return needed is None or needed(given[0].route)
+
     @cache
     def compiled(*given: Any) -> Any:
         flags, context = Flags(), cpu_target.target_context
@@ -48,12 +51,12 @@ def _register(function: Function, inlined: bool = False, needed: Callable[[Route
 
     @lower_builtin(function, numba.types.VarArg(numba.types.Any))
     def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if not needed(signature.args[0].route):
+        if not wanted(signature.args):
             return context.get_dummy_value()
         context.add_linking_libs([compiled(*signature.args).library])
         return context.call_internal(builder, compiled(*signature.args).fndesc, signature, values)
 
-    declare(function, lambda *given: compiled(*given).signature.return_type if needed(given[0].route) else numba.void)
+    declare(function, lambda *given: compiled(*given).signature.return_type if wanted(given) else numba.void)
     return function
 
 

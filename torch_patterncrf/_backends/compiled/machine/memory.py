@@ -97,6 +97,21 @@ def write_columns(job: Record, vectors: Vectors, matrix: Floats, rows: Int64s, n
 
 
 @intrinsic
+def prefetch(typer: Any, vectors: Any, count: Any) -> Any:
+    """Ask for the memory of a constant number of vectors. Any address is safe."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        start = builder.bitcast(values[0], cgutils.voidptr_t)
+        function_type = ir.FunctionType(ir.VoidType(), [start.type, INT32, INT32, INT32])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+        for line in range(count.literal_value * context.get_abi_sizeof(values[0].type.pointee) // 64):
+            # To read, into the second-level data cache.
+            builder.call(function, [builder.gep(start, [INT64(64 * line)]), INT32(0), INT32(2), INT32(1)])
+
+    return (types.none(vectors, count), lower) if isinstance(count, types.IntegerLiteral) else None
+
+
+@intrinsic
 def claim(typer: Any, counters: Any, index: Any) -> Any:
     """Atomically, ``counters[index]++``."""
 

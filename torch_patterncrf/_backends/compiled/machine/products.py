@@ -58,5 +58,7 @@ def multiply(
     job: Record, outputs: Vectors, num_outputs: int, inputs: Vectors, num_inputs: int, matrix: Scalars, offset: int
 ) -> None:
     """``outputs[j] = sum of inputs[i] * matrix[i, j]``, with the matrix at ``offset``. It may fill the last panel."""
-    for first in range(0, num_outputs, PANEL if job.route.width == 1 else _SUMS):
+    first = 0
+    while first < num_outputs:
         _sum_some(outputs, inputs, matrix, offset, num_inputs, first)
+        first += PANEL if job.route.width == 1 else _SUMS

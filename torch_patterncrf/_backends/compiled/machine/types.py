@@ -26,6 +26,8 @@ class Route(NamedTuple):
     dual: bool = False
     """Whether each number carries its derivative along a direction."""
     spans: bool = False
+    listing: bool = False
+    """Whether a walk needs every move, to draw one or to rank them, and not only the best."""
 
     @property
     def varying(self) -> bool:
