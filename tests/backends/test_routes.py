@@ -27,7 +27,7 @@ every_width = pytest.mark.parametrize("rows", [1, 3, 9, 19])
 
 def problem(name, rows, dtype, scale=1.0):
     crf = MODELS[name]().to(dtype)
-    assert crf._structure.circuit.table(tables, True).block.num_targets > 32
+    assert crf._structure.circuit.table(tables, 24).block.num_targets > 32
     crf.weight.data.normal_(std=scale)
     potentials = scale * torch.randn(rows, 7, LABELS, dtype=dtype)
     potentials[torch.rand(potentials.shape) < 0.1] = -math.inf

@@ -67,11 +67,11 @@ def _pull_back_value(call: Call, upstream: Tensor) -> Gradients:
     # For [batch, time, patterns] potentials a second tensor would cost as much as the whole kernel.
     spare = plain and not shared and not may_keep_graph()
     if call.results[0].dim() == 0:
-        if plain and not isinstance(counts, Tensor):
-            factor = share[0] * upstream.item()
-            return _scaled(marginals, factor, spare) if call.wanted[0] else None, _scaled(
-                counts.total(None), factor, True
-            ) if call.wanted[1] else None
+        if plain:
+            factor, total = share[0] * upstream.item(), None
+            if call.wanted[1]:
+                total = _scaled(counts.sum(0) if isinstance(counts, Tensor) else counts.total(None), factor, True)
+            return _scaled(marginals, factor, spare) if call.wanted[0] else None, total
         upstream = (upstream * share[0]).expand(batch.potentials.shape[0])
 
     if torch.is_grad_enabled():

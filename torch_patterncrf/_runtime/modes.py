@@ -32,7 +32,9 @@ def has_values(tensor: Tensor) -> bool:
     if torch.compiler.is_compiling() or (may_be_dispatched() and _is_in_make_fx()):
         return False
     try:
-        return tensor.untyped_storage().device.type != "meta" and (type(tensor) is Tensor or not may_be_fake(tensor))
+        if type(tensor) is Tensor:
+            return tensor.data_ptr() != 0 or not tensor.is_meta
+        return tensor.untyped_storage().device.type != "meta" and not may_be_fake(tensor)
     except RuntimeError:
         return False
 

@@ -13,8 +13,6 @@ from ..._circuit import Circuit, Indices
 from .kernels import NEVER
 from .machine import PANEL
 
-_SMALLEST = 12
-"""Sources and targets. Below that, the padding of the product and its gradient cost more than they save."""
 _SPARSEST = 0.4
 
 
@@ -32,13 +30,14 @@ def padded(count: int) -> int:
     return count + -count % PANEL
 
 
-def find_block(circuit: Circuit, wanted: bool) -> Dense:
-    """The slots with the most arcs, and the states that most of them feed."""
+def find_block(circuit: Circuit, smallest: int | None) -> Dense:
+    """The slots with the most arcs, and the states that most of them feed, if there are so many of each."""
+    smallest = smallest or circuit.num_slots + circuit.num_labels
     arcs_from = np.bincount(circuit.arc_source, minlength=circuit.num_slots)
-    is_source = arcs_from >= max(_SMALLEST, arcs_from.max() // 2)
+    is_source = arcs_from >= max(smallest, arcs_from.max() // 2)
     arcs, target = is_source[circuit.arc_source], circuit.arc_target
-    is_target = np.bincount(target[arcs], minlength=circuit.num_states) >= max(_SMALLEST, _SPARSEST * is_source.sum())
-    if not wanted or is_target.sum() < _SMALLEST:
+    is_target = np.bincount(target[arcs], minlength=circuit.num_states) >= max(smallest, _SPARSEST * is_source.sum())
+    if is_target.sum() < smallest:
         is_source[:], is_target[:] = False, False
     return Dense(np.flatnonzero(is_source), np.flatnonzero(is_target), arcs & is_target[target])
 

@@ -22,9 +22,10 @@ _TAPE_BYTES = 2**26
 _THREAD_WORK = 5_000
 """The vector operations that repay waking a thread."""
 _SUMMARY = FAILURES + 1
-_MOST_ALONE = 4
-"""So few rows run one at a time."""
-_PLAIN_ROUTES = [[Route("scaled", 16, double, inputs) for inputs in (False, True)] for double in (False, True)]
+_SMALL_BLOCK = 12
+"""Sources and targets. Below that, the padding of a product costs more than it saves."""
+_ON_CPU = torch.from_numpy(np.empty(0))
+_PLAIN_ROUTES = [[Route("scaled", 1, double, inputs) for inputs in (False, True)] for double in (False, True)]
 """Of the kernels that run before and after a job."""
 
 
@@ -38,15 +39,31 @@ def in_memory(tensor: Tensor) -> Tensor:
 def new_tensor(shape: tuple[int, ...], dtype: torch.dtype, zeros: bool = False) -> Tensor:
     """For a kernel to fill. A large one comes from NumPy, which asks for huge pages: faults would outlast the work."""
     if math.prod(shape) < 2**19:
-        return (torch.zeros if zeros else torch.empty)(shape, dtype=dtype, device="cpu")
+        return _ON_CPU.new_zeros(shape, dtype=dtype) if zeros else _ON_CPU.new_empty(shape, dtype=dtype)
     return torch.from_numpy((np.zeros if zeros else np.empty)(shape, str(dtype).removeprefix("torch.")))
 
 
 def _width(rows: int, semiring: str, double: bool, circuit: Tables) -> int:
-    """The rows in a group. Half a vector lets two threads share up to 16 rows."""
+    """The rows in a group. A large block fills the lanes by itself. Half a vector lets two threads share 16 rows."""
     if semiring == "log":
         return 8
-    return 1 if rows <= _MOST_ALONE else 8 if double or rows <= 16 else 16
+    return 1 if rows <= (6 if circuit.block.num_sources >= 32 else 2) else 8 if double or rows <= 16 else 16
+
+
+def _carve(
+    rows: int, time: int, num_entries: int, num_placed: int, double: bool
+) -> tuple[Any, int, int, int, int, int]:
+    """The arrays of :class:`Inputs` in one allocation, since each would take as long as many steps of a small chain.
+
+    Returns its 64-bit words, and the addresses of four arrays by row, the totals, the positions and the two of weights.
+    """
+    itemsize = 8 if double else 4
+    before, shared_bytes = 8 * (_SUMMARY + 4 * rows + num_entries + 3), (num_entries + 32 - num_entries % 16) * itemsize
+    words = np.empty((before + 4 * rows * time + shared_bytes + num_placed * itemsize) // 8 + 9, np.int64)
+    start = words.ctypes.data
+    shared = start + before + 4 * rows * time
+    shared += -shared % 64
+    return words, start + 8 * _SUMMARY, start + 8 * (_SUMMARY + 4 * rows), start + before, shared, shared + shared_bytes
 
 
 class Launch:
@@ -77,17 +94,12 @@ class Launch:
         double_inputs, wide = batch.potentials.dtype == torch.float64, batch.is_wide()
         dual, spans = direction is not None and restarts is None, restarts is not None
         self.batch, self.plain_route = batch, _PLAIN_ROUTES[double][double_inputs]
-        self.tables = circuit = batch.circuit.table(tables, not (wide or dual or per_pattern or semiring == "log"))
-        self.route = Route(
-            semiring,
-            _width(rows, semiring, double, circuit),
-            double,
-            double_inputs,
-            wide,
-            dual,
-            spans,
-            walk > 1 or bool(walk and semiring != "max"),
-        )
+        # The gradient of a small block costs more than it saves, except along a few long rows.
+        smallest = _SMALL_BLOCK if walk or (rows <= 2 and time > 512) else 2 * _SMALL_BLOCK
+        blocked = not (wide or dual or per_pattern or semiring == "log")
+        self.tables = circuit = batch.circuit.table(tables, smallest if blocked else None)
+        width, listing = _width(rows, semiring, double, circuit), walk > 1 or (walk > 0 and semiring != "max")
+        self.route = Route(semiring, width, double, double_inputs, wide, dual, spans, listing)
 
         extra = {} if batch.mask is None else {"has_mask": True, "mask": in_memory(batch.mask)}
         if tags is not None:
@@ -95,18 +107,9 @@ class Launch:
         if direction is not None:
             by_position, by_row = (None if part is None else in_memory(part) for part in direction)
             extra |= {"direction": by_position, "direction_by_row": by_row, "centred": centred, "restarts": restarts}
-        # One allocation, in 64-bit words: each would take as long as a few steps of a small chain.
-        num_placed, itemsize = 0 if wide or dual else circuit.first_arc if walk else circuit.num_places, 4 + 4 * double
-        shared_bytes = (circuit.num_entries + 32 - circuit.num_entries % 16) * itemsize
-        shared = (shared_bytes + num_placed * itemsize) // 8 + 8
-        self._words = words = np.empty(
-            _SUMMARY + 4 * rows + circuit.num_entries + 12 + shared + rows * time // 2, np.int64
-        )
-        self._lengths = lengths = words.ctypes.data + 8 * _SUMMARY
-        totals = lengths + 32 * rows
-        positions = totals + 8 * (circuit.num_entries + 3)
-        after = positions + 4 * rows * time
-        after += -after % 64
+        num_placed = 0 if wide or dual else circuit.first_arc if walk else circuit.num_places
+        words, lengths, totals, positions, shared, placed = _carve(rows, time, circuit.num_entries, num_placed, double)
+        self._words, self._lengths = words, lengths
         self.inputs = Inputs(
             tables=circuit,
             num_rows=rows,
@@ -120,10 +123,10 @@ class Launch:
             order=lengths + 8 * rows,
             positions=positions,
             totals=totals,
-            shared=after,
-            shared_vectors=after,
+            shared=shared,
+            shared_vectors=shared,
             num_placed=num_placed,
-            placed=after + shared_bytes,
+            placed=placed,
             **extra,
         )
         prepare_kernel[self.plain_route](self.inputs.address)
@@ -133,7 +136,7 @@ class Launch:
         self.all_kept = kept == rows * time
         if kept != rows * self._longest:
             self._by_row(1)[:] = (-self._by_row(0)).argsort(kind="stable")
-        self.value = torch.empty(rows, dtype=torch.float64, device="cpu")
+        self.value = batch.potentials.new_empty(rows, dtype=torch.float64)
 
     def _by_row(self, index: int) -> Any:
         """The lengths, the order, the errors or the statuses."""

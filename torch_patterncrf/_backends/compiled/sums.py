@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -75,7 +74,7 @@ class _Flows:
             summed=not shape,
             weighted=factors is not None,
             factors=factors,
-            totals=np.empty(self._tables.num_entries),
+            totals=new_tensor((self._tables.num_entries,), torch.float64),
             counts=counts,
         )
         count_kernel[self._route](tally.address)

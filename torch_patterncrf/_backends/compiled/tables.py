@@ -106,7 +106,12 @@ def _forward(step: _Step) -> tuple[dict[str, Any], Any]:
     target, entry = np.append(step.target, step.block_targets), np.append(step.entry, np.full(len(results), UNIT))
     start, source, entry = _bundled(step.num_states - 1, target - 1, np.append(step.source, results), entry)
     fields = {"num_slots": step.num_states + len(step.gates) + padded(len(results)), "num_gates": len(step.gates)}
-    return fields | {"gates": _flat(step.gates), "arc_start": start, "arc_source": source}, entry
+    return fields | {
+        "gates": _flat(step.gates),
+        "num_arcs": len(source),
+        "arc_start": start,
+        "arc_source": source,
+    }, entry
 
 
 def _tables(circuit: Circuit, dense: Dense) -> Tables:
@@ -169,7 +174,7 @@ def _tables(circuit: Circuit, dense: Dense) -> Tables:
     )
 
 
-def tables(circuit: Circuit, with_block: bool) -> Tables:
+def tables(circuit: Circuit, smallest_block: int | None) -> Tables:
     """Use through ``circuit.table``. A circuit that has no block shares one set between its routes."""
-    dense = find_block(circuit, with_block)
-    return _tables(circuit, dense) if len(dense.sources) or not with_block else circuit.table(tables, False)
+    dense = find_block(circuit, smallest_block)
+    return _tables(circuit, dense) if len(dense.sources) or smallest_block is None else circuit.table(tables, None)

@@ -32,11 +32,12 @@ def _field_bytes(tables: Tables, route: Route) -> dict[str, int]:
     vectors = {
         "lanes": NUM_LANE_VECTORS,
         "columns": tables.num_labels if dense else tables.num_columns + 1,
-        "factors": tables.num_labels,
+        "factors": tables.num_labels + 16,
         "weights": tables.num_entries * route.varying,
         "values": (2 + 2 * route.spans) * tables.num_slots + route.spans * tables.num_labels,
         "gathered": max(tables.block.num_sources, tables.block.num_targets),
         "flows": tables.num_flows if dense else tables.num_entries,
+        "arc_flows": 0 if route.wide else tables.num_arcs,
         "counts": tables.num_flows,
     }
     sizes = {name: count * vector_bytes(route) for name, count in vectors.items()}

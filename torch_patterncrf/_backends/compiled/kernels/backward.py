@@ -12,7 +12,7 @@ from ..machine import (
     Lanes,
     Vectors,
     constant,
-    from_score,
+    from_scores,
     full,
     inline,
     inverse,
@@ -116,7 +116,10 @@ def run_segment(job: Job, work: Work, start: int) -> Lanes:
         peak, factors = select(peak > -math.inf, constant(peak), 0.0), row + num_states
         factors[num_labels] = scale = select(length > step + 1, later[size - 1], one(job))
         for label in range(num_labels):
-            factors[label] = select(running, times(from_score(work.columns[label] - peak), scale), zero(job))
+            work.factors[label] = work.columns[label] - peak
+        from_scores(work.factors, num_labels)
+        for label in range(num_labels):
+            factors[label] = select(running, times(work.factors[label], scale), zero(job))
         log_z += select(running, to_double(peak) - to_score(select(scale > zero(job), scale, one(job))), 0.0)
 
         total = _retreat(job, work, later, False)

@@ -59,6 +59,11 @@ def _report(job: Job, work: Work, step: int, row: Vectors, before: Lanes, after:
             marginal = to_probability(marginal)
             marginal = select(marginal > slack, marginal, 0.0)
         work.columns[label] = marginal
+    counting = sums.listed and ((step + 1) % _COLLECT_EVERY == 0 or step + 1 == work.ends[0])
+    if not job.route.wide and (counting or sums.num_columns > tables.num_labels):
+        for arc in range(tables.num_arcs):
+            work.flows[tables.place_entry[tables.first_arc + arc]] += work.arc_flows[arc]
+            work.arc_flows[arc] = 0.0
     if sums.num_columns > tables.num_labels:
         _collect(job, work, slack)
     write_columns(job, work.columns, sums.by_cell, work.cells, sums.num_columns)
@@ -68,7 +73,7 @@ def _report(job: Job, work: Work, step: int, row: Vectors, before: Lanes, after:
         for index in range(block.num_targets):
             work.gathered[index] = row[block.targets[index]] * before
         write_columns(job, work.gathered, sums.right, work.cells, block.num_targets)
-    if sums.listed and ((step + 1) % _COLLECT_EVERY == 0 or step + 1 == work.ends[0]):
+    if counting:
         least = slack * (step % _COLLECT_EVERY + 1)
         for entry in range(tables.num_flows):
             count = select(work.flows[entry] > least, work.flows[entry], 0.0)
@@ -83,6 +88,8 @@ def run_forward(job: Job, work: Work) -> Lanes:
     num_states, num_labels = tables.num_states, tables.num_labels
     for entry in range(tables.num_entries if sums.num_columns > num_labels else tables.num_flows):
         flows[entry] = 0.0
+    for arc in range(0 if job.route.wide else tables.num_arcs):
+        work.arc_flows[arc] = 0.0
     values, following = work.values, work.values + tables.num_slots
     for state in range(num_states):
         values[state] = zero(job)

@@ -87,6 +87,7 @@ class Tables(Record):
     num_gates: int
     gates: Int32s
     """Two slots per gate."""
+    num_arcs: int
     most_arcs: int
     """Into one state."""
     arc_start: Int64s
@@ -143,7 +144,7 @@ class Inputs(Record):
     shared: Scalars
     """By entry: its weight, as far as that is the same for all rows and steps."""
     shared_vectors: Vectors
-    """The same memory."""
+    """The same memory, as the vectors of a row that runs alone."""
     num_placed: int
     placed: Scalars
     """By place, as far as the job needs them: a copy, which saves an index at each use."""
@@ -165,6 +166,8 @@ class Work(Record):
     """The inputs of the block."""
     flows: Vectors
     """By entry: the probability of passing through it."""
+    arc_flows: Vectors
+    """By arc, on their way there. A wide route, which needs them at every step, goes without."""
     counts: Vectors
     """By entry: the flows of the earlier steps."""
     cells: Int64s

@@ -101,7 +101,11 @@ def _follow(job: Job, work: Work, values: Vectors, arc: int, onward: Lanes, mess
     place = job.tables.first_arc + arc
     term = times(weight_at(job, work, place), values[job.tables.arc_source[arc]])
     if job.route.counts:
-        work.flows[job.tables.place_entry[place]] += to_probability(times(term, onward))
+        flow = to_probability(times(term, onward))
+        if job.route.wide:
+            work.flows[job.tables.place_entry[place]] += flow
+        else:
+            work.arc_flows[arc] += flow
     return plus(message, term)
 
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ...._language import IGNORE_INDEX
-from ..machine import Kernel, from_score, subroutine
+from ..machine import PANEL, Kernel, from_scores, subroutine
 from .records import FAILURES, GROUPS, KEPT, LONGEST, NEVER, THREADS, UNIT, Inputs, Tally
 from .step import in_panels
 
@@ -35,28 +37,29 @@ def _index_rows(inputs: Inputs) -> None:
 def prepare_kernel(inputs: Inputs) -> None:
     """Find the kept positions, and sum the weights into the entries."""
     _index_rows(inputs)
-    tables, totals, largest = inputs.tables, inputs.totals, -math.inf
+    tables, totals, shared = inputs.tables, inputs.totals, inputs.shared
     totals[UNIT], totals[NEVER] = 0.0, -math.inf
+    largest = closers = arcs = -math.inf
     for index in range(tables.num_entries - 2):
         entry, parent, column = tables.tree[3 * index], tables.tree[3 * index + 1], tables.tree[3 * index + 2]
-        weight = inputs.weight[column] if column < tables.num_columns else 0.0
-        if not weight < math.inf:  # It is dealt with row by row, as only some rows may read it.
-            weight, largest = 0.0, math.inf
-        totals[entry], largest = totals[parent] + weight, weight if weight > largest else largest
-        inputs.shared[entry] = -math.inf
-    totals[tables.num_entries + 2] = largest
+        weight = np.float64(inputs.weight[column]) if column < tables.num_columns else 0.0
+        if not weight <= largest:
+            # A weight of NaN or +inf is dealt with row by row, as only some rows may read it.
+            weight, largest = (weight, weight) if weight < math.inf else (0.0, math.inf)
+        totals[entry] = total = totals[parent] + (weight if weight < math.inf else 0.0)
+        if total > arcs and tables.first_arc_entry <= entry < tables.num_used:
+            arcs = total
+        elif entry < tables.first_arc_entry and total > closers:
+            closers = total
+    closers = closers if inputs.exponentiate and closers > -math.inf else 0.0
+    arcs = arcs if inputs.exponentiate and arcs > -math.inf else 0.0
+    totals[tables.num_entries], totals[tables.num_entries + 1], totals[tables.num_entries + 2] = closers, arcs, largest
 
-    inputs.shared[UNIT], inputs.shared[NEVER] = 0.0, -math.inf
-    for arcs in range(2):
-        start, stop = (tables.first_arc_entry, tables.num_used) if arcs else (2, tables.first_arc_entry)
-        peak = -math.inf
-        for entry in range(start, stop if inputs.exponentiate else start):
-            peak = totals[entry] if totals[entry] > peak else peak
-        totals[tables.num_entries + arcs] = peak = peak if peak > -math.inf else 0.0
-        for entry in range(start, stop):
-            inputs.shared[entry] = totals[entry] - peak
-    for index in range(tables.num_used // inputs.route.width + 1 if inputs.exponentiate else 0):
-        inputs.shared_vectors[index] = from_score(inputs.shared_vectors[index])
+    for entry in range(tables.num_entries):
+        score = totals[entry] - (closers if entry < tables.first_arc_entry else arcs)
+        shared[entry] = score if entry < tables.num_used else -math.inf
+    shared[UNIT] = 0.0
+    from_scores(inputs.shared_vectors, tables.num_used if inputs.exponentiate else 0)
     for place in range(inputs.num_placed):
         inputs.placed[place] = inputs.shared[tables.place_entry[place]]
 
@@ -75,12 +78,16 @@ def count_kernel(tally: Tally) -> None:
             for index in range(row * tally.num_gold, (row + 1) * tally.num_gold):
                 totals[tally.gold[index]] -= factor
         for source in range(block.num_sources):
-            for target in range(block.num_targets):
+            pair, target = (result * block.num_sources + source) * block.num_targets, 0
+            while target < block.num_targets:
                 place = block.matrix + in_panels(block.num_sources, source, target)
-                pair = tally.pairs[(result * block.num_sources + source) * block.num_targets + target]
-                totals[tables.place_entry[place]] += pair * tally.placed[place]
+                stop = target + PANEL if target + PANEL < block.num_targets else block.num_targets
+                while target < stop:
+                    totals[tables.place_entry[place]] += tally.pairs[pair + target] * tally.placed[place]
+                    place, target = place + 1, target + 1
         for index in range(tables.num_entries - 3, -1, -1):
             entry, parent, column = tables.tree[3 * index], tables.tree[3 * index + 1], tables.tree[3 * index + 2]
-            totals[parent] += totals[entry]
+            total = totals[entry]
+            totals[parent] += total
             if column < tables.num_columns:
-                tally.counts[result * tables.num_columns + column] += totals[entry]
+                tally.counts[result * tables.num_columns + column] += total

@@ -1,4 +1,4 @@
-"""A matrix product in the route's semiring, with its sums kept in registers.
+"""Work on whole arrays in the route's semiring: a matrix product with its sums in registers, and exponentials.
 
 The matrix comes in panels, ``[outputs / PANEL, inputs, PANEL]``, so that it is read in the order in which it lies.
 Several rows share each of its numbers; a row that runs alone takes a panel's outputs as its lanes instead.
@@ -16,7 +16,7 @@ from numba.extending import intrinsic
 from .arithmetic import emit_plus, emit_times, emit_zero
 from .compiler import when
 from .elementary import Emitter
-from .simd import INT64
+from .simd import INT64, emitter
 from .types import Record, Scalars, Vectors
 
 PANEL = 32
@@ -62,3 +62,20 @@ def multiply(
     while first < num_outputs:
         _sum_some(outputs, inputs, matrix, offset, num_inputs, first)
         first += PANEL if job.route.width == 1 else _SUMS
+
+
+@intrinsic
+def from_scores(typer: Any, vectors: Any, count: Any) -> Any:
+    """``from_score`` in place. A row that runs alone takes them as its lanes, and may overwrite up to 7 more."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        route, emit = vectors.route, emitter(context, builder, vectors.vector)
+        at_once = _SUMS if route.width == 1 and not route.dual else 1
+        if at_once > 1:
+            emit = Emitter(builder, ir.VectorType(emit.floats.element, at_once), route)
+        chunks = builder.udiv(builder.add(values[1], INT64(at_once - 1)), INT64(at_once))
+        with cgutils.for_range(builder, chunks if route.scaled else INT64(0)) as loop:
+            address = builder.gep(builder.bitcast(values[0], emit.floats.as_pointer()), [loop.index])
+            builder.store(emit.exp(builder.load(address, align=4)), address, align=4)
+
+    return types.none(vectors, types.int64), lower

@@ -65,7 +65,7 @@ def convert(builder: Any, value: Any, target: Any) -> Any:
     return builder.fpext(value, target) if target.element == ir.DoubleType() else builder.fptrunc(value, target)
 
 
-def _emitter(context: Any, builder: Any, vector: VectorType) -> Emitter:
+def emitter(context: Any, builder: Any, vector: VectorType) -> Emitter:
     return (DualEmitter if vector.route.dual else Emitter)(builder, context.get_value_type(vector), vector.route)
 
 
@@ -74,7 +74,7 @@ def _as_vector(context: Any, builder: Any, value: Any, given: Any, vector: Vecto
         return value if given.dtype == types.boolean else convert(builder, value, context.get_value_type(vector))
     if isinstance(given, Routed):
         return None
-    return _emitter(context, builder, vector).spread(context.cast(builder, value, given, vector.dtype))
+    return emitter(context, builder, vector).spread(context.cast(builder, value, given, vector.dtype))
 
 
 def _first_vector(*given: Any) -> Any:
@@ -100,7 +100,7 @@ def _lowering(emit: Callable[..., Any], dtype: Any = None) -> Callable[..., Any]
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = _first_vector(*signature.args) if dtype is None else signature.return_type
         operands = (_as_vector(context, builder, *pair, vector) for pair in zip(values, signature.args, strict=True))
-        return emit(_emitter(context, builder, vector), *operands)
+        return emit(emitter(context, builder, vector), *operands)
 
     return lower
 
