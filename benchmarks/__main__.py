@@ -13,19 +13,8 @@ import torch
 
 from . import deployment, devices, queries, real, resources, rules, shapes, speed, workloads
 
-TABLES = (
-    "speed",
-    "chains",
-    "rows",
-    "rules",
-    "deployment",
-    "operations",
-    "queries",
-    "growth",
-    "memory",
-    "start-up",
-    "real",
-)
+TABLES = ("speed", "rows", "rules", "operations", "queries", "growth", "memory", "start-up", "real", "chains", "onnx")
+"""The last two start other runtimes, whose threads would disturb the rest."""
 
 
 def main() -> None:
@@ -49,7 +38,7 @@ def main() -> None:
         "chains": shapes.chains,
         "rows": lambda: shapes.few_rows(sequences),
         "rules": lambda: rules.rules(sequences),
-        "deployment": deployment.deployment,
+        "onnx": deployment.deployment,
         "device": lambda: devices.on_device(sequences, options.device),
         "operations": lambda: speed.operations(sequences),
         "queries": lambda: queries.queries(sequences),
