@@ -43,9 +43,12 @@ def new_tensor(shape: tuple[int, ...], dtype: torch.dtype, zeros: bool = False) 
     return torch.from_numpy((np.zeros if zeros else np.empty)(shape, str(dtype).removeprefix("torch.")))
 
 
-def _width(rows: int, semiring: str, double: bool, circuit: Tables) -> int:
-    """The rows in a group. A large block fills the lanes by itself. Half a vector lets two threads share 16 rows."""
-    if semiring == "log":
+def _width(rows: int, semiring: str, double: bool, circuit: Tables, rare: bool) -> int:
+    """The rows in a group. A large block fills the lanes by itself. Half a vector lets two threads share 16 rows.
+
+    Each width is compiled on its own, so a ``rare`` route does without the one that gains least.
+    """
+    if semiring == "log" or (rare and rows <= 16 and not circuit.block.num_sources):
         return 8
     return 1 if rows <= (6 if circuit.block.num_sources >= 32 else 2) else 8 if double or rows <= 16 else 16
 
@@ -98,7 +101,8 @@ class Launch:
         smallest = _SMALL_BLOCK if walk or (rows <= 2 and time > 512) else 2 * _SMALL_BLOCK
         blocked = not (wide or dual or per_pattern or semiring == "log")
         self.tables = circuit = batch.circuit.table(tables, smallest if blocked else None)
-        width, listing = _width(rows, semiring, double, circuit), walk > 1 or (walk > 0 and semiring != "max")
+        listing = walk > 1 or (walk > 0 and semiring != "max")
+        width = _width(rows, semiring, double, circuit, dual or spans or listing)
         self.route = Route(semiring, width, double, double_inputs, wide, dual, spans, listing)
 
         extra = {} if batch.mask is None else {"has_mask": True, "mask": in_memory(batch.mask)}

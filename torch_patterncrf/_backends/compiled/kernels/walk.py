@@ -73,7 +73,7 @@ def _draw(job: Job, work: Work, row: int, count: int) -> None:
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     mark, passed = total * np.float64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53, 0
     for move in range(count):
-        passed += work.terms[move] <= mark
+        passed += 1 if work.terms[move] <= mark else 0
     work.targets[0] = work.targets[passed if passed < count else best]
 
 
