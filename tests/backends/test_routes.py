@@ -25,6 +25,11 @@ MODELS = {
 every_width = pytest.mark.parametrize("rows", [1, 3, 9, 19])
 
 
+@pytest.fixture(autouse=True)
+def small_blocks(monkeypatch):
+    monkeypatch.setattr("torch_patterncrf._backends.compiled.launch._SMALLEST_BLOCKS", (12, 12, 12))
+
+
 def problem(name, rows, dtype, scale=1.0):
     crf = MODELS[name]().to(dtype)
     assert crf._structure.circuit.table(tables, 24).block.num_targets > 32

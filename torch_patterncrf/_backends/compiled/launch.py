@@ -20,10 +20,10 @@ from .workspace import Workspace, vector_bytes
 _TAPE_BYTES = 2**26
 """What a group's messages may take before they are checkpointed, in segments small enough to stay in cache."""
 _THREAD_WORK = 5_000
-"""The vector operations that repay waking a thread."""
+"""The vector operations that repay waking a thread. Those of a row that runs alone count for an eighth."""
 _SUMMARY = FAILURES + 1
-_SMALL_BLOCK = 12
-"""Sources and targets. Below that, the padding of a product costs more than it saves."""
+_SMALLEST_BLOCKS = 12, 24, 72
+"""The sources and targets that repay a product and its gradient: for walks and few long rows, few rows, and many."""
 _ON_CPU = torch.from_numpy(np.empty(0))
 _PLAIN_ROUTES = [[Route("scaled", 1, double, inputs) for inputs in (False, True)] for double in (False, True)]
 """Of the kernels that run before and after a job."""
@@ -97,8 +97,7 @@ class Launch:
         double_inputs, wide = batch.potentials.dtype == torch.float64, batch.is_wide()
         dual, spans = direction is not None and restarts is None, restarts is not None
         self.batch, self.plain_route = batch, _PLAIN_ROUTES[double][double_inputs]
-        # The gradient of a small block costs more than it saves, except along a few long rows.
-        smallest = _SMALL_BLOCK if walk or (rows <= 2 and time > 512) else 2 * _SMALL_BLOCK
+        smallest = _SMALLEST_BLOCKS[0 if walk or (rows <= 2 and time > 512) else 1 if rows <= 6 else 2]
         blocked = not (wide or dual or per_pattern or semiring == "log")
         self.tables = circuit = batch.circuit.table(tables, smallest if blocked else None)
         listing = walk > 1 or (walk > 0 and semiring != "max")
@@ -164,8 +163,9 @@ class Launch:
         segment = max(1, longest if fits else max(_TAPE_BYTES // 16 // row_bytes, math.isqrt(longest)))
         tape_bytes = (segment + longest // segment + 5) * row_bytes + circuit.num_spilled * size
         groups = -(-self.inputs.num_rows // self.route.width)
+        alone = self.route.width == 1
         work = groups * longest * (circuit.num_used + circuit.num_gates + 4 * circuit.num_states)
-        num_threads = max(1, min(torch.get_num_threads(), groups, work // _THREAD_WORK))
+        num_threads = max(1, min(torch.get_num_threads(), groups, work // (_THREAD_WORK * (8 if alone else 1))))
 
         workspace = Workspace.take()
         job = Job(
