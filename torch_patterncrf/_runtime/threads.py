@@ -2,16 +2,16 @@
 
 Torch's OpenMP threads spin for a while after each operation, so a thread of ours would have to fight one for its core.
 The work therefore runs on torch's own team where that can be reached. Elsewhere, and after ``fork``, which the team
-does not survive, it runs on a pool. Numba's threading is not used, as it would load a second runtime.
+does not survive, it starts threads of its own. Numba's threading is not used, as it would load a second runtime.
 """
 
 from __future__ import annotations
 
+import _thread
 import contextlib
 import ctypes
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Protocol
@@ -45,10 +45,12 @@ def _openmp_parallel(process: int) -> Callable[..., None] | None:
     return function if flags and not flags & _FORKED_WITHOUT_EXEC else None
 
 
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One per process: a child inherits a pool but none of its threads."""
-    return ThreadPoolExecutor(os.cpu_count() or 1, thread_name_prefix="patterncrf")
+def _help(function: Callable[[int], None], job: Addressed, done: _thread.LockType) -> None:
+    """It holds the job itself, as an interrupt may end the call that started it."""
+    try:
+        function(job.address)
+    finally:
+        done.release()
 
 
 def run_together(function: Callable[[int], None], job: Addressed, num_threads: int) -> None:
@@ -60,13 +62,13 @@ def run_together(function: Callable[[int], None], job: Addressed, num_threads: i
         # Always the whole team: the runtime ends the threads that a smaller one leaves out.
         parallel(function, job.address, torch.get_num_threads(), 0)
         return
+    # Bare threads and locks of this call alone: an interrupt inside a pool's own locking leaves the pool stuck.
     helpers = []
-    if num_threads > 1:
+    for _ in range(num_threads - 1):
+        (done := _thread.allocate_lock()).acquire()
         with contextlib.suppress(RuntimeError):  # No thread can start, as when the interpreter is shutting down.
-            for _ in range(num_threads - 1):
-                # The helper holds the job itself, as an interrupt may end this call before it.
-                helpers.append(_pool(os.getpid()).submit(lambda: function(job.address)))
+            _thread.start_new_thread(_help, (function, job, done))
+            helpers.append(done)
     function(job.address)
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    for done in helpers:
+        done.acquire()
