@@ -1,4 +1,4 @@
-"""What each release stored still opens, and answers as it did then. Never edit a release's folder."""
+"""What release 70d5557 stored still opens, and answers as it did then. Never edit a release's folder."""
 
 import json
 import pickle
