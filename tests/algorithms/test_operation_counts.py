@@ -11,8 +11,8 @@ from types import SimpleNamespace
 import pytest
 
 from torch_patterncrf import PatternSet, algorithms
+from torch_patterncrf.algorithms._parts.additions import SumBuilder
 from torch_patterncrf.algorithms._parts.intervals import RangeMaxima
-from torch_patterncrf.algorithms._parts.sums import SumBuilder
 
 counting = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "operation_counts.py")))
 COUNTS = {**counting.SEMIRING_COUNTS, **counting.ELEMENT_COUNTS}

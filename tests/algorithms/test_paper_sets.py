@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 
 from torch_patterncrf import PatternSet, algorithms, semirings
 from torch_patterncrf._circuit import structure_of, tree_rounds
-from torch_patterncrf._inputs import on_device
+from torch_patterncrf._runtime.derived import on_device
+from torch_patterncrf.algorithms._parts.additions import SumBuilder, evaluate
 from torch_patterncrf.algorithms._parts.intervals import DoublingTable, RangeMaxima
 from torch_patterncrf.algorithms._parts.overlaps import enclosures, exposed_overlaps, overlaps
 from torch_patterncrf.algorithms._parts.plain import plain_words
-from torch_patterncrf.algorithms._parts.sums import SumBuilder, evaluate
 from torch_patterncrf.algorithms._parts.trees import proper_prefixes
 from torch_patterncrf.algorithms._sampling import delta_lists, delta_spans, in_delta
 from torch_patterncrf.algorithms._sparse import special_words

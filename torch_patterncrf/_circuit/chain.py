@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .automaton import EMPTY, NO_COLUMN, Automaton, ColumnSets
-from .words import ANY_STEP, Fit
+from .word_automaton import ANY_STEP, Fit
 
 
 def chain_fit(count: int) -> Fit:

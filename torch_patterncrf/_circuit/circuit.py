@@ -10,11 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
+from .._runtime.derived import HasTables
 from .automaton import DEAD, EMPTY, Automaton
 from .partial_sums import NOTHING, share_sums
-from .tables import HasTables
 from .trie import Indices
-from .words import Fit
+from .word_automaton import Fit
 
 
 class Circuit(HasTables):

@@ -10,13 +10,13 @@ from typing import Any
 
 from .._language import Acceptor, Grammar, Pattern, PatternLike, PatternSet, Regex, Term, Word, as_grammars, check_size
 from .._language.forms import rule_from_json, terms_from_json, to_json
+from .._runtime.derived import HasTables
 from .automaton import Automaton
 from .chain import chain_automaton, chain_fit
 from .circuit import Circuit
-from .product import ProductTooLargeError, product
 from .rules import can_match, describe_rules, regex_fit, rule_machine
-from .tables import HasTables
-from .words import ANY_STEP, Fit, word_automaton, word_fit
+from .word_automaton import ANY_STEP, Fit, word_automaton, word_fit
+from .words_and_rules import ProductTooLargeError, product
 
 Rules = tuple[Regex | Acceptor, ...]
 

@@ -2,6 +2,5 @@
 
 from .batch import Batch
 from .checks import as_sets, as_spans, as_tags, beside, check_device, check_rows, check_tag_range, make_batch
-from .devices import on_device
 from .gold import Matches, match, match_gold, max_nesting, score_matches, subtract_matches
 from .packing import Packing, fits, pack

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from .._circuit import DEAD, EMPTY, NO_COLUMN, Circuit, depths, find_fault
+from .._runtime.derived import on_device
 from .._runtime.modes import has_values
 from .batch import Batch
 from .checks import check_tag_range
-from .devices import on_device
 from .packing import packing_of
 
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._circuit import Structure
+from .._runtime.derived import on_device
 from .batch import Batch
-from .devices import on_device
 
 
 class Packing(NamedTuple):

@@ -1,12 +1,12 @@
 """Labels, patterns and sets of them as users write them. Nothing here knows of torch."""
 
 from .acceptors import Acceptor
-from .columns import source_columns
 from .expressions import Regex
 from .forms import Grammar, Term, as_grammars
+from .label_rows import encode_row
 from .names import literal
 from .patterns import Item, PatternSet
-from .rows import encode_row
+from .shared_columns import source_columns
 from .words import (
     END,
     END_SYMBOL,

@@ -1,6 +1,5 @@
 """The differentiable queries, and the losses and measures that are built from them."""
 
-from .decoding import decode
 from .information import entropy, kl_divergence
 from .losses import REDUCTIONS, log_ratio, loss
-from .posterior import Posterior, evaluate, log_marginals, marginals, rank, score, span_log_probs
+from .posterior import Posterior, decode, evaluate, log_marginals, marginals, rank, score, span_log_probs

@@ -18,7 +18,6 @@ from .._inputs import Batch, make_batch
 from .._runtime.modes import has_values
 from .._runtime.private import may_be_transformed
 from .._runtime.tracers import refuse_plain_onnx_export
-from .mapping import mapped
 
 _library = torch.library.Library("torch_patterncrf", "DEF")
 # Every operator may read back from the device, to check a value or to run on the host. No CUDA graph can hold that.
@@ -88,7 +87,7 @@ class Query:
             torch.library.register_autograd(self.operator, self._backward, setup_context=self._save, lib=_library)
 
         def vmap(info: Any, dims: Sequence[int | None], *inputs: Any) -> Any:
-            return mapped(self._transformed.apply, info.batch_size, dims, inputs, by_row and dims[2] is None)
+            return _mapped(self._transformed.apply, info.batch_size, dims, inputs, by_row and dims[2] is None)
 
         methods = {"forward": self._forward, "setup_context": self._save, "backward": self._backward, "vmap": vmap}
         self._transformed: Any = type(
@@ -193,3 +192,30 @@ class _Eager(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> Any:
         return None, *_gradients(ctx.query, ctx, upstream)
+
+
+_WEIGHT = 2
+"""The index of the weights among an operator's inputs."""
+
+
+def _mapped(
+    call: Callable[..., Any], size: int, dims: Sequence[int | None], inputs: Sequence[Any], as_rows: bool
+) -> Any:
+    """The rule for ``torch.vmap``: the results with the mapped dimension first, and that dimension.
+
+    With ``as_rows`` it is one call on more rows. Otherwise, as for the weights of an ensemble, it is one call each.
+    """
+    inputs = [given if dim is None else given.movedim(dim, 0) for given, dim in zip(inputs, dims, strict=True)]
+    if not as_rows:
+        each = [call(*(x if dim is None else x[i] for x, dim in zip(inputs, dims, strict=True))) for i in range(size)]
+        return torch.stack(each) if isinstance(each[0], Tensor) else tuple(map(torch.stack, zip(*each, strict=True))), 0
+
+    for place, (given, dim) in enumerate(zip(inputs, dims, strict=True)):
+        if isinstance(given, Tensor) and place != _WEIGHT:
+            inputs[place] = (given.expand(size, *given.shape) if dim is None else given).flatten(0, 1)
+
+    def unfolded(result: Tensor) -> Tensor:
+        return result.unflatten(0, (size, len(result) // size))
+
+    results = call(*inputs)
+    return unfolded(results) if isinstance(results, Tensor) else tuple(map(unfolded, results)), 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -11,7 +12,9 @@ from .._backends import Backend, Evaluation, Gradient, Sweep, choose
 from .._inputs import Batch, Matches, score_matches
 from .._runtime.modes import is_exporting
 from .declaration import is_traced, needs_gradient
-from .operators import EVALUATE, LOG_MARGINALS, MARGINALS, MATCH, PROBABILITIES, RANK, SAMPLE, SPANS
+from .operators import DECODE, EVALUATE, LOG_MARGINALS, MARGINALS, MATCH, PROBABILITIES, RANK, SAMPLE, SPANS
+
+METHODS = ("viterbi", "posterior")
 
 
 def evaluate(
@@ -45,6 +48,26 @@ def span_log_probs(batch: Batch, allowed: Tensor, spans: Tensor) -> Tensor:
     """See :meth:`Backend.spans`."""
     logs: Tensor = SPANS(batch, allowed, spans)[0]
     return logs
+
+
+def decode(batch: Batch, method: str = "viterbi") -> Tensor:
+    """``[batch, time]`` labels: the most probable, or of the possible ones those with the most marginal probability."""
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, got {method!r}")
+    if method == "posterior":
+        batch = batch.scored(batch.potentials.detach(), None if batch.weight is None else batch.weight.detach())
+        gains = torch.nn.functional.pad(
+            marginals(batch, False), (0, batch.potentials.shape[2] - batch.structure.num_labels)
+        )
+        weight = None if batch.weight is None else _keeping_bans(torch.zeros_like(batch.weight), batch.weight)
+        batch = batch.scored(_keeping_bans(gains, batch.potentials), weight)
+    tags: Tensor = DECODE(batch)[0]
+    return tags
+
+
+def _keeping_bans(gains: Tensor, scores: Tensor) -> Tensor:
+    # A sum, so that the NaN of a row that reads one stays.
+    return gains + torch.zeros_like(gains).masked_fill(scores == -math.inf, -math.inf)
 
 
 def rank(batch: Batch, k: int) -> tuple[Tensor, Tensor]:

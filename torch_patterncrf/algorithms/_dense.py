@@ -12,9 +12,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._circuit import Structure
+from ._parts.additions import SumBuilder, Sums
 from ._parts.plain import plain_words
-from ._parts.step import Step, make_step
-from ._parts.sums import SumBuilder, Sums
+from ._parts.semiring_step import Step, make_step
 from ._parts.trees import longest_matches, proper_prefixes
 
 

@@ -26,8 +26,9 @@ from torch.nn.functional import pad
 
 from .._circuit import Structure
 from .._circuit.trie import ROOT
-from .._inputs import Batch, on_device
+from .._inputs import Batch
 from .._language import PatternSet
+from .._runtime.derived import on_device
 from ._parts.costs import inner_scores, prefixes_of, suffix_scores
 from ._parts.overlaps import enclosures, overlaps
 from ._parts.plain import PlainBatch, merge_anchors, nan_where_broken, pattern_scores, plain_words, user_batch

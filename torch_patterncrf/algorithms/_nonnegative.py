@@ -25,8 +25,9 @@ from torch.nn.functional import pad
 
 from .._circuit import Structure
 from .._circuit.trie import ROOT, tree_rounds
-from .._inputs import Batch, Packing, check_rows, on_device
+from .._inputs import Batch, Packing, check_rows
 from .._language import IGNORE_INDEX, PatternSet
+from .._runtime.derived import on_device
 from ._parts.costs import Prefixes, inner_scores, prefixes_of, suffix_scores
 from ._parts.fft import fft_error, fft_extensions, kernels
 from ._parts.overlaps import exposed_overlaps

@@ -26,8 +26,9 @@ from torch import Tensor
 
 from .._circuit import Structure
 from .._circuit.trie import ROOT, Trie, tree_rounds
-from .._inputs import Batch, on_device
+from .._inputs import Batch
 from .._language import PatternSet
+from .._runtime.derived import on_device
 from .._runtime.logspace import finite_or_zero, log_index_add, safe_log
 from ._parts.costs import Prefixes, prefix_tables, suffix_scores
 from ._parts.plain import PlainBatch, nan_where_broken, plain_batch, plain_words, user_batch

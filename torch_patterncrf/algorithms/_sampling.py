@@ -21,8 +21,9 @@ from torch import Tensor
 
 from .._circuit import Structure
 from .._circuit.trie import ROOT
-from .._inputs import check_rows, on_device
+from .._inputs import check_rows
 from .._language import IGNORE_INDEX, PatternSet, check_count
+from .._runtime.derived import on_device
 from .._runtime.logspace import finite_or_zero
 from ._parts.alias import Groups, alias_tables, draw
 from ._parts.costs import prefixes_of

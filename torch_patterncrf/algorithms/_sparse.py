@@ -25,10 +25,10 @@ import numpy as np
 
 from .._circuit import Structure
 from .._circuit.trie import ROOT, Trie, depths
+from ._parts.additions import EMPTY, SumBuilder
 from ._parts.intervals import DoublingTable, RangeMaxima
 from ._parts.plain import plain_words
-from ._parts.step import Step, make_step
-from ._parts.sums import EMPTY, SumBuilder
+from ._parts.semiring_step import Step, make_step
 from ._parts.trees import SubsetTree, proper_prefixes, subtree_spans
 
 

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from ..._circuit import DEAD, EMPTY, Circuit
-from ..._inputs import Batch, on_device
+from ..._inputs import Batch
+from ..._runtime.derived import on_device
 from ..._runtime.logspace import finite_or_zero
 from ..._runtime.modes import has_values
 from .layers import network

@@ -7,7 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..._inputs import Batch, on_device, pack
+from ..._inputs import Batch, pack
+from ..._runtime.derived import on_device
 from ..._runtime.logspace import common_offset
 from .layers import Network, SetTree, network
 

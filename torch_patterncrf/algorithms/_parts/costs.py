@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._circuit import Structure
 from ..._circuit.trie import Trie, tree_rounds
-from ..._inputs import on_device
+from ..._runtime.derived import on_device
 from .plain import PlainBatch, plain_words
 
 

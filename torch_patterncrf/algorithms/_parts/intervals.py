@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .sums import EMPTY, SumBuilder
+from .additions import EMPTY, SumBuilder
 
 
 class DoublingTable:

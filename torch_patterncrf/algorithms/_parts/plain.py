@@ -17,8 +17,9 @@ from torch import Tensor
 
 from ..._circuit import Structure, structure_of, word_fit
 from ..._circuit.trie import Trie
-from ..._inputs import Batch, Packing, fits, make_batch, on_device, pack
+from ..._inputs import Batch, Packing, fits, make_batch, pack
 from ..._language import PatternLike, PatternSet, Word
+from ..._runtime.derived import on_device
 
 
 class PlainWords(NamedTuple):

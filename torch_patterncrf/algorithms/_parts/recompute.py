@@ -13,15 +13,15 @@ from torch import Tensor
 
 from ..._circuit import Structure
 from ..._circuit.trie import ROOT
-from ..._inputs import on_device
+from ..._runtime.derived import on_device
 from ..._runtime.logspace import finite_or_zero, log_sum
 from ..._runtime.recomputations import report
 from ...semirings import LOG
 from .._sparse import build_sparse_step
+from .additions import Sums, all_slots
 from .costs import prefixes_of, suffix_scores
 from .plain import PlainBatch, plain_words
-from .step import Step, advance
-from .sums import Sums, all_slots
+from .semiring_step import Step, advance
 from .trees import subset_tree
 
 

@@ -11,15 +11,16 @@ from torch import Tensor
 
 from ..._circuit import Structure
 from ..._circuit.trie import ROOT
-from ..._inputs import check_rows, on_device
+from ..._inputs import check_rows
 from ..._language import PatternSet
+from ..._runtime.derived import on_device
 from ...semirings import LOG, Semiring
 from .._dense import dense_step
 from .._sparse import idempotent_sparse_step, sparse_step
+from .additions import Sums, evaluate, sums_by_group
 from .costs import forward_prefix_tables
 from .plain import nan_where_broken, pattern_scores, plain_words, spread_over, user_batch
-from .step import advance
-from .sums import Sums, evaluate, sums_by_group
+from .semiring_step import advance
 from .trees import proper_prefixes
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._circuit.trie import Indices
 from ...semirings import Semiring
-from .sums import Sums, evaluate, sums_by_group
+from .additions import Sums, evaluate, sums_by_group
 from .trees import SubsetTree
 
 
