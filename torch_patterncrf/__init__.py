@@ -1,12 +1,16 @@
 """An exact, fast CRF layer for PyTorch that scores label patterns of any length.
 
-The names in ``__all__``, here and in the modules that it lists, are public. Everything else may change.
+``__version__`` and the names in ``__all__``, here and in the modules that it lists, are public. Everything else may
+change.
 """
 
 from . import algorithms, compat, constraints, diagnostics, onnx, plotting, semirings
 from ._language import END, START, Acceptor, PatternSet, Regex
 from .distribution import PatternDistribution
 from .layer import PatternCRF
+
+# Keep this a plain string: setuptools then reads it from the source, and a build need not import torch.
+__version__ = "0.2.0"
 
 __all__ = [
     "END",
