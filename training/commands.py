@@ -92,7 +92,7 @@ def evaluate(arguments: Any) -> None:
 
 
 def tag(arguments: Any) -> None:
-    from .tagger.stream import tag_file
+    from .tagger.tagger import tag_file
 
     # oneDNN would keep the kernels of 1,024 batch shapes, which grows by hundreds of megabytes over a long file.
     os.environ.setdefault("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "16")
@@ -120,7 +120,7 @@ def patterns(arguments: Any) -> None:
 def ocr(arguments: Any) -> None:
     if min(arguments.orders) < 0:
         raise InputError(f"--orders must be at least 0, got {min(arguments.orders)}")
-    from .ocr.protocol import PUBLISHED_ACCURACY, check_fold, run_protocol
+    from .ocr.experiment import PUBLISHED_ACCURACY, check_fold, run_protocol
     from .ocr.source import load_letters
 
     words, is_published = load_letters(arguments.data)

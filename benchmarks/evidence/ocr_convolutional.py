@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import torch
 from patterncrf_training import LabellingModule, SequenceLabeller, TrainingOptions, train
 from patterncrf_training.grouping import hold_out
-from patterncrf_training.ocr.data import LettersData, examples
+from patterncrf_training.ocr.experiment import LettersData, examples
 from patterncrf_training.ocr.source import LETTERS, Word, load_letters
 from torch import Tensor, nn
 

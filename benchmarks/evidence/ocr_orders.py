@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
-from patterncrf_training.ocr.protocol import PUBLISHED_ACCURACY, run_protocol
+from patterncrf_training.ocr.experiment import PUBLISHED_ACCURACY, run_protocol
 from patterncrf_training.ocr.source import load_letters
 
 

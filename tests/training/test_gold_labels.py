@@ -8,7 +8,7 @@ import torch
 from layouts import LAYOUTS, NAMES
 from made_up import FIXTURES, SMALL, saved, trips, write_columns
 from patterncrf_training import ModelOptions, SequenceLabeller, load_tagger
-from patterncrf_training.tagger.layer import mine_patterns
+from patterncrf_training.tagger.output_layer import mine_patterns
 
 from torch_patterncrf import START, PatternSet, constraints
 

@@ -9,7 +9,7 @@ from patterncrf_training import FileOptions, InputError, Prediction
 from patterncrf_training.labels import read_gold
 from patterncrf_training.readers import base
 from patterncrf_training.schemes import spans
-from patterncrf_training.tagger.stream import tag_file
+from patterncrf_training.tagger.tagger import tag_file
 
 TABLES = [name for name in LAYOUTS if "json" not in name and "conllu" not in name]
 HEADED = ["headed.tsv", "kaggle.csv", "kaggle_semicolons.csv", "kaggle_tabs.tsv", "pandas.csv", "numbered.csv"]
@@ -188,7 +188,7 @@ def test_a_model_of_characters_cuts_text_into_characters(tmp_path, caplog):
 @pytest.mark.parametrize("name", ["two_columns.conll", "kaggle.csv", "norne.conllu", "doccano.jsonl", "array.json"])
 def test_tag_holds_no_more_of_a_long_file_than_of_a_short_one(tmp_path, name, monkeypatch):
     monkeypatch.setattr(base, "_SAMPLE", 20)
-    monkeypatch.setattr("patterncrf_training.tagger.stream.BATCH_TOKENS", 10)
+    monkeypatch.setattr("patterncrf_training.tagger.tagger.BATCH_TOKENS", 10)
     trained_on, content, peaks = layout_of(tmp_path, name), LAYOUTS[name][0], []
     for copies in (60, 300):
         text = "[" + ",".join([content[1:-1]] * copies) + "]" if name == "array.json" else content * copies

@@ -12,7 +12,7 @@ import torch
 from made_up import write_letters
 from patterncrf_training import InputError
 from patterncrf_training.ocr import source
-from patterncrf_training.ocr.protocol import run_protocol
+from patterncrf_training.ocr.experiment import run_protocol
 
 
 @pytest.fixture

@@ -23,7 +23,7 @@ from ..options import FileOptions, ModelOptions, TrainingOptions
 from ..readers import Corpus
 from ..readers.base import Block
 from ..schemes import choose_scheme, fits
-from . import layer
+from . import output_layer
 from .bilstm import BiLSTMEncoder, Sizes
 from .folder import check_target, save_tagger
 from .tagger import Tagger
@@ -46,7 +46,7 @@ def _build(
     else:
         encoder = TransformerEncoder.from_pretrained(options.encoder, options.dropout)
     rows = [tags for _, tags in examples]
-    return layer.labeller(encoder, encoder.output_size, rows, labels, scheme, options), encoder.prepare
+    return output_layer.labeller(encoder, encoder.output_size, rows, labels, scheme, options), encoder.prepare
 
 
 @contextmanager
@@ -150,8 +150,8 @@ def fit_tagger(
     labeller, prepare = _build(examples, labels, scheme, model)
     # Whole labellings keep to the scheme already, since they were repaired.
     if model.grammar or model.forbid or any(None in tags for _, tags in examples):
-        layer.check_gold(labeller, sentences)
-        layer.check_lengths(labeller, held)
+        output_layer.check_gold(labeller, sentences)
+        output_layer.check_lengths(labeller, held)
     del sentences, held
     module = LabellingModule(labeller, training, scheme)
     data = SequenceData(examples, dev, labels, prepare, training)

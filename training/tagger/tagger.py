@@ -1,7 +1,7 @@
-"""A trained tagger: tokens in, labels out."""
+"""A trained tagger, which labels lists of tokens, and the function that runs it over a file."""
 
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
@@ -14,10 +14,12 @@ from ..labels import check_seen, read_gold, repair
 from ..model import SequenceLabeller
 from ..options import FileOptions
 from ..prediction import Prediction, Span
-from ..readers.base import Block
+from ..readers import open_file
+from ..readers.base import Block, Request
+from ..readers.lines import is_on_disk
 from ..schemes import spans
 from .bilstm import BiLSTMEncoder
-from .layer import check_lengths
+from .output_layer import check_lengths
 
 BATCH_TOKENS = 2048
 
@@ -109,3 +111,27 @@ class Tagger:
             Prediction(row, sure, marked if self.scheme else None)
             for row, sure, marked in zip(tags, confidences, found, strict=True)
         ]
+
+
+def _groups(blocks: Iterable[Block], size: int) -> Iterator[list[Block]]:
+    """Consecutive blocks in groups. A group is yielded as soon as it holds ``size`` lines or tokens."""
+    group, held = [], 0
+    for block in blocks:
+        group.append(block)
+        held += max(len(block.lines), len(block.tokens))
+        if held >= size:
+            yield group
+            group, held = [], 0
+    yield group
+
+
+def tag_file(tagger: Tagger, path: str, options: FileOptions, confidence: bool) -> Iterator[str]:
+    """Tag a file while reading it, and yield it piece by piece in its own layout, with the predictions added.
+
+    A file on disk is read several batches ahead. A pipe is answered sentence by sentence, as its writer may be waiting.
+    """
+    file = open_file(Request(path, options, False, tagger.labels, tagger._trained_on)).format
+    for group in _groups(file.read(), 8 * BATCH_TOKENS if is_on_disk(path) else 1):
+        predictions = tagger._tag_blocks(group, confidence)
+        written = (file.write(block, prediction) for block, prediction in zip(group, predictions, strict=True))
+        yield "".join(line + "\n" for lines in written for line in lines)

@@ -9,16 +9,16 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 
 from torch_patterncrf import PatternSet
 
-from ..data import Batch
+from ..data import Batch, Example, SequenceData
 from ..errors import InputError
 from ..loop import interruptible, without_idle_advice
 from ..model import SequenceLabeller
 from ..module import LabellingModule
 from ..options import TrainingOptions
-from .data import LettersData, examples
 from .source import LETTERS, PIXELS, Word
 
 # Means over the ten folds, read off the paper's Figure 3.
@@ -29,7 +29,29 @@ _STEPS, _ITERATIONS_PER_STEP = 20, 5
 _log = logging.getLogger(__package__)
 
 
+def examples(words: Sequence[Word]) -> list[Example]:
+    """Each word as a pair of its pixels and its letters, which is the form that ``SequenceData`` takes."""
+    return [(word.pixels, word.text) for word in words]
+
+
+def _pad(words: Sequence[Tensor]) -> dict[str, Tensor]:
+    return {"pixels": pad_sequence(list(words), batch_first=True)}
+
+
+class LettersData(SequenceData):
+    """The OCR letters as a Lightning data module. The encoder gets ``pixels`` of shape ``[words, letters, 128]``."""
+
+    def __init__(self, train: Sequence[Word], dev: Sequence[Word], options: TrainingOptions) -> None:
+        super().__init__(examples(train), examples(dev), LETTERS, _pad, options)
+
+
 class Result(NamedTuple):
+    """The outcome of training one order of model on one fold.
+
+    ``patterns`` is their number, ``accuracy`` is the fraction of test letters that are right, and ``objective`` is the
+    penalised loss on the training fold at the end.
+    """
+
     order: int
     fold: int
     patterns: int
