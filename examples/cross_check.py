@@ -1,4 +1,7 @@
-"""Check a layer's gradient two ways: against the paper's explicit marginals, and against finite differences."""
+"""Check a layer's gradient two ways: against explicitly computed marginals, and against finite differences.
+
+The algorithms are numbered as in the paper by Takhanov and Kolmogorov; see docs/algorithms.md.
+"""
 
 import torch
 
@@ -12,7 +15,8 @@ torch.nn.init.normal_(crf.weight)
 potentials = torch.randn(2, 8, len(patterns), dtype=torch.float64, requires_grad=True)
 mask = torch.arange(8) < torch.tensor([[8], [5]])
 
-# Algorithm 3 shares no recurrence with the layer. An empty log shows that it did all the work itself.
+# check_marginals compares with Algorithm 3, which shares no recurrence with the layer. An empty log shows that no row
+# was handed to another method.
 with diagnostics.record_recomputations() as log:
     difference = algorithms.check_marginals(
         patterns, potentials, mask, log_partition=crf.log_partition, weight=crf.weight

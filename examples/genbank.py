@@ -1,4 +1,7 @@
-"""For gene_finder.py: read the genes of a GenBank file, check them, and compare predictions with them."""
+"""Helpers for gene_finder.py: read the genes of a GenBank file, check them, and compare predictions with them.
+
+A CDS is the GenBank feature that lists a gene's coding exons.
+"""
 
 import gzip
 import itertools
@@ -11,10 +14,12 @@ STOPS = ("TAA", "TAG", "TGA")
 COMPLEMENT = str.maketrans("ACGT", "TGCA")
 
 Span = tuple[int, int]
-"""Start and stop, as in a slice."""
+"""The start and stop of a stretch of bases, as in a slice."""
 
 
 class Gene(NamedTuple):
+    """The coding part of a gene. It is ``partial`` if the annotation marks an end as unknown."""
+
     exons: tuple[Span, ...]
     """The coding exons from left to right, whatever the strand."""
     forward: bool = True
@@ -29,11 +34,12 @@ class Gene(NamedTuple):
         return [(left[1], right[0]) for left, right in itertools.pairwise(self.exons)]
 
     def mirrored(self, length: int) -> "Gene":
+        """The same gene as it lies on the reverse complement of a locus of this length."""
         exons = tuple((length - stop, length - start) for start, stop in reversed(self.exons))
         return Gene(exons, not self.forward, self.partial)
 
     def extended(self, bases: int) -> "Gene":
-        """With so many more coding bases at the 3' end; with fewer if negative."""
+        """The gene with this many more coding bases at its 3' end, or with fewer if ``bases`` is negative."""
         if not self.forward:
             return self.mirrored(0).extended(bases).mirrored(0)
         *others, (start, stop) = self.exons
@@ -42,17 +48,20 @@ class Gene(NamedTuple):
         return self._replace(exons=(*others, (start, stop + bases)))
 
     def coding(self, bases: str) -> str:
+        """The gene's exons, cut from the locus's ``bases`` and joined in the direction in which it is read."""
         spliced = "".join(bases[max(start, 0) : stop] for start, stop in self.exons)
         return spliced if self.forward else reverse_complement(spliced)
 
 
 class Locus(NamedTuple):
+    """One record of a GenBank file: a stretch of DNA and the genes annotated on it."""
+
     name: str
     bases: str
-    """A, C, G, T, and N for any other letter."""
+    """The sequence, in the letters A, C, G and T, with N for any other letter."""
     genes: tuple[Gene, ...]
     unread: int = 0
-    """How many CDS features are not in ``genes``, being no plain run of exons on one strand of this locus."""
+    """The number of CDS features left out of ``genes``, because their exons do not lie in order on one strand here."""
 
 
 def reverse_complement(bases: str) -> str:
@@ -60,7 +69,10 @@ def reverse_complement(bases: str) -> str:
 
 
 def parse_location(text: str, length: int) -> Gene | None:
-    """None for a location that mixes strands, leaves the locus or goes back on itself."""
+    """The gene at a GenBank location such as ``complement(join(1..9,50..70))``, in a locus of ``length`` bases.
+
+    The result is None for a location that mixes strands, leaves the locus or goes back on itself.
+    """
     whole = re.fullmatch(r"complement\((.*)\)", text)
     inner = re.sub(r"^(?:join|order)\((.*)\)$", r"\1", whole[1] if whole else text)
     exons, strands = [], set()
@@ -101,7 +113,7 @@ def read(path: str | Path) -> list[Locus]:
 
 
 def leaves_out_stop(loci: Iterable[Locus]) -> bool:
-    """Whether more genes are followed by a stop codon than end in one."""
+    """Whether these CDS leave out their stop codons: more genes are followed by a stop codon than end in one."""
     votes = [
         (gene.extended(3).coding(locus.bases)[-3:] in STOPS) - (gene.coding(locus.bases)[-3:] in STOPS)
         for locus in loci
@@ -111,7 +123,10 @@ def leaves_out_stop(loci: Iterable[Locus]) -> bool:
 
 
 def flaw(gene: Gene, bases: str, intron: int, exon: int) -> str | None:
-    """The first rule that a gene, given without its stop codon, breaks. The numbers are the shortest lengths."""
+    """The first rule that a gene breaks, or None. The gene must be given without its stop codon.
+
+    ``intron`` and ``exon`` are the shortest lengths that are allowed.
+    """
     coding = gene.extended(3).coding(bases)
     stops = [at for at in range(0, len(coding), 3) if coding[at : at + 3] in STOPS]
     introns = [Gene((span,), gene.forward).coding(bases) for span in gene.introns]
@@ -127,7 +142,11 @@ def flaw(gene: Gene, bases: str, intron: int, exon: int) -> str | None:
 
 
 def usable_genes(locus: Locus, without_stop: bool, intron: int, exon: int) -> tuple[list[Gene], dict[Gene, str]]:
-    """The genes, less their stop codons, that one labelling can hold, and the others, each with the reason."""
+    """Divide a locus's genes into those that can be trained on, and the others, each with the reason.
+
+    The usable genes break no rule and do not overlap, so one labelling can hold them all. They are returned without
+    their stop codons. ``without_stop`` says whether the annotation leaves those out already.
+    """
     kept: list[Gene] = []
     left_out = {}
     for annotated in sorted(locus.genes, key=lambda gene: -len(gene.coding(locus.bases))):
@@ -142,7 +161,10 @@ def usable_genes(locus: Locus, without_stop: bool, intron: int, exon: int) -> tu
 
 
 def score(loci: Sequence[Locus], predictions: Sequence[Sequence[Gene]]) -> dict[str, float]:
-    """An exon is right if its strand and both its ends are, and a gene is whole if it has just the right exons."""
+    """Compare the predicted genes of each locus with the annotated ones.
+
+    An exon is right if its strand and both its ends are right, and a gene is whole if it has exactly the right exons.
+    """
     true = {(i, gene.forward, gene.exons) for i, locus in enumerate(loci) for gene in locus.genes}
     found = {(i, gene.forward, gene.exons) for i, genes in enumerate(predictions) for gene in genes}
     true_exons, found_exons = ({(i, way, e) for i, way, exons in genes for e in exons} for genes in (true, found))

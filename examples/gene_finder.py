@@ -26,44 +26,49 @@ from torch_patterncrf import PatternCRF, PatternSet, Regex, constraints
 # x is between genes, A B C are the bases of a codon and I is an intron. Small letters are the reverse strand, where a
 # codon reads c b a. The stop codon counts as x.
 LABELS = list("xABCIabci")
+# The pairs of labels that may not be neighbours.
 NEIGHBOURS = Regex("x[^xAc] | A[^BI] | B[^CI] | C[^AIx] | I[^ABCI] | c[^bi] | b[^ai] | a[^cix] | i[^abci]")
-INTRON, EXON = 40, 3  # The shortest.
+INTRON, EXON = 40, 3  # The shortest lengths allowed.
 TOO_SHORT = Regex(f"[^Ii] [Ii]{{1,{INTRON - 1}}} [^Ii] | [xIi] [^xIi]{{1,{EXON - 1}}} [xIi]")
-# An intron may come anywhere, and the codon goes on after it. The first and last line let a crop cut a gene.
+# An intron may come anywhere, and the codon goes on after it. Training uses crops, which are windows cut from the loci
+# at random, so the first and last line let a row begin and end inside a codon.
 FRAME = """
     ( (I* B)? I* (C|$)  |  (i* b)? i* (a|$) )?
     ( x  |  I* A I* B I* C  |  i* c i* b i* a )*
     ( (I* A (I* B)?)? I*  |  (i* c (i* b)?)? i* )
 """
-# Start, stop, three donors and three acceptors: each has a score at every position.
+# A site is a gene's start or stop, or an intron's start (donor) or end (acceptor) at any of the three codon positions.
+# The encoder scores each site at every position.
 SITES = ["xA", "Cx", "AI", "BI", "CI", "IA", "IB", "IC"]
 REVERSE_SITES = ["ax", "xc", "ia", "ib", "ic", "ai", "bi", "ci"]
 LENGTHS = constraints.run_length_bins(LABELS, ["I", "i"], [INTRON, 52, 56, 60, 64, 68, 72, 80, 90])
 PATTERNS = PatternSet(LABELS, [*SITES, *REVERSE_SITES, "ABC", "cba", *LENGTHS])
 SITE_COLUMNS = slice(len(LABELS), len(LABELS) + 2 * len(SITES))
 
-WIDTH, CROP, MARGIN = 32, 1024, 48
-N = 4
+WIDTH, CROP, MARGIN = 32, 1024, 48  # The encoder's channels, a crop's bases, and the bases of context on each side.
+N = 4  # The number that encodes an unknown base.
 MODELS = 3  # Each is trained alone, and their potentials are averaged.
 HIDDEN = 0.06  # The share of bases that the encoder sees as N in training.
 THRESHOLD = 0.4  # The probability above which a site is worth predicting.
 
 
 def encode(bases: str) -> Tensor:
+    """The bases as integers, with 0 to 3 for A, C, G and T, and 4 for N."""
     return torch.tensor(["ACGTN".index(base) for base in bases])
 
 
 def other_strand(bases: Tensor) -> Tensor:
+    """The reverse complement of encoded bases."""
     return torch.where(bases == N, N, 3 - bases).flip(-1)
 
 
 def kmers(bases: Tensor, k: int) -> Tensor:
-    """A number for the k bases that end at each position."""
+    """For each position, one integer that encodes the k bases which end there."""
     return torch.stack([bases.roll(back, -1) * 5**back for back in range(k)]).sum(0)
 
 
 def reads(bases: Tensor, words: Sequence[str], offset: int = 0) -> Tensor:
-    """Whether one of the words begins ``offset`` bases after each position."""
+    """For each position, whether one of the words (all of one length) begins ``offset`` bases after it."""
     k = len(words[0])
     table = torch.zeros(5**k, dtype=torch.bool)
     table[[int(kmers(encode(word), k)[-1]) for word in words]] = True
@@ -71,6 +76,7 @@ def reads(bases: Tensor, words: Sequence[str], offset: int = 0) -> Tensor:
 
 
 def labels_of(genes: Sequence[Gene], length: int) -> Tensor:
+    """The label of each base in a locus of this length that holds these genes."""
     tags = torch.zeros(length, dtype=torch.int64)
     for gene in genes:
         coding = torch.cat([torch.arange(*exon) for exon in gene.exons])
@@ -81,6 +87,7 @@ def labels_of(genes: Sequence[Gene], length: int) -> Tensor:
 
 
 def genes_of(tags: Tensor) -> list[Gene]:
+    """The genes that a row of labels marks. This is the inverse of ``labels_of``."""
     text, exon = "".join(LABELS[tag] for tag in tags.tolist()), re.compile("[^Ii]+")
     return [
         Gene(tuple(match.span() for match in exon.finditer(text, *gene.span())), forward=gene[0].isupper())
@@ -89,7 +96,10 @@ def genes_of(tags: Tensor) -> list[Gene]:
 
 
 def training_text(loci: Sequence[Locus]) -> tuple[Tensor, Tensor, Counter[str]]:
-    """The bases and labels of all loci end to end, less the genes that break the rules, and a count of those."""
+    """The bases and the labels of all loci joined end to end, with the unusable genes cut out.
+
+    The third result counts the genes that were cut out, by reason.
+    """
     rows, flaws, without_stop = [], Counter[str](), leaves_out_stop(loci)
     for locus in loci:
         genes, left_out = usable_genes(locus, without_stop, INTRON, EXON)
@@ -106,7 +116,10 @@ def training_text(loci: Sequence[Locus]) -> tuple[Tensor, Tensor, Counter[str]]:
 
 
 def markov_odds(bases: Tensor, tags: Tensor) -> Tensor:
-    """For each 5-mer, the log-odds of its last base under A, B, C and I against non-coding DNA."""
+    """The scores of fourth-order Markov chains, ``[5-mers, 4]``, counted on both strands of the training data.
+
+    An entry is the log-odds of a 5-mer's last base under the label A, B, C or I, against non-coding DNA.
+    """
     mirrored = torch.tensor([LABELS.index(label) for label in "xabciABCI"])[tags].flip(0)
     events = kmers(torch.stack([bases, other_strand(bases)]), 5) * len(LABELS) + torch.stack([tags, mirrored])
     counts = events.flatten().bincount(minlength=5**5 * len(LABELS)).view(-1, 5, len(LABELS))[:, :N]
@@ -116,7 +129,7 @@ def markov_odds(bases: Tensor, tags: Tensor) -> Tensor:
 
 
 class StrandEncoder(nn.Module):
-    """Scores for A, B, C, I and the sites on one strand, from a window of 85 bases."""
+    """Scores the labels A, B, C and I and the sites on one strand, from a window of 85 bases."""
 
     def __init__(self, odds: Tensor) -> None:
         super().__init__()
@@ -135,10 +148,10 @@ class StrandEncoder(nn.Module):
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, bases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The scores of the labels, of the sites, and of a codon that ends here."""
+        """The scores of the labels, of the sites, and of a codon that ends at each position."""
         seen = bases.masked_fill(torch.rand(bases.shape) < HIDDEN, N) if self.training else bases
         odds = self.odds(kmers(seen, 5))
-        # Images of height 1 with the channels last, which the CPU convolves fastest.
+        # The rows are treated as images of height 1 with the channels last, which the CPU convolves fastest.
         hidden = (self.triplets(kmers(seen, 3).roll(-1, -1)) + self.mix(odds)).unsqueeze(1).movedim(3, 1)
         for layer in self.layers:
             hidden = hidden + layer(hidden).relu()
@@ -156,6 +169,8 @@ class StrandEncoder(nn.Module):
 
 
 class GeneFinder(lightning.LightningModule):
+    """Runs one encoder over both strands, and gives its scores to a CRF that knows the rules of genes."""
+
     def __init__(self, odds: Tensor, frame: bool = True) -> None:
         super().__init__()
         self.encoder = StrandEncoder(odds)
@@ -165,7 +180,10 @@ class GeneFinder(lightning.LightningModule):
         )
 
     def forward(self, bases: Tensor, ends: Tensor) -> Tensor:
-        """The potentials of rows, less their margins, whose first and last labels are known."""
+        """The potentials of ``[batch, time]`` bases, without the ``MARGIN`` positions at each end of a row.
+
+        ``ends`` is ``[batch, 2]``: the known first and last label of each row. Other labels get ``-inf`` there.
+        """
         labels, sites, codons = self.encoder(bases)
         r_labels, r_sites, r_codons = (scores.flip(1) for scores in self.encoder(other_strand(bases)))
         # A pattern is read at its last position, which on the reverse strand is its first.
@@ -178,7 +196,7 @@ class GeneFinder(lightning.LightningModule):
 
     def training_step(self, batch: Tensor) -> Tensor:
         bases, tags = batch[:, 0], batch[:, 1, MARGIN:-MARGIN]
-        # The annotated sites must win by a margin.
+        # Each annotated site's score is lowered by 1, so that it learns to win by a margin.
         pairs = torch.tensor([[LABELS.index(label) for label in site] for site in SITES + REVERSE_SITES])
         gold = (tags.roll(1, 1)[..., None] == pairs[:, 0]) & (tags[..., None] == pairs[:, 1])
         handicap = functional.pad(gold.float(), (SITE_COLUMNS.start, len(PATTERNS) - SITE_COLUMNS.stop))
@@ -195,7 +213,7 @@ class GeneFinder(lightning.LightningModule):
 
 @torch.no_grad()
 def predict(models: Sequence[GeneFinder], bases: str) -> tuple[list[Gene], Tensor]:
-    """The whole genes of a locus, less their stop codons, and the probability of each label at each base."""
+    """The complete genes predicted in a locus, without their stop codons, and each base's label probabilities."""
     flank = "N" * (MARGIN + 1)
     row, ends, crf = encode(flank + bases + flank)[None], torch.zeros(1, 2, dtype=torch.int64), models[0].crf
     potentials = torch.stack([model(row, ends) for model in models]).mean(0)
@@ -208,6 +226,7 @@ def predict(models: Sequence[GeneFinder], bases: str) -> tuple[list[Gene], Tenso
 
 
 def train(loci: Sequence[Locus], steps: int, frame: bool = True) -> list[GeneFinder]:
+    """Train ``MODELS`` gene finders, each for ``steps`` batches of random crops from the loci."""
     bases, tags, flaws = training_text(loci)
     total = sum(len(locus.genes) + locus.unread for locus in loci)
     flaws += Counter({"location not understood": sum(locus.unread for locus in loci)})

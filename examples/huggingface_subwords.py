@@ -12,7 +12,7 @@ torch.manual_seed(0)
 labels = ["O", "B-PER", "I-PER"]
 sentences, tags = [["Ada", "Lovelace", "wrote"], ["ask", "Grace"]], [[1, 2, 0], [0, 1]]
 
-# A tiny random encoder, so that this runs offline. In practice: load_tokenizer(name) and from_encoder(name, crf).
+# A tiny random encoder, so that this runs offline. For a real one: load_tokenizer(name), from_encoder(name, crf).
 pieces = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "ada", "love", "##lace", "wrote", "ask", "gr", "##ace"]
 tokenizer = BertTokenizer(vocab={piece: index for index, piece in enumerate(pieces)})
 encoder = BertModel(BertConfig(vocab_size=len(pieces), hidden_size=24, num_hidden_layers=1, intermediate_size=32))
@@ -20,7 +20,7 @@ encoder = BertModel(BertConfig(vocab_size=len(pieces), hidden_size=24, num_hidde
 crf = PatternCRF(PatternSet.ngrams(labels, 3), forbidden=constraints.tagging_scheme(labels, "BIO"))
 model = PatternCRFForTokenClassification.from_encoder(encoder, crf)
 
-# Each word's label goes to its first subword. The chain closes over the rest, so a pattern spans whole words.
+# Each word's label goes to its first subword. The layer skips the other subwords, so a pattern spans whole words.
 columns = encode_words(tokenizer, sentences, tags)
 rows = [{name: column[row] for name, column in columns.items()} for row in range(len(sentences))]
 

@@ -27,7 +27,7 @@ from torch_patterncrf import PatternCRF, PatternSet, Regex, constraints
 
 NAMES = {"S": "signal peptide", "i": "inside", "o": "outside", "H": "helix", "B": "strand"}
 LABELS = list(NAMES)
-# Perhaps a signal peptide; then loops, parted by helices or by strands of at least 5 residues.
+# An optional signal peptide, then loops (i or o) separated by helices or by strands. S, H and B run for at least 5.
 GRAMMAR = "(S{5,})? (([io]+ H{5,})* | ([io]+ B{5,})*) [io]*"
 # The side changes at each crossing of the membrane, and nowhere else.
 FORBIDDEN = [Regex("i[HB]+i | o[HB]+o | io | oi")]
@@ -47,10 +47,11 @@ def with_rules(patterns: PatternSet) -> PatternCRF:
 class Protein(NamedTuple):
     name: str
     residues: str
-    labels: str  # of LABELS, or U
+    labels: str  # for each residue, one of LABELS, or U if it is unresolved
 
 
 def read(path: Path) -> list[Protein]:
+    """The proteins of a file in TMbed's layout, with their annotations translated to ``LABELS`` and U."""
     text, proteins = path.read_text(encoding="utf-8-sig", errors="replace"), []
     lines = [(number, line.strip()) for number, line in enumerate(text.splitlines(), 1) if line.strip()]
     for first in range(0, len(lines), 3):
@@ -64,17 +65,20 @@ def read(path: Path) -> list[Protein]:
 
 
 def split(proteins: Sequence[Protein]) -> tuple[list[Protein], list[Protein], list[Protein]]:
-    """Three fifths to train on, one for dev and one for test, with barrels in proportion. Blind to homology."""
+    """Split at random into three fifths for training, one for dev and one for test, without regard to homology.
+
+    Each part gets its share of the barrels, which are the proteins with membrane strands.
+    """
     order = sorted(random.Random(0).sample(proteins, len(proteins)), key=lambda protein: "B" in protein.labels)
     return order[0::5] + order[1::5] + order[2::5], order[3::5], order[4::5]
 
 
 def encode(proteins: Sequence[Protein]) -> tuple[Tensor, Tensor]:
-    """Residues ``[batch, time]``, 0 for padding, and the labels that each may have, ``[batch, time, labels]``."""
+    """The residues, ``[batch, time]`` with 0 for padding, and their allowed labels, ``[batch, time, labels]``."""
     residues, allowed = [], []
     for protein in proteins:
         meanings = {"U": "SioHB"}
-        if re.search("io|oi", protein.labels):  # Against the rule: keep its segments, and leave its sides open.
+        if re.search("io|oi", protein.labels):  # This breaks FORBIDDEN, so allow either side in every loop.
             meanings |= {"i": "io", "o": "io"}
         residues.append(torch.tensor([ord(residue) - ord("A") + 1 for residue in protein.residues]))
         allowed.append(torch.tensor([[a in meanings.get(label, label) for a in LABELS] for label in protein.labels]))
@@ -82,7 +86,7 @@ def encode(proteins: Sequence[Protein]) -> tuple[Tensor, Tensor]:
 
 
 def batches(proteins: Sequence[Protein]) -> list[list[Protein]]:
-    """Up to 16 proteins of similar length, and fewer of the longest."""
+    """Group proteins of similar length into batches of up to 16, or fewer where the proteins are very long."""
     groups: list[list[Protein]] = []
     for protein in sorted(proteins, key=lambda protein: len(protein.residues)):
         if not groups or len(groups[-1]) == 16 or len(groups[-1]) * len(protein.residues) > 12_000:
@@ -132,6 +136,7 @@ class Topology(LightningModule):
 
 
 def fit(head: str, proteins: Sequence[Protein], seed: int, settings: Settings) -> Topology:
+    """Train a model with the output layer that ``head`` names in ``HEADS``."""
     torch.manual_seed(seed)
     model = Topology(with_rules(HEADS[head]) if head == "grammar" else PatternCRF(HEADS[head]), settings)
     data: Any = [encode(group) for group in batches(proteins)]
@@ -141,7 +146,7 @@ def fit(head: str, proteins: Sequence[Protein], seed: int, settings: Settings) -
 
 
 def is_impossible(labels: str) -> bool:
-    """The rules again, without the library, as a check on it."""
+    """Whether the labels break the rules. This does not use the library, so that it serves as a check on it."""
     runs = [match[0] for match in re.finditer(r"(.)\1*", labels)]
     order = "".join(run[0] for run in runs)
     too_short = any(run[0] in "SHB" and len(run) < 5 for run in runs)
@@ -150,10 +155,11 @@ def is_impossible(labels: str) -> bool:
 
 
 def count_segments(gold: str, guess: str) -> tuple[int, int, int]:
-    """The membrane segments that are right, predicted and annotated.
+    """The numbers of membrane segments that are right, predicted and annotated in one protein.
 
-    One is right if each end is within 5 residues of an annotated segment of its kind, and the two share at least half
-    of their union. A wrong one that lies mostly in unresolved residues cannot be judged, and is left out.
+    A predicted segment is right if each end is within 5 residues of that of an annotated segment of its kind, and the
+    two share at least half of their union. A wrong segment that lies mostly in unresolved residues cannot be judged,
+    and is not counted.
     """
     annotated, right, predicted = [(m[0][0], *m.span()) for m in re.finditer("H+|B+", gold)], 0, 0
     for match in re.finditer("H+|B+", guess):
@@ -170,6 +176,7 @@ def count_segments(gold: str, guess: str) -> tuple[int, int, int]:
 
 
 def evaluate(model: Topology, crf: PatternCRF, proteins: Sequence[Protein], method: Any) -> dict[str, float]:
+    """Decode the model's potentials with ``crf``, which may add rules to the model's own layer, and score them."""
     pairs = []
     for group in batches(proteins):
         residues, _ = encode(group)
@@ -186,6 +193,7 @@ def evaluate(model: Topology, crf: PatternCRF, proteins: Sequence[Protein], meth
 
 
 def plot(model: Topology, protein: Protein, path: Path) -> None:
+    """Save a picture of a protein's annotated and predicted topology, above the marginals of the labels."""
     from matplotlib.figure import Figure
 
     potentials, length = model(encode([protein])[0]), len(protein.residues)

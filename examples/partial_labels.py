@@ -12,7 +12,7 @@ gold = torch.nn.functional.one_hot(tags, 3).bool()
 features = gold + torch.randn(128, 20, 3)
 known = torch.rand(128, 20) < 0.2
 
-# Not -100: that would take the unknown positions out and make their neighbours adjacent.
+# An unknown position allows every label. A tag of -100 would instead take it out and make its neighbours adjacent.
 allowed = gold | ~known[..., None]
 
 encoder, crf = torch.nn.Linear(3, 3), PatternCRF(PatternSet.linear_chain(3))

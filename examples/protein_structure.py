@@ -22,7 +22,7 @@ from torch import Tensor, nn
 from torch_patterncrf import PatternSet, constraints
 
 WIDTH = 48
-# Longest pattern, and whether short runs are forbidden.
+# For each output layer: the length of its longest pattern, and whether it forbids short runs.
 HEADS = {"softmax": (1, False), "first-order": (2, False), "patterns": (5, False), "constrained": (5, True)}
 
 Chain = tuple[str, str]
@@ -45,11 +45,13 @@ class ResidueEncoder(nn.Module):
 
 
 def prepare(chains: Sequence[str]) -> dict[str, Tensor]:
+    """The encoder's input for a batch of chains: letters as the numbers 1 to 26, with 0 for padding."""
     rows = [torch.tensor([ord(residue) - ord("A") + 1 for residue in chain]) for chain in chains]
     return {"residues": nn.utils.rnn.pad_sequence(rows, batch_first=True)}
 
 
 def read(path: str) -> list[Chain]:
+    """The chains of a CSV file, each as its residues and their DSSP states."""
     with open(path, newline="", encoding="utf-8-sig") as file:
         rows, chains = csv.DictReader(file), []
         for row in rows:
@@ -61,7 +63,7 @@ def read(path: str) -> list[Chain]:
 
 
 def runs(states: Sequence[str]) -> list[tuple[str, int, int]]:
-    """State, start and stop of each maximal run."""
+    """The state, start and stop of each maximal run of one state."""
     found, start = [], 0
     for state, group in itertools.groupby(states):
         found.append((state, start, start := start + len(list(group))))
@@ -69,7 +71,7 @@ def runs(states: Sequence[str]) -> list[tuple[str, int, int]]:
 
 
 def segment_overlap(golds: Sequence[Sequence[str]], guesses: Sequence[Sequence[str]]) -> float:
-    """Sov of Zemla, Venclovas, Fidelis and Rost (1999) as a fraction, pooled over chains."""
+    """The segment overlap (Sov) of Zemla, Venclovas, Fidelis and Rost (1999) as a fraction, pooled over chains."""
     total, norm = 0.0, 0
     for gold, guess in zip(golds, guesses, strict=True):
         guessed = runs(guess)
@@ -84,6 +86,7 @@ def segment_overlap(golds: Sequence[Sequence[str]], guesses: Sequence[Sequence[s
 
 
 def shortest_runs(chains: Sequence[Chain]) -> dict[str, int]:
+    """For each state, the length of its shortest run in these chains."""
     shortest: dict[str, int] = {}
     for state, start, stop in (run for _, states in chains for run in runs(states)):
         shortest[state] = min(shortest.get(state, stop - start), stop - start)
@@ -91,6 +94,7 @@ def shortest_runs(chains: Sequence[Chain]) -> dict[str, int]:
 
 
 def measure(head: str, options: TrainingOptions, chains: list[Chain], test: list[Chain]) -> dict[str, float]:
+    """Train a model with the output layer that ``head`` names, and score both ways of decoding on the test chains."""
     max_length, constrained = HEADS[head]
     shortest, held = shortest_runs(chains), max(1, len(chains) // 20)
     labels, dev, training = sorted(shortest), chains[:held], chains[held:]
@@ -132,7 +136,7 @@ def main() -> None:
     torch.set_num_threads(1)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
 
-    # Without repeated chains, so that none is on both sides of the dev split.
+    # Repeated chains are dropped, so that none is in both the training and the dev set.
     chains, test = list(dict(read(arguments.train)).items()), read(arguments.test)
     random.Random(0).shuffle(chains)
     print("Shortest runs in training:", dict(sorted(shortest_runs(chains).items())))

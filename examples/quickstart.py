@@ -9,7 +9,7 @@ torch.manual_seed(0)
 
 
 def make_data(count: int) -> tuple[Tensor, Tensor]:
-    """Made-up tags, and one noisy feature per position."""
+    """Made-up data for ``count`` sequences: one noisy feature for each position, and the tags (1 is ``x``)."""
     starts = torch.rand(count, 30) < 0.3
     tags = torch.tensor([[tag for start in row for tag in ([1, 1, 1, 0] if start else [0])][:30] for row in starts])
     return tags[..., None] + 0.6 * torch.randn(count, 30, 1), tags

@@ -32,7 +32,7 @@ __all__ = [
     "train",
 ]
 
-# Imported on first use: the command starts here, and its help must not wait for torch.
+# These names are imported on first use, because the command imports this package and its help must not wait for torch.
 _HOMES = {
     "LabellingModule": "module",
     "SequenceData": "data",

@@ -1,4 +1,4 @@
-"""The command line and its config files."""
+"""The arguments of each command, read from the command line and from config files."""
 
 import argparse
 import sys
@@ -19,12 +19,17 @@ _TRAINER = (
 
 
 class _Parser(ArgumentParser):
+    """A parser that raises :class:`InputError` with a one-line message, where argparse would print usage and exit."""
+
     def error(self, message: str, *args: Any, **kwargs: Any) -> NoReturn:
         raise InputError(" ".join(message.split()) + " (see --help)")
 
 
 class _Repeatable(argparse.Action):
-    """Adds to the one value or the list that came before. A typed option would read ``[io]`` as YAML."""
+    """An option that may be given several times: each value is appended to the earlier value or list.
+
+    An option with a list type would not do, because jsonargparse would read an expression such as ``[io]`` as YAML.
+    """
 
     def __call__(self, parser: Any, namespace: Any, value: Any, option_string: str | None = None) -> None:
         before = getattr(namespace, self.dest, None) or []
@@ -32,6 +37,7 @@ class _Repeatable(argparse.Action):
 
 
 def _add_options(parser: ArgumentParser, options: Any, *, without: tuple[str, ...] = ()) -> None:
+    """Add a flag for each field of the dataclass ``options``, in a group whose title is that class's docstring."""
     group = parser.add_argument_group(options.__doc__.rstrip("."))
     for option in (option for option in fields(options) if option.name not in without):
         how: dict[str, Any] = {"action": "store_true"} if option.type is bool else {"type": option.type}
@@ -40,6 +46,7 @@ def _add_options(parser: ArgumentParser, options: Any, *, without: tuple[str, ..
 
 
 def _add_trainer(parser: ArgumentParser) -> None:
+    """Add the arguments of Lightning's ``Trainer`` as ``--trainer.NAME``, except those that ``fit`` controls."""
     from lightning.pytorch import Trainer
 
     ours = {"max_epochs", "use_distributed_sampler", "enable_checkpointing", "barebones", "fast_dev_run"}
@@ -63,12 +70,14 @@ def _fit(with_trainer: bool) -> ArgumentParser:
 
 
 def _with_model(description: str) -> ArgumentParser:
+    """A parser for a command whose first argument is a model folder."""
     parser = _Parser(description=description)
     parser.add_argument("model", metavar="DIR", help="A model folder.")
     return parser
 
 
 def _add_running(parser: ArgumentParser) -> None:
+    """Add the options that say how to run a trained model."""
     parser.add_argument("--decode", type=Decoding | None, help="How to choose the labels, if not as in training.")
     parser.add_argument("--device", default="cpu", help="Where to run the model.")
 
@@ -109,13 +118,13 @@ def _ocr() -> ArgumentParser:
 
 
 def _trainer_arguments(parser: ArgumentParser, arguments: Namespace) -> dict[str, Any]:
-    """Those that were set, with callbacks, loggers and the like built from their ``class_path``."""
+    """The ``Trainer`` arguments that are not ``None``, with objects such as callbacks built from ``class_path``."""
     given = vars(parser.instantiate(arguments).trainer)
     return {name: value for name, value in given.items() if value is not None}
 
 
 def parse(argv: list[str]) -> tuple[str, Namespace]:
-    """The command's name and its arguments."""
+    """Parse a command line into the command's name and its arguments."""
     parser = _Parser(prog="patterncrf", description="Train and use sequence taggers that score label patterns.")
     parser.add_argument("--version", action="version", version=f"patterncrf {version('torch-patterncrf')}")
     # Listing the Trainer's arguments imports Lightning, which takes seconds.

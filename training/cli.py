@@ -1,4 +1,4 @@
-"""The ``patterncrf`` command: its entry point, and how it ends."""
+"""The entry point of the ``patterncrf`` command, which turns errors into messages and exit statuses."""
 
 import importlib.util
 import logging
@@ -14,6 +14,7 @@ _EXTRA = ("jsonargparse", "lightning", "platformdirs", "safetensors", "torchmetr
 
 
 def _fail(message: str) -> int:
+    """Print the message as one line on standard error, and return the exit status for faulty input."""
     print("patterncrf: " + " ".join(message.splitlines()), file=sys.stderr)
     return 2
 
@@ -38,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         return _fail(str(error))
     except BrokenPipeError:
-        # The reader, such as head, has had enough. Python would complain again when it flushes on exit.
+        # The program that reads our output, such as head, has closed it. Flushing on exit would raise again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:

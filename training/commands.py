@@ -19,12 +19,16 @@ if TYPE_CHECKING:
 
 
 def _options(kind: Any, arguments: Any) -> Any:
+    """An instance of the options dataclass ``kind``, filled from the parsed arguments."""
     return kind(**{option.name: arguments[option.name] for option in fields(kind) if option.name in arguments})
 
 
 @contextmanager
 def _lightning() -> Iterator[None]:
-    """Lightning without its banners, with its bars on standard error and its failures as ours."""
+    """Run Lightning without its banners, and with its progress bars on standard error.
+
+    An error in its configuration becomes an :class:`InputError`, and SIGTERM gives exit status 143.
+    """
     from lightning.fabric.utilities.exceptions import MisconfigurationException
     from lightning.pytorch.utilities.exceptions import SIGTERMException
     from lightning.pytorch.utilities.rank_zero import rank_zero_only
@@ -41,10 +45,11 @@ def _lightning() -> Iterator[None]:
     except MisconfigurationException as error:
         raise InputError(f"trainer options: {error}") from None
     except SIGTERMException:
-        raise SystemExit(143) from None  # Lightning's own status is 0, as if there were a model
+        raise SystemExit(143) from None  # Lightning would exit with 0, as if a model had been written
 
 
 def _load(arguments: Any) -> "Tagger":
+    """Open the model folder, apply ``--decode`` and ``--device``, and make standard output write UTF-8."""
     from .tagger.folder import load_tagger
 
     tagger = load_tagger(arguments.model)
@@ -59,6 +64,7 @@ def _load(arguments: Any) -> "Tagger":
 
 
 def fit(arguments: Any) -> None:
+    """Train a tagger and write its model folder."""
     from .tagger.fit import fit_tagger
 
     with _lightning():
@@ -76,6 +82,7 @@ def fit(arguments: Any) -> None:
 
 
 def evaluate(arguments: Any) -> None:
+    """Print a tagger's scores on a labelled file."""
     options = _options(FileOptions, arguments)
     scores = _load(arguments).evaluate(arguments.file, options, allow_unseen_labels=arguments.allow_unseen_labels)
     if arguments.json:
@@ -92,6 +99,7 @@ def evaluate(arguments: Any) -> None:
 
 
 def tag(arguments: Any) -> None:
+    """Print a file with the predicted labels added."""
     from .tagger.tagger import tag_file
 
     # oneDNN would keep the kernels of 1,024 batch shapes, which grows by hundreds of megabytes over a long file.
@@ -101,6 +109,7 @@ def tag(arguments: Any) -> None:
 
 
 def patterns(arguments: Any) -> None:
+    """Print the patterns whose weights have the largest magnitude, leaving out the single labels."""
     if arguments.top < 1:
         raise InputError(f"--top must be at least 1, got {arguments.top}")
     model = _load(arguments).model
@@ -118,6 +127,7 @@ def patterns(arguments: Any) -> None:
 
 
 def ocr(arguments: Any) -> None:
+    """Run the handwriting experiment for each order and fold, and print its results beside the published ones."""
     if min(arguments.orders) < 0:
         raise InputError(f"--orders must be at least 0, got {min(arguments.orders)}")
     from .ocr.experiment import PUBLISHED_ACCURACY, check_fold, run_protocol

@@ -1,4 +1,7 @@
-"""Batches of similar length under a token budget, the same whatever the number of processes."""
+"""The Lightning data module, which batches sequences of similar length under a budget of tokens.
+
+A step trains on the same sequences whatever the number of processes: each process takes a share of the step's batch.
+"""
 
 import math
 import random
@@ -19,17 +22,24 @@ Example = tuple[Any, Sequence[str | None]]
 
 
 class Batch(NamedTuple):
-    """One process's share of a step."""
+    """The sequences that one process handles in one step.
+
+    A step may have fewer sequences than there are processes. A process that gets none runs a stand-in sequence, with an
+    empty ``gold`` and a ``weight`` of 0.
+    """
 
     inputs: Mapping[str, Tensor]
     tags: Tensor  # [batch, time]; -100 for padding, an unlabelled position, and a label that the model lacks
     mask: Tensor  # [batch, time]
-    gold: list[Sequence[str | None]]  # empty if the share is: the tensors then hold a stand-in, of weight 0
-    weight: float  # times the summed loss: the processes' mean is then the whole step's loss per token
+    gold: list[Sequence[str | None]]  # the label names of each sequence
+    weight: float  # scales the summed loss, so that its mean over the processes is the whole step's loss per token
 
 
 class _ShuffledBatches(Sampler[list[int]]):
-    """A function of seed and epoch alone, so that all processes and a resumed run agree on it."""
+    """Yields the indices of each training batch, and repeats a small data set to fill ``min_epoch_steps``.
+
+    The batches depend only on the seed and the epoch, so all processes agree on them, and so does a resumed run.
+    """
 
     def __init__(self, lengths: list[int], options: TrainingOptions) -> None:
         self._lengths, self._seed, self._epoch = lengths, options.seed, 0
@@ -53,6 +63,8 @@ class _ShuffledBatches(Sampler[list[int]]):
 
 
 class _Batches(torch.utils.data.Dataset[Batch]):
+    """A data set whose index is the list of a step's examples, and whose item is this process's share of them."""
+
     def __init__(self, data: "SequenceData", examples: Sequence[Example]) -> None:
         self._examples, self._prepare = examples, data.prepare_inputs
         self._ids: dict[str | None, int] = {label: i for i, label in enumerate(data.labels)}
@@ -72,7 +84,7 @@ class _Batches(torch.utils.data.Dataset[Batch]):
 
 
 class SequenceData(LightningDataModule):
-    """Labelled sequences held in memory.
+    """A Lightning data module for labelled sequences that are held in memory.
 
     Each step's batch is divided among the processes, and no sequence is repeated to even them out. Use it with
     ``Trainer(use_distributed_sampler=False)``.
@@ -106,12 +118,12 @@ class SequenceData(LightningDataModule):
         return self.loader(self._dev)
 
     def loader(self, examples: Sequence[Example]) -> DataLoader[Batch]:
-        """Any examples once each, shortest first, for evaluation."""
+        """A loader for evaluation, which yields each of the given examples once, shortest first."""
         lengths = [len(tags) for _, tags in examples]
         return self._loader(examples, batches_by_length(lengths, 4 * self._options.batch_tokens))
 
     def _loader(self, examples: Sequence[Example], batches: Any) -> DataLoader[Batch]:
-        # Its own generator: making an iterator would otherwise draw from the one that dropout uses.
+        # The loader gets its own random generator, or making an iterator would draw from the one that dropout uses.
         return DataLoader(
             _Batches(self, examples), sampler=batches, batch_size=None, collate_fn=_same, generator=torch.Generator()
         )

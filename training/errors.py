@@ -1,4 +1,4 @@
-"""The one error that is the user's to fix."""
+"""The error for faults that the user can fix, which the command reports without a traceback."""
 
 
 class InputError(ValueError):

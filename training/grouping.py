@@ -1,4 +1,7 @@
-"""Dividing sequences into splits and batches. Apart from ``data``, so that tagging need not import Lightning."""
+"""Dividing sequences into a training and a dev set, and into batches.
+
+These functions are kept out of ``data`` so that tagging does not have to import Lightning.
+"""
 
 import math
 import random
@@ -11,7 +14,7 @@ Item = TypeVar("Item")
 
 
 def hold_out(items: Sequence[Item], share: float, seed: int) -> tuple[list[Item], list[Item]]:
-    """A seeded split into training items and at least one dev item."""
+    """Split the items at random into training and dev items. The dev set gets ``share`` of them, rounded up."""
     if len(items) < 2:
         raise InputError(
             "one sequence is too few to hold some out for early stopping; "
@@ -22,7 +25,10 @@ def hold_out(items: Sequence[Item], share: float, seed: int) -> tuple[list[Item]
 
 
 def batches_by_length(lengths: Sequence[int], batch_tokens: int) -> list[list[int]]:
-    """Indices, shortest first, in groups whose padded size fits the budget. A longer sequence stands alone."""
+    """Group the indices of sequences into batches, shortest sequences first.
+
+    A batch has at most ``batch_tokens`` tokens, padding included. A sequence longer than that gets a batch of its own.
+    """
     batches: list[list[int]] = []
     for index in sorted(range(len(lengths)), key=lengths.__getitem__):
         if not batches or (len(batches[-1]) + 1) * lengths[index] > batch_tokens:

@@ -1,4 +1,7 @@
-"""Gold labels, from what a file says to what is learned and scored: names, unlabelled tokens and repairs."""
+"""Turning the gold labels of a file into those that are trained on and scored.
+
+Numbered labels get their names, unlabelled tokens get ``None``, and labels that break the span scheme are repaired.
+"""
 
 import logging
 import re
@@ -18,6 +21,7 @@ _log = logging.getLogger(__package__)
 
 
 def _labelled_tokens(sentences: Sequence[Block]) -> Iterator[tuple[Line, str, str]]:
+    """The input line, the text and the label of each token that has a label."""
     for sentence in sentences:
         for line, token, tag in zip(sentence.token_lines, sentence.tokens, sentence.tags, strict=True):
             if tag is not None:
@@ -27,9 +31,10 @@ def _labelled_tokens(sentences: Sequence[Block]) -> Iterator[tuple[Line, str, st
 def read_gold(
     path: str, options: FileOptions, trained_on: Mapping[str, Any] | None = None, known: Collection[str] = ()
 ) -> Corpus:
-    """A labelled file with its labels by name, and ``None`` for unlabelled tokens.
+    """Read a labelled file, and give each token the name of its label, or ``None`` if it is unlabelled.
 
-    ``trained_on`` is the layout of the training file, whose names and unknown label hold unless others are given.
+    ``trained_on`` is the layout of the model's training file. Its label names and its unknown label apply unless
+    ``options`` gives others. ``known`` holds the model's labels, which help to find the label column.
     """
     sentences, layout = read_labelled(path, options, trained_on, known)
     names = options.label_names() or (trained_on or {}).get("labels") or []
@@ -58,13 +63,15 @@ def read_gold(
 
 
 def label_counts(sentences: Sequence[Block]) -> Counter[str]:
+    """How often each label occurs, not counting unlabelled tokens."""
     return Counter(tag for sentence in sentences for tag in sentence.tags if tag is not None)
 
 
 def repair(sentences: Sequence[Block], scheme: str | None, strict: bool, *, way_out: str = "") -> None:
-    """Rewrite the labels that break the scheme, keeping their spans, and warn once. If ``strict``, raise instead.
+    """Rewrite in place the labels that break the scheme, so that they mark the same spans, and warn once.
 
-    ``way_out`` ends the messages, with an option that not every command has.
+    With ``strict``, the first such label raises an error instead. ``way_out`` is appended to the error messages, for
+    advice about an option that only some commands have.
     """
     if scheme is None:
         return
@@ -75,7 +82,7 @@ def repair(sentences: Sequence[Block], scheme: str | None, strict: bool, *, way_
             f"{tag!r} is not a {scheme} label; {title}correct it, "
             f"or take it as unlabelled with --unknown-label{way_out}"
         )
-    changes = {}  # by place, since one file may serve for both training and dev
+    changes = {}  # keyed by place, so that a file that serves for both training and dev counts once
     for sentence in sentences:
         written, sentence.tags = sentence.tags, repaired(sentence.tags, scheme)
         for position, (old, new) in enumerate(zip(written, sentence.tags, strict=True)):
@@ -97,7 +104,7 @@ def repair(sentences: Sequence[Block], scheme: str | None, strict: bool, *, way_
 
 
 def check_seen(sentences: Sequence[Block], labels: Collection[str], scheme: str | None) -> None:
-    """Raise for the first gold label that training never saw, neither as it is written nor as it would be repaired."""
+    """Raise for the first gold label that is not in ``labels``, either as it is written or after repair."""
     known = set(labels)
     for sentence in sentences:
         mended = repaired(sentence.tags, scheme) if scheme else sentence.tags
@@ -111,7 +118,7 @@ def check_seen(sentences: Sequence[Block], labels: Collection[str], scheme: str 
 
 
 def warn_of_unscored_spans(counts: Counter[str]) -> None:
-    """For labels that follow no scheme, but may well mark spans."""
+    """Warn if labels that follow no scheme may still mark spans: all are numbers, or ``O`` is the commonest."""
     if all(label.isdecimal() for label in counts):
         _log.warning("warning: the labels are numbers, so no spans are scored; name them with --labels O,B-PER,...")
     elif counts.most_common(1)[0][0] == "O":

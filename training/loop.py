@@ -29,7 +29,10 @@ _log = logging.getLogger(__package__)
 
 @contextmanager
 def without_idle_advice() -> Iterator[None]:
-    """Hide warnings that ask nothing of the user: the data is in memory, and resuming needs a folder with files."""
+    """Hide those of Lightning's warnings that the user need not act on.
+
+    For example, data in memory needs no loader workers, and the checkpoint folder of a resumed run is never empty.
+    """
     with warnings.catch_warnings():
         for text in ("not have many workers", "exists and is not empty", "than the logging interval", "LeafSpec"):
             warnings.filterwarnings("ignore", f".*{text}")
@@ -38,7 +41,10 @@ def without_idle_advice() -> Iterator[None]:
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Let Ctrl-C through. Lightning turns it into exit status 1, and leaves the process deaf to the next."""
+    """Let Ctrl-C reach the caller as ``KeyboardInterrupt``.
+
+    Lightning turns Ctrl-C into exit status 1, and leaves the process ignoring the next one. This undoes both.
+    """
     handler = signal.getsignal(signal.SIGINT)
     try:
         yield
@@ -50,7 +56,11 @@ def interruptible() -> Iterator[None]:
 
 
 class Run(NamedTuple):
-    """``epochs`` holds each epoch's logged values and its ``cpu_seconds`` of training, without validation."""
+    """The record of a training run.
+
+    ``epochs`` holds each epoch's logged values, with the ``cpu_seconds`` that it trained for, not counting validation.
+    ``best`` is the entry with the best dev score; it is empty unless ``is_main_process``.
+    """
 
     epochs: list[dict[str, float]]
     best: dict[str, float]
@@ -58,7 +68,10 @@ class Run(NamedTuple):
 
 
 class _RecentAverage(WeightAveraging):
-    """Polynomial-decay averaging (Shamir and Zhang 2013): it weighs about the last sixth of a run of any length."""
+    """Keeps an average of the weights in which about the last sixth of the run counts, however long the run is.
+
+    This is the polynomial-decay averaging of Shamir and Zhang (2013), updated at every fourth step.
+    """
 
     def __init__(self) -> None:
         super().__init__(multi_avg_fn=self._update)
@@ -74,7 +87,7 @@ class _RecentAverage(WeightAveraging):
 
 
 class _History(Callback):
-    """Seeds each epoch, so that a resumed run repeats an unbroken one, and records how it went."""
+    """Records each epoch's scores, and seeds each epoch so that a resumed run repeats an uninterrupted one."""
 
     def __init__(self, seed: int) -> None:
         self.epochs: list[dict[str, float]] = []
@@ -103,6 +116,7 @@ class _History(Callback):
 
 
 def _trainer(module: LabellingModule, folder: Path, history: _History, overrides: Mapping[str, Any]) -> Trainer:
+    """A ``Trainer`` with the callbacks for averaging, early stopping and checkpoints, and the user's ``overrides``."""
     settings: dict[str, Any] = {
         "devices": 1,
         "logger": CSVLogger(folder, name=LOGS),
@@ -145,7 +159,7 @@ def train(
     folder = Path(folder).resolve()
     history = _History(module.options.seed)
     runner = _trainer(module, folder, history, trainer or {})
-    # Lightning would do this only after the averaging callback has taken its copy.
+    # Convert the precision now: Lightning would do so only after the averaging callback has copied the module.
     runner.precision_plugin.convert_module(module)
     last, best = folder / LAST_CHECKPOINT, folder / "best.ckpt"
     if last.exists() and runner.is_global_zero:
@@ -156,7 +170,7 @@ def train(
         return Run(history.epochs, {}, False)
     if not (best.exists() and last.exists()):
         raise InputError("the run ended before any epoch was scored on the dev data; check the trainer options")
-    # From the checkpoint: with ddp_spawn, the callback that saw the epochs was a copy in another process.
+    # Read the history from the checkpoint: with ddp_spawn, the callback that recorded it was a copy in another process.
     history.load_state_dict(torch.load(last, map_location="cpu", weights_only=True)["callbacks"][history.state_key])
     scored = [epoch for epoch in history.epochs if module.monitor in epoch]
     module.load_state_dict(torch.load(best, map_location="cpu", weights_only=True)["state_dict"])

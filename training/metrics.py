@@ -1,4 +1,4 @@
-"""Accuracy and span scores as one torchmetrics metric, so that processes add up counts and not ratios."""
+"""Accuracy and span scores. They form one torchmetrics metric, so that processes add up counts and not ratios."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -29,13 +29,16 @@ def _span_scores(matched: int, predicted: int, gold: int) -> dict[str, float]:
 
 
 def _scored_spans(guess: Sequence[str], truth: Sequence[str | None], scheme: str) -> list[set[Span]]:
-    """The predicted and the gold spans. An unlabelled token agrees with the guess, and no span over it is scored."""
+    """The predicted spans and the gold spans of one sentence, without those that cover an unlabelled token.
+
+    To find the gold spans, each unlabelled token is given its predicted label.
+    """
     filled = [guessed if true is None else true for guessed, true in zip(guess, truth, strict=True)]
     return [{s for s in spans(tags, scheme) if None not in truth[s.start : s.stop]} for tags in (guess, filled)]
 
 
 def type_scores(predicted: Predicted, gold: Gold, scheme: str) -> dict[str, dict[str, float]]:
-    """Precision, recall, F1 and the number of gold spans, for each type that occurs on either side."""
+    """Precision, recall, F1 and the number of gold spans, for each type of span that is predicted or annotated."""
     matched, guessed, true = Counter[str](), Counter[str](), Counter[str]()
     for guess, truth in zip(predicted, gold, strict=True):
         ours, theirs = _scored_spans(guess, truth, scheme)
@@ -48,7 +51,10 @@ def type_scores(predicted: Predicted, gold: Gold, scheme: str) -> dict[str, dict
 
 
 class LabelScores(Metric):
-    """Accuracy on the labelled tokens and, under a scheme, micro-averaged exact-match span scores, as fractions."""
+    """Accuracy on the labelled tokens and, if there is a scheme, span precision, recall and F1, all as fractions.
+
+    A span is right if its bounds and its type are right, and the span scores are micro-averaged.
+    """
 
     full_state_update = False
     counts: Tensor

@@ -14,7 +14,7 @@ OFF = -100
 
 
 class SequenceLabeller(nn.Module):
-    """Encoder, linear projection and :class:`~torch_patterncrf.PatternCRF`.
+    """An encoder, followed by a linear projection and a :class:`~torch_patterncrf.PatternCRF`.
 
     Args:
         encoder: Maps a batch's inputs, given as keywords, to ``[batch, time, width]``.
@@ -46,7 +46,7 @@ class SequenceLabeller(nn.Module):
         self.decoding = decoding
         self.labels = [str(label) for label in patterns.labels]
         self.crf = PatternCRF(patterns, forbidden=tuple(forbidden), grammar=grammar)
-        # No bias: the layer's weights are one already.
+        # The projection needs no bias, because the layer has a weight for each single label.
         self.projection = nn.Linear(width, patterns.num_labels, bias=False)
         self.pattern_projection = None
         if potentials == "position" and len(patterns) > patterns.num_labels:
@@ -54,6 +54,7 @@ class SequenceLabeller(nn.Module):
 
     @property
     def _is_softmax(self) -> bool:
+        """Whether the layer has only single labels and no rules, so that each position is independent."""
         return len(self.patterns) == self.patterns.num_labels and not self.crf.forbidden and not self.crf.grammar
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
@@ -78,7 +79,7 @@ class SequenceLabeller(nn.Module):
         return self.crf(potentials, self.allowed(tags), mask, reduction="sum")
 
     def allowed(self, tags: Tensor) -> Tensor:
-        """``[batch, time, labels]``: each position's own label, or all of them for -100."""
+        """The bool label sets ``[batch, time, labels]`` for ``tags``, in which a tag of -100 allows every label."""
         return (tags[..., None] == torch.arange(len(self.labels), device=tags.device)) | (tags[..., None] == OFF)
 
     def decode(self, inputs: Mapping[str, Tensor], mask: Tensor) -> Tensor:

@@ -28,7 +28,8 @@ class LabellingModule(LightningModule):
         self._scores = LabelScores(model.labels, scheme)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        # Whole labellings are scored without a second sweep, so the mask is only given where it is needed.
+        # Given a mask, the loss sums over the labels of unlabelled tokens, which takes a second pass. So only a batch
+        # that has such tokens gets one.
         partial = {"mask": batch.mask} if (batch.mask & (batch.tags == OFF)).any() else {}
         loss = self.model.loss(batch.inputs, batch.tags, **partial) * batch.weight
         self.log("train_loss", loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True)

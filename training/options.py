@@ -1,4 +1,7 @@
-"""Every option, its default and its help, once. Plain Python, so that ``--help`` does not wait for torch."""
+"""The one definition of every option, with its default and its help.
+
+This module does not import torch, so that ``--help`` need not wait for it.
+"""
 
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -8,19 +11,23 @@ from typing import Any, Literal
 from .errors import InputError
 
 Decoding = Literal["viterbi", "posterior"]
-RULES = ("grammar", "forbid", "pattern")  # each may be given several times
+RULES = ("grammar", "forbid", "pattern")  # the options that take expressions, and may be given several times
 
 
 def _option(default: Any, text: str, *, least: float | None = None, below: float = float("inf")) -> Any:
+    """A dataclass field with its help ``text``. If ``least`` is given, a value must be in ``[least, below)``."""
     return field(default=default, metadata={"help": text, "least": least, "below": below})
 
 
 def flag(name: str) -> str:
+    """The command-line flag of an option, such as ``--max-length`` for ``max_length``."""
     return "--" + name.replace("_", "-")
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Options:
+    """The base of the options classes, which checks each number against the bounds of its field."""
+
     def __post_init__(self) -> None:
         for option in fields(self):
             value, least, below = getattr(self, option.name), option.metadata["least"], option.metadata["below"]
@@ -52,15 +59,16 @@ class FileOptions(_Options):
             raise InputError(f"--labels must name each label once, with commas between; got {','.join(names)}")
 
     def label_names(self) -> list[str]:
+        """The names given in ``labels``, as a list in Unicode NFC. The list is empty if none were given."""
         names = self.labels.split(",") if isinstance(self.labels, str) else self.labels or ()
         return [unicodedata.normalize("NFC", str(name).strip()) for name in names]
 
     def layout(self) -> dict[str, Any]:
-        """What a model remembers of its training file."""
+        """The options that a model remembers of its training file."""
         return {"format": self.format, "column": self.column, "token_column": self.token_column}
 
     def resolved(self, format: Any, trained_on: Mapping[str, Any]) -> "FileOptions":
-        """With the format known, and the training file's columns as defaults if that had the same format."""
+        """A copy with ``format`` filled in. If the training file had that format, its columns are the defaults."""
         inherited = trained_on if trained_on.get("format") == format else {}
         return replace(
             self,

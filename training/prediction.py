@@ -1,13 +1,13 @@
-"""What a tagger says about one sentence."""
+"""The results of tagging a sentence: its labels, its spans and their confidences."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Span:
-    """Tokens ``start`` to ``stop - 1`` form one ``type``.
+    """A span of the given ``type``, which covers the tokens ``start`` to ``stop - 1``.
 
-    ``confidence`` is the probability that all of them carry their predicted labels.
+    ``confidence``, if it was asked for, is the probability that all those tokens carry their predicted labels.
     """
 
     start: int
@@ -18,7 +18,7 @@ class Span:
 
 @dataclass(frozen=True)
 class Prediction:
-    """The best labelling.
+    """The predicted labels of one sentence, with one entry of ``tags`` for each token.
 
     ``confidences`` holds the marginal probability of each predicted label, if asked for. ``spans`` is ``None`` when
     the labels follow no scheme.

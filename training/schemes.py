@@ -1,6 +1,7 @@
-"""Span schemes: the spans that labels mark, and the labels that a scheme has for those spans.
+"""Span schemes such as BIO: reading spans from labels, and writing those spans in a scheme's valid labels.
 
-Labels are read as conlleval reads them, so every sequence marks some spans. ``None`` is an unlabelled token.
+Labels are read as the CoNLL scorer, conlleval, reads them, so even an invalid sequence marks definite spans. A label of
+``None`` stands for an unlabelled token.
 """
 
 from collections import Counter
@@ -18,24 +19,30 @@ _OPENING, _CLOSING = "BSU", "ELSU"
 
 
 def _has_prefix(label: str, prefixes: str) -> bool:
+    """Whether the label is ``O``, or one of the ``prefixes`` with an optional type after ``-`` or ``_``."""
     return label == "O" or (label[0] in prefixes and label[1:2] in ("", "-", "_"))
 
 
 def fits(label: str, scheme: str) -> bool:
+    """Whether the scheme has a label of this form, as BIOES has ``S-PER`` and BIO does not."""
     return is_readable(label, scheme) if scheme == "IO" else _has_prefix(label, _PREFIXES[scheme])
 
 
 def is_readable(label: str, scheme: str) -> bool:
-    """Whether the label says where in a span it is, if only in another scheme's letters. IO has bare types."""
+    """Whether the label can be converted to the scheme, because it is ``O`` or has the prefix of any scheme.
+
+    The labels of IO are bare types, so for IO every label is readable unless it has the prefix ``B``.
+    """
     return not label.startswith(("B-", "B_")) if scheme == "IO" else _has_prefix(label, "BIESLUM")
 
 
 def _continues(before: str, tag: str) -> bool:
+    """Whether the label ``tag`` continues the span that the previous label, ``before``, belongs to."""
     return "O" not in (before, tag) and before[2:] == tag[2:] and before[0] not in _CLOSING and tag[0] not in _OPENING
 
 
 def spans(tags: Iterable[str], scheme: str | None = None) -> list[Span]:
-    """The spans marked in any scheme. An inside label that continues nothing opens a span."""
+    """The spans that the labels mark, in any scheme. An inside label with no span to continue opens one."""
     found: list[Span] = []
     before = "O"
     for position, tag in enumerate(tags):
@@ -48,7 +55,10 @@ def spans(tags: Iterable[str], scheme: str | None = None) -> list[Span]:
 
 
 def _rewritten(before: str | None, tag: str | None, after: str | None, scheme: str) -> str | None:
-    """The label that ``scheme`` has for this place in a span. Beside an unlabelled token, its own prefix is trusted."""
+    """The valid label of ``scheme`` for a token labelled ``tag``, between the labels ``before`` and ``after``.
+
+    If a neighbour is unlabelled, the prefix of ``tag`` alone says whether the span opens or closes on that side.
+    """
     if tag is None or tag == "O" or scheme == "IO":
         return tag
     opens = tag[0] in _OPENING if before is None else not _continues(before, tag)
@@ -60,24 +70,31 @@ def _rewritten(before: str | None, tag: str | None, after: str | None, scheme: s
 
 
 def _contexts(tags: Sequence[str | None]) -> Iterator[tuple[str | None, str | None, str | None]]:
+    """Each label as a triple (previous, own, next), with ``O`` beyond the ends of the sentence."""
     return zip(["O", *tags], tags, [*tags[1:], "O"], strict=False)
 
 
 def repaired(tags: Sequence[str | None], scheme: str) -> list[str | None]:
-    """The same spans in valid labels."""
+    """Labels that are valid in the scheme and mark the same spans as ``tags``."""
     return [_rewritten(*context, scheme) for context in _contexts(tags)]
 
 
 def forbidden_pairs(labels: Sequence[str], scheme: str) -> list[Any]:
+    """The pairs of labels that the scheme rules out, including pairs with ``START`` or ``END``."""
     return [] if scheme == "IO" else list(constraints.tagging_scheme(labels, scheme))
 
 
 def is_valid(tags: Sequence[str], forbidden: Collection[Any]) -> bool:
+    """Whether the labels hold none of the ``forbidden`` pairs, at the ends of the sentence too."""
     return not any(pair in forbidden for pair in zip([START, *tags], [*tags, END], strict=True))
 
 
 def choose_scheme(sentences: Sequence[Block], asked: str) -> str | None:
-    """The scheme asked for or, for ``auto``, the one that the labels are written in and that needs fewest repairs."""
+    """The scheme that ``asked`` names, or ``None`` if the labels are plain classes.
+
+    For ``auto``, the candidates are the schemes whose prefixes the labels use, and the one that needs the fewest
+    repairs is chosen.
+    """
     if asked != "auto":
         return None if asked == "none" else asked
     counts = Counter(tag for sentence in sentences for tag in sentence.tags if tag is not None and tag != "O")

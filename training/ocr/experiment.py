@@ -61,12 +61,14 @@ class Result(NamedTuple):
 
 
 class _Pixels(nn.Module):
+    """An encoder that passes the pixels on unchanged, so that the model is linear in them."""
+
     def forward(self, pixels: Tensor) -> Tensor:
         return pixels
 
 
 class _PenalisedLikelihood(LabellingModule):
-    """The summed loss plus ``0.5 * |w|^2``, minimised from zero by L-BFGS on the whole fold."""
+    """Minimises the summed loss plus ``0.5 * |w|^2`` by L-BFGS, with the whole fold as one batch."""
 
     def objective(self, batch: Batch) -> Tensor:
         penalty = sum(parameter.square().sum() for parameter in self.parameters()) / 2
@@ -84,6 +86,8 @@ class _PenalisedLikelihood(LabellingModule):
 
 
 class _Bar(TQDMProgressBar):
+    """A progress bar that shows a title in place of the epoch's number."""
+
     def __init__(self, title: str) -> None:
         super().__init__()
         self._title = title
@@ -94,13 +98,18 @@ class _Bar(TQDMProgressBar):
 
 
 def check_fold(words: Sequence[Word], fold: int) -> None:
+    """Raise unless the data has this fold to train on, and at least one other to test on."""
     folds = sorted({word.fold for word in words})
     if fold not in folds or len(folds) < 2:
         raise InputError(f"--folds {fold}: expected one of at least two folds, and the data has {folds}")
 
 
 def run_protocol(words: Sequence[Word], order: int, fold: int, progress: bool = True) -> Result:
-    """One weight for each pixel and letter, and one for every training n-gram of up to ``order + 1`` letters."""
+    """Train a model of the given order on one fold, and test it on the other folds.
+
+    The model has one weight for each pair of a pixel and a letter, and one for every n-gram of up to ``order + 1``
+    letters in the training fold.
+    """
     started = time.perf_counter()
     train, test = [word for word in words if word.fold == fold], [word for word in words if word.fold != fold]
     texts = [tuple(word.text) for word in train]

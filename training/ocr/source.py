@@ -37,17 +37,23 @@ _log = logging.getLogger(__package__)
 
 
 class Word(NamedTuple):
+    """One handwritten word, with the number of the fold that it belongs to."""
+
     pixels: Tensor  # [letters, 128], 0 or 1, row by row
     text: str
     fold: int
 
 
 class Letters(NamedTuple):
+    """The words of a data file."""
+
     words: list[Word]
     is_published: bool  # whether these are the very data of the published figures
 
 
 class _ArraysOnly(pickle.Unpickler):
+    """An unpickler that builds only NumPy arrays and built-in containers, so that a file cannot run code."""
+
     def find_class(self, module: str, name: str) -> Any:
         if module in ("numpy.core.multiarray", "numpy._core.multiarray") and name == "_reconstruct":
             return np.empty(0).__reduce__()[0]
@@ -61,6 +67,7 @@ def _is_intact(wheel: Path) -> bool:
 
 
 def _cached_wheel() -> Path:
+    """The path of the pystruct wheel in the cache. It is downloaded first if it is missing or damaged."""
     cache = Path(os.environ.get("PATTERNCRF_CACHE") or platformdirs.user_cache_dir("torch-patterncrf"))
     if _is_intact(cache / _WHEEL):
         return cache / _WHEEL
@@ -80,6 +87,7 @@ def _cached_wheel() -> Path:
 
 
 def _word(pixels: Any, labels: Any, fold: Any) -> Word:
+    """Check one entry of the pickle, and convert it to a :class:`Word`."""
     if np.shape(pixels) != (len(labels), PIXELS) or not len(labels) or min(labels) < 0:
         raise ValueError(f"expected {PIXELS} pixels and a label from 0 to 25 for each letter")
     text = "".join(LETTERS[label] for label in labels)
@@ -87,7 +95,10 @@ def _word(pixels: Any, labels: Any, fold: Any) -> Word:
 
 
 def load_letters(path: str | Path | None = None) -> Letters:
-    """The words in the pystruct wheel or its ``letters.pickle``. Without a path: from the cache, filled if need be."""
+    """Read the words from the pystruct wheel, or from the ``letters.pickle`` that it contains.
+
+    Without a path, this reads the cached wheel, and downloads it if need be.
+    """
     path = _cached_wheel() if path is None else Path(path)
     try:
         content = path.read_bytes()

@@ -1,5 +1,8 @@
-"""Input files. ``lines`` decodes, ``detect`` picks the format and ``columns`` its columns, and each format reads and
-writes blocks of lines. What the labels mean is for ``labels``, a level up."""
+"""Reading input files, and writing them back with predictions.
+
+``lines`` decodes a file, ``detect`` picks its format and ``columns`` picks its columns. Each format then reads and
+writes blocks of lines. The readers keep labels as they are written; ``patterncrf_training.labels`` interprets them.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -21,21 +24,24 @@ from .text import PlainText, how_cut
 
 
 class OpenFile(NamedTuple):
-    """``options`` are the ones in force, with the format filled in."""
+    """A file that is ready to read: the options in force, with the format filled in, and that format's reader."""
 
     options: FileOptions
     format: Format
 
 
 class Corpus(NamedTuple):
-    """``layout`` is for a model to remember. Its ``description`` says it in words."""
+    """The sentences of a labelled file, and its ``layout`` for a model to remember.
+
+    ``layout["description"]`` says in words how the file was read.
+    """
 
     sentences: list[Block]
     layout: dict[str, Any]
 
 
 def open_file(request: Request) -> OpenFile:
-    """Decide a file's layout, from as much of it as that takes."""
+    """Choose a file's format and columns, reading only as much of the file as that takes."""
     check_path(request)
     lines = Lookahead(read_lines(request.path, request.options.encoding))
     name = detect_format(lines, request) if request.options.format == "auto" else request.options.format

@@ -41,16 +41,22 @@ class Request:
 
     @property
     def remembered(self) -> FileOptions:
-        """The training file's columns, if it had this format."""
+        """Options that name the training file's columns, if that file had the same format as this one."""
         return FileOptions().resolved(self.options.format, self.trained_on)
 
     @property
     def has_format_1_model(self) -> bool:
-        """Such a model remembers only the columns that were asked for; else it read the first and the last."""
+        """Whether the model comes from a folder of format 1.
+
+        Such a model remembers only the columns that the user named. Otherwise it read the first column and the last.
+        """
         return bool(self.trained_on) and "width" not in self.trained_on
 
     def sample(self, items: Iterable[Item], completes_sentence: Callable[[Item], bool]) -> list[Item]:
-        """What the layout is judged by: much of a labelled file, less of one to tag, one sentence of a pipe."""
+        """The first items of the file, from which its layout is judged.
+
+        The sample is large for a labelled file and smaller for a file to tag. From a pipe to tag, it is one sentence.
+        """
         if self.labelled:
             return list(itertools.islice(items, _LABELLED_SAMPLE))
         taken, on_disk = [], is_on_disk(self.path)
@@ -62,7 +68,10 @@ class Request:
 
 
 class Layout(NamedTuple):
-    """What a reader chose. The columns are given as their options would give them, if they are worth remembering."""
+    """The columns that a reader chose, and a ``description`` of them for the user.
+
+    A column is written as its option would give it, and is ``None`` if it is not worth remembering.
+    """
 
     description: str
     token_column: int | str | None = None

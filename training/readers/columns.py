@@ -1,6 +1,7 @@
-"""Which column holds the tokens and which the labels: by option, the model's memory, heading, and last by content.
+"""Choosing which column holds the tokens and which holds the labels.
 
-Tables, CoNLL-U Plus and the lists of a JSON object all ask here.
+An option decides first, then the columns that the model remembers, then the headings, and last the content. The readers
+of tables, of CoNLL-U Plus and of JSON objects with lists all choose this way.
 """
 
 import re
@@ -52,7 +53,7 @@ class Column:
         return sum(count for value, count in self.counts.items() if test(value)) / max(1, len(self.values))
 
     def holds(self, labels: Collection[str]) -> bool:
-        """Whether it is mostly made of these, and of more than ``O`` and ``_``."""
+        """Whether most of the column's values, not counting ``O`` and ``_``, are among these labels."""
         telling = self.counts.keys() - {"O", "_"}
         return self.share((telling & set(labels)).__contains__) > 0.5 * self.share(telling.__contains__)
 
@@ -69,7 +70,7 @@ class Column:
 
     @property
     def marks_spans(self) -> bool:
-        """With prefixes, or as bare types among ``O``."""
+        """Whether the values mark spans, either with prefixes such as ``B-`` or as bare types among many ``O``."""
         return self.has_span_labels or self.counts["O"] > 0.3 * len(self.values)
 
     @property
@@ -78,7 +79,7 @@ class Column:
 
     @cached_property
     def is_counter(self) -> bool:
-        """Numbers that rise along a sentence: token numbers, row numbers or offsets."""
+        """Whether the values are numbers that rise along a sentence, such as token numbers or offsets."""
         found = {value: re.fullmatch(r"(\d{1,12})(?:[-.](\d{1,12}))?", value) for value in self.counts}
         parsed = {value: tuple(int(part) for part in match.groups() if part) for value, match in found.items() if match}
         if self.share(parsed.__contains__) <= 0.8:
@@ -89,7 +90,7 @@ class Column:
 
     @cached_property
     def names_sentences(self) -> bool:
-        """One value for each sentence, on its first row or on all."""
+        """Whether the column has one value for each sentence, on the sentence's first row or on all its rows."""
         if len(self.sentences) > 1:
             alike = all(set(sentence[1:]) <= {sentence[0], ""} for sentence in self.sentences)
             return alike and len(self.values) > len(self.sentences)
@@ -98,18 +99,18 @@ class Column:
 
     @property
     def is_open(self) -> bool:
-        """Too varied for a set of labels."""
+        """Whether the values are too varied to be a set of labels."""
         return len(self.values) >= 50 and len(self.counts) > 0.5 * len(self.values)
 
     def is_bookkeeping(self, tokens: "Column") -> bool:
-        """Filler, numbering, or the tokens again as lemmas or normalised forms."""
+        """Whether the column holds filler, numbering, or the tokens again as lemmas or normalised forms."""
         alike = sum(a[:2].lower() == b[:2].lower() for a, b in zip(self.values, tokens.values, strict=False))
         of_sentences = len(self.sentences) > 1 and self.names_sentences
         return self.is_filler or self.is_counter or of_sentences or alike > 0.5 * len(self.values)
 
 
 def find(columns: Sequence[Column], key: int | str | None) -> Column | None:
-    """By name, or by number from 1 or from -1."""
+    """The column with this name or number, or ``None``. Numbers count from 1 for the first, or -1 for the last."""
     if key is None:
         return None
     if re.fullmatch(r"-?[1-9][0-9]{0,8}", str(key)):
@@ -128,7 +129,11 @@ def _asked(columns: Sequence[Column], option: str, key: int | str, line: Line) -
 
 
 def _remembered(columns: Sequence[Column], key: int | str | None, request: Request, lacking: int) -> Column | None:
-    """A name holds wherever it occurs. A number holds for a file of the same shape, which may lack the labels."""
+    """The column that the model remembers as ``key``, if that applies to this file.
+
+    A name applies wherever it occurs. A number applies only to a file without headings that has as many columns as the
+    training file, or up to ``lacking`` fewer.
+    """
     column = find(columns, key)
     if column is None or request.has_format_1_model or not str(key).lstrip("-").isdigit():
         return column
@@ -143,7 +148,7 @@ def _tie(line: Line, columns: Sequence[Column], what: str, option: str) -> Input
 
 
 def token_column(columns: Sequence[Column], request: Request, line: Line) -> Column:
-    """``line`` is the place for messages."""
+    """The column that holds the tokens. An error message points at ``line``."""
     if request.options.token_column is not None:
         return _asked(columns, "--token-column", request.options.token_column, line)
     remembered = _remembered(columns, request.remembered.token_column, request, lacking=not request.labelled)
@@ -173,6 +178,7 @@ def _are_tags(column: Column, words: Column) -> bool:
 
 
 def label_column(columns: Sequence[Column], tokens: Column, request: Request, line: Line) -> Column:
+    """The column that holds the labels. An error message points at ``line``."""
     if request.options.column is not None:
         if (column := _asked(columns, "--column", request.options.column, line)) is tokens:
             raise line.error("the token and the label are the same column; set --column and --token-column")

@@ -23,7 +23,10 @@ _LOOK_AHEAD = 50
 
 
 def _first_lines(lines: Lookahead[Line], request: Request) -> Iterator[Line]:
-    """Without blanks and lines that start with ``#``. From a pipe, no more than the first sentence."""
+    """The file's first lines, skipping blank ones and those that start with ``#``.
+
+    From a pipe to tag, this reads no more than the first sentence.
+    """
     waits, started = not request.labelled and not is_on_disk(request.path), False
     for line in itertools.islice(lines.ahead(), 40 * _LOOK_AHEAD):
         if line.is_blank and started and waits:
@@ -53,6 +56,7 @@ def _steady_width(widths: Sequence[int]) -> int:
 
 
 def _delimiter(head: Sequence[Line], request: Request) -> str | None:
+    """The CSV delimiter of a file that starts with these lines, or ``None`` if white space separates its columns."""
     if not head or 2 * sum(map(has_tabs, head)) > len(head):
         return None
     for line in head[: TITLE_LINES + 1]:
@@ -116,7 +120,7 @@ def _is_text(first: Line, lines: Lookahead[Line], request: Request) -> bool:
 
 
 def detect_format(lines: Lookahead[Line], request: Request) -> str:
-    """``conllu``, ``jsonl``, ``text``, or ``table`` for both CoNLL columns and CSV."""
+    """The file's format: ``conllu``, ``jsonl``, ``text``, or ``table`` for both CoNLL columns and CSV."""
     suffix = PurePath(request.path).suffix.lower()
     if suffix in _SUFFIXES:
         return _SUFFIXES[suffix]

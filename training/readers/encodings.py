@@ -1,4 +1,4 @@
-"""What a file's bytes say of its encoding. A mark is followed; a detector's guess is only ever offered."""
+"""Finding a file's encoding. A byte-order mark is obeyed, but a detector's guess is only offered as advice."""
 
 import codecs
 import re

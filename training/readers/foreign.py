@@ -1,4 +1,4 @@
-"""Layouts that are not read. Each is named, since it would otherwise pass for a broken table or be misread."""
+"""Recognising layouts that are not read, which would otherwise be misread or be taken for a broken table."""
 
 import re
 from collections import Counter
@@ -31,14 +31,17 @@ def check_path(request: Request) -> None:
 
 
 def _has_attributes(line: Line) -> bool:
-    """A label, then features such as ``w[0]=Ada`` or ``pos=NNP:1``."""
+    """Whether the line is in CRFsuite's layout: a label, then features such as ``w[0]=Ada`` or ``pos=NNP:1``."""
     features = split_columns(line)[1:]
     marked = [bool(re.match(r"[^=]+=.|__[BE]OS__", feature)) for feature in features]
     return bool(marked) and marked[-1] and 2 * sum(marked) > len(marked) and (sum(marked) > 1 or "]=" in features[0])
 
 
 def check_lines(lines: Sequence[Line], request: Request) -> None:
-    """``lines`` are the first of what would be read as CoNLL columns, without blanks and comments."""
+    """Raise if a file that would be read as CoNLL columns has another layout.
+
+    ``lines`` are the file's first lines, without blank lines and comments.
+    """
     if not lines:
         return
     if 2 * sum(map(_has_attributes, lines)) > len(lines):

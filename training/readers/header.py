@@ -22,6 +22,7 @@ def _headed(row: Row, request: Request) -> list[int]:
 
 
 def _stands_over_labels(row: Row, below: Sequence[Row]) -> bool:
+    """Whether some cell of the row looks unlike a label, while all the cells below it are span labels."""
     whole = [other.cells for other in below if len(other.cells) == len(row.cells)]
     return bool(whole) and any(
         not _MISTYPED_LABEL.fullmatch(cell) and all(SPAN_LABEL.fullmatch(cells[i]) for cells in whole)
@@ -30,7 +31,10 @@ def _stands_over_labels(row: Row, below: Sequence[Row]) -> bool:
 
 
 def _has_headings(row: Row, headed: Sequence[int], below: Sequence[Row]) -> bool:
-    """Two different usual ones. "word pos" is a token and its label if other tokens have that label too."""
+    """Whether the row has two different usual headings, at the indices ``headed``, and is not a token row.
+
+    A row such as "word pos" is a token with its label if other tokens have the label "pos" too.
+    """
     if len({heading(row.cells[i]).removesuffix("s") for i in headed}) < 2 or any(map(SPAN_LABEL.fullmatch, row.cells)):
         return False
     last = headed[-1]

@@ -31,13 +31,16 @@ def _strings(record: Record, key: str) -> list[str]:
 
 
 def described(span: Span, start: int, stop: int) -> dict[str, Any]:
-    """An item of ``predicted_spans``."""
+    """A span as an item of ``predicted_spans`` in the output."""
     sure = {} if span.confidence is None else {"confidence": round(span.confidence, 4)}
     return {"start": start, "stop": stop, "type": span.type} | sure
 
 
 class JsonLines:
-    """Integer labels read as their decimal names. Other keys pass through."""
+    """Reads and writes JSON objects with a list of tokens and a list of labels.
+
+    An integer label is read as its decimal name. An object's other keys are written back unchanged.
+    """
 
     def __init__(self, records: Iterable[Record], sample: Sequence[Record], request: Request) -> None:
         self._records, self._request = records, request

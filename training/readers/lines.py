@@ -1,4 +1,4 @@
-"""Bytes to numbered lines, with a look at those to come."""
+"""Decoding a file into numbered lines, and looking ahead at lines without consuming them."""
 
 import codecs
 import io
@@ -77,7 +77,7 @@ def source_name(path: str) -> str:
 
 
 def is_on_disk(path: str) -> bool:
-    """Whoever writes to a pipe may be waiting for the answer, so only a file on disk can be read far ahead."""
+    """Whether the path is a file on disk, which can be read far ahead. The writer of a pipe may await an answer."""
     return stat.S_ISREG(os.fstat(sys.stdin.fileno()).st_mode) if path == STANDARD_INPUT else os.path.isfile(path)
 
 

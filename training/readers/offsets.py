@@ -98,7 +98,7 @@ class Offsets:
         return items if isinstance(items := fields.get(self._key), list) else []
 
     def _gold(self, record: Record, text: str) -> list[_Marked] | None:
-        """``None`` for a text that its annotator passed over or rejected."""
+        """The annotated spans of a text, or ``None`` if its annotator passed over it or rejected it."""
         fields = record.fields or {}
         if not isinstance(fields.get(self._key) or [], list):
             raise record.line.error(f"{self._key!r} must be a list of spans")
@@ -158,7 +158,7 @@ class Offsets:
         return record.written({self._key: [_shaped(span, self._shape) for span in marked]} | listed)
 
     def _results(self, task: dict[str, Any], marked: Sequence[_Marked]) -> list[dict[str, Any]]:
-        """Label Studio's form, under the names that the task's annotation has for its controls."""
+        """The spans in Label Studio's form, under the names that the task's annotation has for its controls."""
         done = [one for item in self._items(task) if isinstance(item, dict) for one in item.get("result", ())]
         example = next((one for one in done if isinstance(one, dict) and one.get("type") == "labels"), {})
         names = {"from_name": example.get("from_name", "label"), "to_name": example.get("to_name", "text")}

@@ -13,7 +13,10 @@ _SPACE = re.compile(r"\s*")
 
 
 class Record(NamedTuple):
-    """``fields`` is ``None`` for a blank line. ``before`` and ``after`` are an array's brackets and commas."""
+    """One JSON object of a file, with ``fields`` as its content, or ``None`` for a blank line.
+
+    In an array, ``before`` and ``after`` are the brackets and commas around the object.
+    """
 
     line: Line
     fields: dict[str, Any] | None
@@ -56,7 +59,7 @@ def _one_a_line(lines: Iterable[Line]) -> Iterator[Record]:
 
 
 class _Array:
-    """Holds the text of about one object at a time."""
+    """Parses a JSON array object by object, and holds the text of only about one object at a time."""
 
     def __init__(self, first: Line, rest: Iterator[Line]) -> None:
         self._line, self._rest = first._replace(text=first.text[:60]), rest

@@ -13,7 +13,7 @@ _QUOTED = re.compile(r'"((?:[^"]|"")+)"')
 
 
 class Row(NamedTuple):
-    """``cells`` ends with the last one that is filled. A quoted cell of CSV may take several ``lines``."""
+    """One row of a table. ``cells`` ends with the last filled cell, and a quoted CSV cell may span ``lines``."""
 
     lines: list[Line]
     cells: list[str]

@@ -44,7 +44,10 @@ def _check_sentences(first: Column, sentence: Column | None, sentences: Sequence
 
 
 class Table:
-    """Every token row has as many cells. Blank rows part the sentences, or else a column does."""
+    """Reads and writes a table in which every token row has the same number of cells.
+
+    Blank rows separate the sentences or, if there are none, a column tells them apart.
+    """
 
     def __init__(self, lines: Iterable[Line], request: Request, syntax: Spaced | Delimited) -> None:
         self._syntax, self._rows = syntax, Lookahead(syntax.rows(lines))
@@ -116,7 +119,7 @@ class Table:
         return Layout(", ".join(parts), token_key, key, {"width": self._width})
 
     def _is_comment(self, row: Row) -> bool:
-        """``#`` is a token too, so a comment must be something that a token row cannot be."""
+        """Whether the row is a comment. ``#`` can be a token too, so a comment must not fit as a token row."""
         line = row.lines[0]
         if not row.cells[0].startswith("#"):
             return False
@@ -133,7 +136,7 @@ class Table:
         return self._syntax.fitted(row, self._width) is None
 
     def _is_header(self, row: Row) -> bool:
-        """Files that were joined repeat it."""
+        """Whether the row repeats the header, as it does in files that were joined."""
         return self._header is not None and row.cells == self._header.cells
 
     def _cells(self, row: Row) -> list[str]:
@@ -156,7 +159,10 @@ class Table:
         return mark == first_mark if self._sentence_counts_tokens else mark not in ("", first_mark)
 
     def _blocks(self, rows: Iterable[Row]) -> Iterator[Block]:
-        """``parsed`` holds each token's row and cells, and after them the header if that ended the block."""
+        """Group the rows into one block for each sentence.
+
+        A block's ``parsed`` holds each token's row and cells, followed by the header if that ended the block.
+        """
         block = Block([], parsed=[])
         for row in rows:
             line = row.lines[0]

@@ -43,7 +43,7 @@ def cut(text: str, how: str, borders: Collection[int] = ()) -> Iterator[tuple[in
 
 
 def how_cut(tokens: Iterable[str]) -> str:
-    """The way of :func:`cut` that would give such tokens."""
+    """The ``how`` for which :func:`cut` would give tokens like these."""
     counts = Counter(tokens)
     unspaced = Counter({token: count for token, count in counts.items() if _UNSPACED.search(token)})
 
@@ -62,7 +62,10 @@ def is_unspaced(word: str, request: Request) -> bool:
 
 
 class PlainText:
-    """Cut as the training data was, and written back as ``token/LABEL`` or ``token/LABEL/confidence``."""
+    """Reads a sentence on each line, and cuts it into tokens as the training data was cut.
+
+    Each token is written back as ``token/LABEL`` or ``token/LABEL/confidence``.
+    """
 
     layout = Layout("plain text")
 

@@ -29,12 +29,13 @@ class Sizes:
 
 
 def _clip(word: str) -> str:
+    """Shorten a long word to its first and last characters, so that it fits the character BiLSTM's input."""
     half = _MAX_CHARACTERS // 2
     return word if len(word) <= _MAX_CHARACTERS else word[:half] + word[-half:]
 
 
 def _spelling(word: str) -> list[str]:
-    """Shape, prefixes and suffixes, each marked with its kind."""
+    """The spelling features of a word: its shape (``Xx`` for ``Ada``), prefixes and suffixes, marked by kind."""
     classes = ("X" if c.isupper() else "x" if c.isalpha() else "9" if c.isdigit() else c for c in word)
     shape = "".join(kind for kind, _ in itertools.groupby(classes))
     lower = word.lower()
@@ -46,7 +47,7 @@ def _frequent(items: Iterable[str], min_count: int) -> list[str]:
 
 
 class _BiLSTM(nn.Module):
-    """Two directions over right-padded rows, without packing, which is several times slower on the CPU."""
+    """A bidirectional LSTM over rows padded on the right. It avoids packing, which is much slower on the CPU."""
 
     def __init__(self, input_size: int, hidden_size: int) -> None:
         super().__init__()
@@ -54,7 +55,7 @@ class _BiLSTM(nn.Module):
         self.leftward = nn.LSTM(input_size, hidden_size, batch_first=True)
 
     def forward(self, inputs: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """``[batch, time, input]`` to each direction's ``[batch, time, hidden]``, aligned with the input."""
+        """The states of the two directions, each ``[batch, time, hidden]`` and aligned with ``inputs``."""
         if inputs.is_cpu and torch.is_autocast_enabled("cpu"):
             # Torch asks whether oneDNN can take the dtype that it is given, not the one that autocast then makes of it.
             inputs = inputs.to(torch.get_autocast_dtype("cpu"))
@@ -92,7 +93,10 @@ class BiLSTMEncoder(nn.Module):
 
     @classmethod
     def for_corpus(cls, sentences: Iterable[Sequence[str]], sizes: Sizes, dropout: float) -> "BiLSTMEncoder":
-        """A new encoder for what occurs more than once, so that the rest trains the vectors of unknown items."""
+        """A new encoder whose vocabularies hold the words, spelling features and characters that recur.
+
+        The rare ones are left out, so that they train the embeddings of unknown items.
+        """
         tokens = [token for sentence in sentences for token in sentence]
         vocabularies = {
             "words": _frequent((token.lower() for token in tokens), 2),
@@ -102,14 +106,16 @@ class BiLSTMEncoder(nn.Module):
         return cls(vocabularies, sizes, dropout)
 
     def save(self, folder: Path) -> dict[str, Any]:
-        """What ``restore`` needs, apart from the weights."""
+        """A description for JSON with everything that ``restore`` needs, apart from the weights."""
         return {"sizes": asdict(self.sizes), "vocabularies": self.vocabularies}
 
     @classmethod
     def restore(cls, folder: Path, description: dict[str, Any]) -> "BiLSTMEncoder":
+        """An encoder with new weights, built from the description that ``save`` gave."""
         return cls(description["vocabularies"], Sizes(**description["sizes"]))
 
     def _row(self, word: str) -> list[int]:
+        """A word as integers: its clipped length, its id, its padded character ids, then its spelling ids."""
         clipped = _clip(word)
         return [
             len(clipped),
@@ -120,7 +126,10 @@ class BiLSTMEncoder(nn.Module):
         ]
 
     def prepare(self, sentences: Sequence[Sequence[str]]) -> dict[str, Tensor]:
-        """The arguments of ``forward``. Each distinct word is spelled out once, shortest first."""
+        """The arguments of ``forward`` for a batch of sentences.
+
+        Each distinct word of the batch is encoded once, shortest first, and ``tokens`` indexes those words.
+        """
         distinct = sorted(dict.fromkeys(token for sentence in sentences for token in sentence), key=len)
         place = {word: i for i, word in enumerate(distinct)}
         time = max(map(len, sentences))
@@ -137,7 +146,10 @@ class BiLSTMEncoder(nn.Module):
         }
 
     def _read_characters(self, characters: Tensor, lengths: Tensor) -> Tensor:
-        """``[words, characters]``, shortest first, to ``[words, 2 * character_hidden]``."""
+        """Run the character BiLSTM, and return its final states, ``[words, 2 * character_hidden]``.
+
+        ``characters`` is ``[words, characters]``, and must have the shortest words first.
+        """
         short = [int((lengths <= _SHORT_WORD).sum())]  # most words are short: spare them the padding of the rest
         vectors = []
         for part, part_lengths in zip(characters.tensor_split(short), lengths.tensor_split(short), strict=True):
@@ -160,7 +172,11 @@ class BiLSTMEncoder(nn.Module):
         characters: Tensor,
         word_lengths: Tensor,
     ) -> Tensor:
-        """``[batch, time, output_size]``; ``tokens`` is ``[batch, time]`` and indexes the distinct words."""
+        """Encode a batch as ``[batch, time, output_size]``.
+
+        ``tokens`` is ``[batch, time]`` and ``lengths`` is ``[batch]``. The other arguments have one row for each
+        distinct word of the batch, and ``tokens`` indexes those rows.
+        """
         if self.training:
             words = words.masked_fill(torch.rand(words.shape, device=words.device) < self.word_dropout, _UNKNOWN)
         parts = [self.words(words), self.spellings(spellings), self._read_characters(characters, word_lengths)]

@@ -1,4 +1,4 @@
-"""From labelled files to a model folder."""
+"""Training a tagger: read the labelled files, build the model, train it and write the model folder."""
 
 import hashlib
 import json
@@ -38,7 +38,7 @@ _log = logging.getLogger(__package__)
 def _build(
     examples: Sequence[Example], labels: list[str], scheme: str | None, options: ModelOptions
 ) -> tuple[SequenceLabeller, Callable[..., dict[str, torch.Tensor]]]:
-    """The model, and the function that prepares its inputs."""
+    """A new model for these examples, and the function that turns a batch of sentences into its inputs."""
     encoder: BiLSTMEncoder | TransformerEncoder
     if options.encoder == BiLSTMEncoder.kind:
         sizes = Sizes(hidden=options.hidden_size, layers=options.layers)
@@ -51,7 +51,10 @@ def _build(
 
 @contextmanager
 def _claimed(checkpoints: Path, run: Any) -> Iterator[None]:
-    """Mark the checkpoint folder as this run's, unless it holds the work of another."""
+    """Mark the checkpoint folder as belonging to this run, or raise if it holds another run's checkpoint or files.
+
+    ``run`` is JSON data that identifies the run, and the mark is an empty file named after its hash.
+    """
     mark = checkpoints / f"run-{hashlib.sha256(json.dumps(run).encode()).hexdigest()[:16]}"
     marks = list(checkpoints.glob("run-*"))
     if not marks and checkpoints.exists() and any(checkpoints.iterdir()) and not mark.exists():
@@ -79,7 +82,7 @@ def _claimed(checkpoints: Path, run: Any) -> Iterator[None]:
 
 
 def _report(corpus: Corpus, labels: Sequence[str] = ()) -> None:
-    """Show what was read, so that a wrong column is seen at once."""
+    """Log a sample of what was read, so that the user sees at once if the wrong column was chosen."""
     sentences = corpus.sentences
     shown = next((s for s in sentences[:100] if set(s.tags[:_TOKENS_SHOWN]) - {"O", None}), sentences[0])
     pairs = zip(shown.tokens[:_TOKENS_SHOWN], shown.tags, strict=False)
@@ -94,7 +97,7 @@ def _report(corpus: Corpus, labels: Sequence[str] = ()) -> None:
 def _read(
     train_file: str, dev_file: str | None, files: FileOptions, asked_scheme: str, allow_unseen: bool
 ) -> tuple[Corpus, list[Block], list[str], str | None]:
-    """The training corpus, the dev sentences, the labels and the scheme."""
+    """Read and repair the files. Returns the training corpus, the dev sentences, the labels and the scheme."""
     corpus = read_gold(train_file, files)
     counts, scheme = label_counts(corpus.sentences), choose_scheme(corpus.sentences, asked_scheme)
     if len(counts) == 1:
@@ -130,9 +133,10 @@ def fit_tagger(
     allow_unseen_labels: bool = False,
     overwrite: bool = False,
 ) -> Tagger | None:
-    """What ``patterncrf fit`` does. Returns the tagger, or ``None`` in all but the main process of a DDP run.
+    """Train a tagger on a labelled file and write it to the folder ``out``, as ``patterncrf fit`` does.
 
-    ``trainer`` holds arguments for Lightning's ``Trainer``.
+    ``trainer`` holds arguments for Lightning's ``Trainer``. The result is the tagger, or ``None`` in all but the main
+    process of a DDP run.
     """
     files, model, training = files or FileOptions(), model or ModelOptions(), training or TrainingOptions()
     out = Path(out)
@@ -148,7 +152,7 @@ def fit_tagger(
 
     torch.manual_seed(training.seed)
     labeller, prepare = _build(examples, labels, scheme, model)
-    # Whole labellings keep to the scheme already, since they were repaired.
+    # Fully labelled sentences were repaired to fit the scheme, so only other rules or unlabelled tokens need a check.
     if model.grammar or model.forbid or any(None in tags for _, tags in examples):
         output_layer.check_gold(labeller, sentences)
         output_layer.check_lengths(labeller, held)
@@ -161,7 +165,8 @@ def fit_tagger(
         "%d training and %d dev sentences, %d labels, scheme %s, %d longer patterns",
         *(len(examples), len(dev), len(labels), scheme or "none", len(labeller.patterns) - len(labels)),
     )
-    # Without the rules that are not used, so that the unfinished runs of a release that had none still resume.
+    # Unused rules and the default decoding do not identify a run, so that a run begun by a release without those
+    # options still resumes.
     settings = {name: value for name, value in asdict(model).items() if value not in ((), "viterbi")}
     with _claimed(checkpoints, [examples, dev, labels, settings, asdict(training) | {"max_epochs": None}]):
         run = train(module, data, checkpoints, trainer)

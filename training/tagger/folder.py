@@ -1,4 +1,4 @@
-"""The model folder: JSON and safetensors, so loading runs no code from it."""
+"""Writing and reading a model folder. It holds JSON and safetensors, so loading runs no code from it."""
 
 import json
 import shutil
@@ -25,7 +25,7 @@ _ENCODERS: dict[str, Any] = {encoder.kind: encoder for encoder in (BiLSTMEncoder
 
 
 def _source(folder: Path) -> Path:
-    """Where the model's files are: a level down during a replacement, or after one that was cut short."""
+    """The folder to read the model from. It is ``folder/incoming`` while a replacement is unfinished."""
     return folder / INCOMING if (folder / INCOMING / _DESCRIPTION).is_file() else folder
 
 
@@ -46,6 +46,7 @@ def check_target(folder: Path, overwrite: bool) -> None:
 
 
 def _write(tagger: Tagger, folder: Path, training: dict[str, Any], logs: Path | None) -> None:
+    """Write the files of a model into an empty folder."""
     model = tagger.model
     encoder: Any = model.encoder
     description = {
@@ -69,7 +70,10 @@ def _write(tagger: Tagger, folder: Path, training: dict[str, Any], logs: Path | 
 def save_tagger(
     tagger: Tagger, folder: Path, *, overwrite: bool, training: dict[str, Any], logs: Path | None = None
 ) -> None:
-    """At no moment is there half a model to read, nor none where there was one."""
+    """Write the model folder, so that a reader finds the whole old model or the whole new one at every moment.
+
+    ``training`` is a record of the run for ``tagger.json``, and ``logs`` is a folder to copy in.
+    """
 
     def write(staged: Path) -> None:
         _write(tagger, staged, training, logs)
@@ -79,9 +83,10 @@ def save_tagger(
 
 
 def _from_format_1(description: dict[str, Any]) -> dict[str, Any]:
+    """Convert the content of a ``tagger.json`` of format 1 to the current format."""
     patterns, scheme = PatternSet.from_dict(description["patterns"]), description["scheme"]
     forbidden = forbidden_pairs(list(map(str, patterns.labels)), scheme) if description["constrained"] else ()
-    # It did not record how its text was cut, but in a model of characters each character is also a word.
+    # Format 1 did not record how text was cut into tokens. If the tokens were characters, each is also a known word.
     known = description["encoder"].get("vocabularies", {"words": [], "characters": []})
     words = {*known["words"], *(character.lower() for character in known["characters"])}
     is_of_characters = words == set(known["words"]) and how_cut(words) == "characters"
@@ -91,6 +96,7 @@ def _from_format_1(description: dict[str, Any]) -> dict[str, Any]:
 
 
 def _restore(folder: Path) -> Tagger:
+    """Build the tagger from the files in a folder, without guarding against their replacement meanwhile."""
     description = json.loads((folder / _DESCRIPTION).read_text(encoding="utf-8-sig"))
     if description["format"] == 1:
         description = _from_format_1(description)
@@ -115,7 +121,11 @@ def _restore(folder: Path) -> Tagger:
 
 
 def _edition(folder: Path) -> tuple[Any, ...]:
-    """Differs after any step of a replacement that changes what is to be read."""
+    """The folder to read the model from, followed by the identity of its ``tagger.json``.
+
+    The value changes at any step of a replacement that changes what should be read. So if it is the same before and
+    after reading, the files that were read belong together.
+    """
     source = _source(folder)
     try:
         status = (source / _DESCRIPTION).stat()
@@ -125,11 +135,11 @@ def _edition(folder: Path) -> tuple[Any, ...]:
 
 
 def load_tagger(folder: str | Path) -> Tagger:
-    """The tagger that ``patterncrf fit`` wrote to a folder, on the CPU."""
+    """Load the tagger that ``patterncrf fit`` wrote to a folder, onto the CPU."""
     folder = Path(folder)
     if not (folder / _DESCRIPTION).is_file():
         raise InputError(f"{folder}: not a model folder: there is no {_DESCRIPTION} in it")
-    while True:  # again, if the model was replaced meanwhile
+    while True:  # read again if the model was replaced while it was being read
         edition = _edition(folder)
         try:
             tagger = _restore(edition[0])

@@ -1,4 +1,4 @@
-"""What a tagger's output layer scores and rules out."""
+"""Building a tagger's CRF layer from the training labels and the user's rules, and checking sentences against it."""
 
 from bisect import bisect_left
 from collections.abc import Sequence
@@ -20,11 +20,14 @@ from ..schemes import forbidden_pairs
 Tags = Sequence[str | None]
 
 _BATCH_TOKENS = 2**14
-_GAP = "\0"  # no file can hold it
+_GAP = "\0"  # stands for an unlabelled token; no file can hold this label
 
 
 def mine_patterns(rows: Sequence[Tags], labels: list[str], options: ModelOptions) -> PatternSet:
-    """The most frequent patterns. None reaches over an unlabelled token."""
+    """The most frequent label patterns of the rows, leaving out those that include an unlabelled token.
+
+    Unlabelled tokens are counted as an extra label, and the search widens until enough patterns lack that label.
+    """
     marked = [[_GAP if tag is None else tag for tag in row] for row in rows]
     budget = options.max_patterns
     while True:
@@ -44,6 +47,7 @@ def mine_patterns(rows: Sequence[Tags], labels: list[str], options: ModelOptions
 
 
 def _layer_arguments(labels: list[str], words: Sequence[Any], rules: dict[str, Sequence[str]]) -> dict[str, Any]:
+    """The arguments of ``PatternCRF`` for the mined ``words`` and the user's ``rules``, keyed by option name."""
     return {
         "patterns": PatternSet(labels, [*words, *map(Regex, rules.get("pattern", ()))]),
         "forbidden": list(map(Regex, rules.get("forbid", ()))),
@@ -54,7 +58,7 @@ def _layer_arguments(labels: list[str], words: Sequence[Any], rules: dict[str, S
 def labeller(
     encoder: nn.Module, width: int, rows: Sequence[Tags], labels: list[str], scheme: str | None, options: ModelOptions
 ) -> SequenceLabeller:
-    """The encoder under a layer with the patterns of the gold ``rows``, the scheme, and the user's rules."""
+    """Join the encoder to a layer with the frequent patterns of the gold ``rows``, the scheme and the user's rules."""
     words = list(mine_patterns(rows, labels, options))[len(labels) :]
     rules = {name: getattr(options, name) for name in RULES if getattr(options, name)}
     try:
@@ -68,7 +72,7 @@ def labeller(
 
 
 def _blame(labels: list[str], rules: dict[str, Sequence[str]]) -> InputError | None:
-    """The fault of the first expression that fails on its own."""
+    """An error that names the first of the user's expressions that is faulty by itself, or ``None`` if none is."""
     for name, text in ((name, text) for name, texts in rules.items() for text in texts):
         try:
             PatternCRF(**_layer_arguments(labels, (), {name: [text]}))
@@ -79,7 +83,7 @@ def _blame(labels: list[str], rules: dict[str, Sequence[str]]) -> InputError | N
 
 @torch.no_grad()
 def _are_possible(model: SequenceLabeller, rows: Sequence[Tags]) -> list[bool]:
-    """Whether the layer allows each row, with some labels in place of its ``None``."""
+    """For each row of labels, whether the layer's rules allow it. A ``None`` may stand for any label."""
     ids: dict[str | None, int] = {label: i for i, label in enumerate(model.labels)}
     possible, device = [True] * len(rows), model.projection.weight.device
     for batch in batches_by_length([len(row) for row in rows], _BATCH_TOKENS):
@@ -93,7 +97,7 @@ def _are_possible(model: SequenceLabeller, rows: Sequence[Tags]) -> list[bool]:
 
 
 def check_lengths(model: SequenceLabeller, sentences: Sequence[Block]) -> None:
-    """Raise for the first sentence that has no labelling at all."""
+    """Raise for the first sentence of a length for which the layer's rules allow no labelling."""
     lengths = sorted({len(sentence.tokens) for sentence in sentences} - {0})
     possible = dict(zip(lengths, _are_possible(model, [[None] * length for length in lengths]), strict=True))
     for sentence in sentences:
@@ -102,7 +106,7 @@ def check_lengths(model: SequenceLabeller, sentences: Sequence[Block]) -> None:
 
 
 def check_gold(model: SequenceLabeller, sentences: Sequence[Block]) -> None:
-    """Raise if gold labels break the layer's rules, at the first token from which no labelling can go on."""
+    """Raise if gold labels break the layer's rules. The error points at the first token that breaks them."""
     possible = _are_possible(model, [sentence.tags for sentence in sentences])
     if all(possible):
         return

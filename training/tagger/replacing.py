@@ -16,7 +16,7 @@ INCOMING = "incoming"
 
 @contextmanager
 def _scratch(folder: Path) -> Iterator[Path]:
-    """A free name on the same disk."""
+    """Yield an unused path beside the folder, so on the same disk, and afterwards delete whatever is there."""
     path = folder.with_name(f".{folder.name}.new-{uuid.uuid4().hex[:8]}")
     try:
         yield path
@@ -25,13 +25,14 @@ def _scratch(folder: Path) -> Iterator[Path]:
 
 
 def _flush(folder: Path) -> None:
+    """Force every file under the folder to disk, so that a crash after the rename cannot leave one incomplete."""
     for path in filter(Path.is_file, folder.rglob("*")):
         with path.open("r+b") as file:
             os.fsync(file.fileno())
 
 
 def _settle(folder: Path) -> None:
-    """Finish a replacement, if one has begun."""
+    """Finish a replacement, if one has begun: copy the files of ``incoming`` over the old ones, then remove it."""
     incoming = folder / INCOMING
     if not incoming.is_dir():
         return

@@ -25,7 +25,7 @@ BATCH_TOKENS = 2048
 
 
 class Tagger:
-    """Made by :func:`fit_tagger` or :func:`load_tagger`.
+    """A trained tagger for text, as :func:`fit_tagger` and :func:`load_tagger` return it.
 
     Attributes:
         model: The :class:`SequenceLabeller`. ``model.crf`` is the layer; ``model.to(device)`` moves the work;
@@ -69,14 +69,16 @@ class Tagger:
         return scores.compute() | ({"types": type_scores(predicted, gold, self.scheme)} if self.scheme else {})
 
     def _tag_blocks(self, blocks: Sequence[Block], confidence: bool) -> list[Prediction]:
+        """Tag sentences that were read from a file, so that an error can name the line."""
         try:
             return self.tag((block.tokens for block in blocks), confidence=confidence)
         except InputError:
-            check_lengths(self.model, blocks)  # the same fault, with its place in the file
+            check_lengths(self.model, blocks)  # raises the same fault, with its place in the file
             raise
 
     @staticmethod
     def _checked(sentence: Sequence[str]) -> list[str]:
+        """The sentence's tokens in Unicode NFC. Raises unless it is a list of strings that are not empty."""
         if isinstance(sentence, str) or not all(isinstance(token, str) for token in sentence):
             raise TypeError(f"a sentence is a list of strings, such as ['Hello', 'there']; got {sentence!r:.60}")
         if not all(sentence):
@@ -85,6 +87,7 @@ class Tagger:
 
     @torch.inference_mode()
     def _tag_batch(self, sentences: list[Sequence[str]], confidence: bool) -> list[Prediction]:
+        """Run the model on one batch of sentences, none of which may be empty."""
         device = self.model.projection.weight.device
         inputs = cast(BiLSTMEncoder, self.model.encoder).prepare(sentences)
         potentials = self.model({name: value.to(device) for name, value in inputs.items()})

@@ -1,4 +1,4 @@
-"""A Hugging Face encoder, read at the first piece of each word."""
+"""A Hugging Face model as a tagger's encoder. Each word is represented by its first subword, or piece."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ FILES = "encoder"
 
 
 def _transformers() -> Any:
+    """Import transformers, or raise an error that says how to install it."""
     try:
         import transformers
     except ImportError:
@@ -25,7 +26,7 @@ def _transformers() -> Any:
 
 
 def _words() -> Any:
-    """Imported late, since a BiLSTM needs no transformers."""
+    """The module that maps words to pieces. It is imported late, because a BiLSTM needs no transformers."""
     _transformers()
     from torch_patterncrf.hf import _words
 
@@ -33,8 +34,11 @@ def _words() -> Any:
 
 
 def _freeze_unused(model: Any, ids: Tensor) -> None:
-    """Such as BERT's pooler and XLNet's segment weights: they get no gradient, and DDP would wait for one."""
-    # One input reaches only some of a mixture's experts.
+    """Freeze the weights that the hidden states do not depend on, such as BERT's pooler or XLNet's segment weights.
+
+    They would get no gradient, and DDP would wait for one. ``ids`` is any input, which is run to find them.
+    """
+    # In a mixture of experts one input reaches only some of them, so their weights are never frozen.
     weights = [weight for name, weight in model.named_parameters() if weight.requires_grad and "expert" not in name]
     with torch.enable_grad():
         total = model(input_ids=ids, attention_mask=torch.ones_like(ids)).last_hidden_state.sum()
@@ -43,7 +47,7 @@ def _freeze_unused(model: Any, ids: Tensor) -> None:
 
 
 class TransformerEncoder(nn.Module):
-    """A sentence longer than the model's limit is read in overlapping windows, so no word is lost."""
+    """Encodes words with a pretrained model. A sentence past the model's limit is read in overlapping windows."""
 
     kind = "transformer"
 
@@ -56,6 +60,7 @@ class TransformerEncoder(nn.Module):
 
     @classmethod
     def from_pretrained(cls, name: str, dropout: float) -> TransformerEncoder:
+        """Load a model and its tokenizer by name or from a folder, and raise ``InputError`` if they are unusable."""
         transformers = _transformers()
 
         def refusal(what: str, error: Exception) -> InputError:
@@ -84,14 +89,20 @@ class TransformerEncoder(nn.Module):
         return encoder.train()
 
     def save(self, folder: Path) -> dict[str, Any]:
-        """Write the configuration and the tokenizer. The weights go with the rest of the tagger's."""
+        """Write the configuration and the tokenizer, and return the description that ``restore`` needs.
+
+        The weights are saved with the rest of the tagger's.
+        """
         self.pretrained.config.save_pretrained(folder / FILES)
         self.tokenizer.save_pretrained(folder / FILES)
         return {"generic_tokenizer": type(self.tokenizer) is _transformers().PreTrainedTokenizerFast}
 
     @classmethod
     def restore(cls, folder: Path, description: dict[str, Any]) -> TransformerEncoder:
-        """The tokenizer is neither checked nor adjusted: words must be cut as they were in training."""
+        """An encoder with new weights, built from what ``save`` wrote.
+
+        The tokenizer is neither checked nor adjusted, because words must be cut as they were in training.
+        """
         transformers = _transformers()
         local = {"local_files_only": True, "trust_remote_code": False}
         config = transformers.AutoConfig.from_pretrained(folder / FILES, **local)
@@ -102,7 +113,7 @@ class TransformerEncoder(nn.Module):
         return cls(transformers.AutoModel.from_config(config, trust_remote_code=False), tokenizer)
 
     def prepare(self, sentences: Sequence[Sequence[str]]) -> dict[str, Tensor]:
-        """The arguments of ``forward``."""
+        """The arguments of ``forward``: the padded windows of pieces, and where each word's first piece is."""
         windows, places = _words().cut_windows(self.tokenizer, sentences, self._window)
         rows = [torch.tensor(ids, dtype=torch.int64) for ids in windows["input_ids"]]
         width = max(1, *map(len, rows))
@@ -118,6 +129,10 @@ class TransformerEncoder(nn.Module):
         return {"ids": ids, "attention": attention, "pieces": torch.tensor(pieces)}
 
     def forward(self, ids: Tensor, attention: Tensor, pieces: Tensor) -> Tensor:
-        """``[batch, time, output_size]``; ``pieces`` is ``[batch, time]`` and indexes the flattened windows."""
+        """Encode a batch as ``[batch, time, output_size]``.
+
+        ``ids`` and ``attention`` are ``[windows, pieces]``. ``pieces`` is ``[batch, time]``, and holds the index of
+        each word's first piece in the flattened windows, or -1 if there is none.
+        """
         hidden = self.pretrained(input_ids=ids, attention_mask=attention).last_hidden_state.flatten(0, 1)
         return self.dropout(torch.where(pieces[..., None] >= 0, hidden[pieces], 0.0))
