@@ -45,7 +45,9 @@ class SequenceLabeller(nn.Module):
         self.potentials = potentials
         self.decoding = decoding
         self.labels = [str(label) for label in patterns.labels]
-        self.crf = PatternCRF(patterns, forbidden=tuple(forbidden), grammar=grammar)
+        # The layer warns about a bare tuple of single labels, so only a tuple may reach it as one.
+        forbidden = forbidden if isinstance(forbidden, tuple) else list(forbidden)
+        self.crf = PatternCRF(patterns, forbidden=forbidden, grammar=grammar)
         # The projection needs no bias, because the layer has a weight for each single label.
         self.projection = nn.Linear(width, patterns.num_labels, bias=False)
         self.pattern_projection = None
