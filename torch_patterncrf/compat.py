@@ -125,11 +125,7 @@ class CRF(nn.Module):
         chain = PatternSet.linear_chain(labels)
         if chain.num_labels != self.num_tags:
             raise ValueError(f"expected {self.num_tags} labels, one for each tag, got {chain.num_labels}")
-        extended = chain  # Its patterns are listed only if some join them: a large chain has millions.
-        if not (isinstance(patterns, PatternSet) and patterns == chain) and (
-            further := chain._encode_all("patterns", patterns)
-        ):
-            extended = PatternSet(chain.labels, map(chain._decode, dict.fromkeys([*chain._terms, *further])))
+        extended = _extended(chain, patterns)
         weight = self._weight().detach()
         crf = PatternCRF(extended, forbidden=forbidden, grammar=grammar, device=weight.device, dtype=weight.dtype)
         crf.weight = nn.Parameter(nn.functional.pad(weight, (0, len(extended) - len(chain))))
@@ -214,6 +210,17 @@ class CRF(nn.Module):
 _REPLACEABLE = {
     name: getattr(CRF, name) for name in ("_validate", "_compute_score", "_compute_normalizer", "_viterbi_decode")
 }
+
+
+def _extended(chain: PatternSet, patterns: Iterable[PatternLike | Regex]) -> PatternSet:
+    """A linear chain followed by the patterns that it lacks. The chain is listed only if there are any."""
+    if isinstance(patterns, PatternSet) and patterns._is_chain and set(patterns.labels) <= set(chain.labels):
+        return chain
+    further = [term for term in chain._encode_all("patterns", patterns) if chain._column(term) is None]
+    if not further:
+        return chain
+    chain._refuse_long_chain("further patterns")
+    return PatternSet(chain.labels, [*chain, *map(chain._decode, dict.fromkeys(further))])
 
 
 def _checked(reduction: str) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property, lru_cache
 from typing import Any
 
-from .._language import Acceptor, Grammar, Pattern, PatternLike, PatternSet, Regex, Term, Word, as_grammars, check_size
+from .._language import Acceptor, Grammar, Pattern, PatternLike, PatternSet, Regex, Term, Word, as_grammars
 from .._language.forms import rule_from_json, terms_from_json, to_json
 from .._runtime.derived import HasTables
 from .automaton import Automaton
@@ -48,7 +48,7 @@ class Structure(HasTables):
     @property
     def words(self) -> tuple[Word, ...]:
         """The patterns in column order, of a structure without rules."""
-        return self.patterns._terms  # type: ignore[return-value]
+        return tuple(self.patterns._terms)  # type: ignore[arg-type]
 
     def pattern(self, word: Word) -> Pattern:
         """A word in label names."""
@@ -61,7 +61,8 @@ class Structure(HasTables):
         return tuple(term for term in self.forbidden if not isinstance(term, Regex) or can_match(alphabet, term))
 
     def refuse_rules(self, who: str) -> None:
-        """For what only knows words."""
+        """Raise unless the model is a list of words, as the paper's algorithms need. ``who`` names the caller."""
+        self.patterns._refuse_long_chain(who)
         if self.has_rules:
             raise ValueError(
                 f"{who} is the paper's, which is about words: it takes no Regex and no grammar. "
@@ -83,8 +84,6 @@ class Structure(HasTables):
     def automaton(self) -> Automaton:
         patterns, scored = self.patterns, dict(self.patterns._expressions)
         if patterns._is_chain and not self.forbidden_words:
-            if self.has_rules:  # Or the chain's own tables would take gigabytes before the product is refused.
-                check_size(self.num_patterns, 2 * self.num_patterns)
             words = chain_automaton(self.num_labels)
         else:
             by_column = {column: term for column, term in enumerate(patterns._terms) if not isinstance(term, Regex)}
@@ -126,6 +125,8 @@ def structure_of(
         raise TypeError(f"patterns must be a PatternSet, got {type(patterns).__name__}")
     terms = tuple(dict.fromkeys(patterns._encode_all("forbidden", forbidden)))
     structure = Structure(patterns, terms, as_grammars(grammar), watched)
+    if structure.is_constrained:
+        patterns._refuse_long_chain("forbidden patterns or a grammar")
     structure = _alive.setdefault(structure.spec, structure)
     if structure.has_rules:
         _ = structure.automaton  # What is wrong with a rule is said now, and not at the first call.

@@ -1,6 +1,7 @@
 """Labels, patterns and sets of them as users write them. Nothing here knows of torch."""
 
 from .acceptors import Acceptor
+from .chain_columns import ChainColumns
 from .expressions import Regex
 from .forms import Grammar, Term, as_grammars
 from .label_rows import encode_row

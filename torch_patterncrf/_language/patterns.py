@@ -5,25 +5,23 @@ from __future__ import annotations
 import itertools
 import math
 import operator
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache, cached_property, partial
 from typing import Any, TypeAlias, overload
 
+from .chain_columns import ChainColumns
 from .expressions import Regex
 from .forms import Term, terms_from_json, to_json
 from .mining import encode_sequences, frequent_words
 from .names import Names
 from .words import (
-    END_SYMBOL,
     MAX_CHAIN_LABELS,
     MAX_PATTERNS,
-    START_SYMBOL,
     Alphabet,
     Label,
     Labels,
     Pattern,
     PatternLike,
-    Word,
     check_count,
     check_size,
     describe,
@@ -35,17 +33,13 @@ Item: TypeAlias = Pattern | Any
 _VERSIONS = 1, 2
 """Of ``to_dict``. Version 2 adds expressions and the short form of a chain, and is written only where they are."""
 _CHAIN = "linear_chain"
+_MAX_LISTED_LABELS = (math.isqrt(9 + 4 * MAX_PATTERNS) - 3) // 2
+"""The most labels ``D`` of a linear chain whose ``D * (D + 3)`` patterns are within ``MAX_PATTERNS``."""
 
 
 def sort_key(term: Term) -> tuple[Any, ...]:
     """Words by length and then in label order, and expressions after them."""
     return (math.inf, term.text) if isinstance(term, Regex) else (len(term), term)
-
-
-def _chain(count: int) -> Iterator[Word]:
-    labels = range(count)
-    pairs = (labels, labels), ([START_SYMBOL], labels), (labels, [END_SYMBOL])
-    return itertools.chain(zip(labels), *itertools.starmap(itertools.product, pairs))
 
 
 class PatternSet:
@@ -63,6 +57,9 @@ class PatternSet:
 
     def __init__(self, labels: Labels, patterns: Iterable[PatternLike | Regex] = ()) -> None:
         self._alphabet = alphabet = Alphabet(labels)
+        if isinstance(patterns, PatternSet) and patterns._is_chain and patterns.labels == alphabet.labels:
+            self._make_chain(alphabet)
+            return
         terms = self._encode_all("patterns", patterns)
         singles = [(label,) for label in range(len(alphabet.labels))]
         if isinstance(patterns, set | frozenset):
@@ -86,19 +83,38 @@ class PatternSet:
         self._fill(alphabet, terms)
 
     def _fill(self, alphabet: Alphabet, longer: Iterable[Term]) -> PatternSet:
-        self._alphabet, count = alphabet, len(alphabet.labels)
-        self._terms = terms = (*((label,) for label in range(count)), *longer)
-        self._expressions = {column: term for column, term in enumerate(terms) if isinstance(term, Regex)}
+        """Initialise this set with the single labels and then the ``longer`` terms, which the caller has checked."""
+        count = len(alphabet.labels)
+        terms = (*((label,) for label in range(count)), *longer)
         check_size(len(terms), sum(len(term) for term in terms if isinstance(term, tuple)))
-        self._size = len(terms)
-        self._is_chain = len(terms) == count * (count + 3) and all(map(operator.eq, terms, _chain(count)))
+        chain = ChainColumns(count)
+        if len(terms) == len(chain) and all(map(operator.eq, terms, chain)):
+            return self._make_chain(alphabet)
+        self._alphabet, self._is_chain = alphabet, False
+        self._terms: Sequence[Term] = terms
+        self._expressions = {column: term for column, term in enumerate(terms) if isinstance(term, Regex)}
         return self
 
-    @cached_property
-    def _terms(self) -> tuple[Term, ...]:
-        """In column order. Only a linear chain puts off listing them."""
-        check_size(len(self), 2 * len(self) - self.num_labels)
-        return tuple(_chain(self.num_labels))
+    def _make_chain(self, alphabet: Alphabet) -> PatternSet:
+        """Initialise this set as a linear chain, whose terms are computed when they are asked for."""
+        self._alphabet, self._is_chain = alphabet, True
+        self._terms, self._expressions = ChainColumns(len(alphabet.labels)), {}
+        return self
+
+    @property
+    def _is_long_chain(self) -> bool:
+        """Whether this is a linear chain with more patterns than a set may list."""
+        return len(self) > MAX_PATTERNS
+
+    def _refuse_long_chain(self, purpose: str) -> None:
+        """Raise if this is a chain too long to list. ``purpose`` names what needs the list, for the message."""
+        if self._is_long_chain:
+            raise ValueError(
+                f"a linear chain of {self.num_labels:,} labels is too large for {purpose}, as its {len(self):,} "
+                f"patterns would have to be listed. The limit for that is {MAX_PATTERNS:,} patterns, a chain of "
+                f"{_MAX_LISTED_LABELS:,} labels; a longer chain takes no further patterns, nothing forbidden and no "
+                "grammar. Use fewer labels, or keep only the frequent pairs with PatternSet.from_sequences"
+            )
 
     def _encode(self, pattern: PatternLike | Regex) -> Term:
         return pattern if isinstance(pattern, Regex) else self._alphabet.encode(pattern)
@@ -121,9 +137,7 @@ class PatternSet:
     @classmethod
     def linear_chain(cls, labels: Labels) -> PatternSet:
         """A first-order CRF: the single labels, every pair in row-major order, ``(START, a)``, then ``(a, END)``."""
-        chain = cls.__new__(cls)
-        chain._alphabet, chain._expressions, chain._is_chain = Alphabet(labels), {}, True
-        chain._size = chain.num_labels * (chain.num_labels + 3)
+        chain = cls.__new__(cls)._make_chain(Alphabet(labels))
         if chain.num_labels > MAX_CHAIN_LABELS:
             check_size(len(chain), 2 * len(chain))
         return chain
@@ -174,7 +188,7 @@ class PatternSet:
 
     def to_dict(self) -> dict[str, Any]:
         """A versioned form for JSON: the labels, and the longer patterns as label indices (START -1, END -2)."""
-        if len(self) > MAX_PATTERNS:
+        if self._is_long_chain:
             return self._to_short_dict()
         longer = list(map(to_json, self._terms[self.num_labels :]))
         return {"version": 2 if self._expressions else 1, "labels": list(self.labels), "patterns": longer}
@@ -204,15 +218,21 @@ class PatternSet:
         return len(self._alphabet.labels)
 
     @cached_property
-    def _columns(self) -> dict[Term, int]:
+    def _listed_columns(self) -> dict[Term, int]:
         return {term: column for column, term in enumerate(self._terms)}
+
+    def _column(self, term: Term) -> int | None:
+        """The column of a term, or ``None`` if the set does not hold it."""
+        if isinstance(self._terms, ChainColumns):
+            return None if isinstance(term, Regex) else self._terms.column(term)
+        return self._listed_columns.get(term)
 
     def index(self, pattern: PatternLike | Regex) -> int:
         """The column of a pattern; ``ValueError`` if it is not in the set."""
         term = self._encode(pattern)
-        if term not in self._columns:
+        if (column := self._column(term)) is None:
             raise ValueError(f"pattern {self._decode(term)!r} is not in the set")
-        return self._columns[term]
+        return column
 
     def describe(self, index: int) -> str:
         """Pattern ``index`` for people to read, such as ``<START> B-PER I-PER``, or the text of an expression."""
@@ -220,7 +240,7 @@ class PatternSet:
         return pattern.text if isinstance(pattern, Regex) else describe(pattern)
 
     def __len__(self) -> int:
-        return self._size
+        return len(self._terms)
 
     @overload
     def __getitem__(self, index: int) -> Item: ...
@@ -232,7 +252,7 @@ class PatternSet:
         return self._decode(self._terms[index])
 
     def __iter__(self) -> Iterator[Item]:
-        return map(self._decode, _chain(self.num_labels) if self._is_chain else self._terms)
+        return map(self._decode, self._terms)
 
     def __contains__(self, pattern: Any) -> bool:
         try:
@@ -249,7 +269,7 @@ class PatternSet:
 
     @cached_property
     def _hash(self) -> int:
-        return hash(self._size if self._is_chain else self._terms)
+        return hash(len(self) if self._is_chain else self._terms)
 
     def __hash__(self) -> int:
         return self._hash

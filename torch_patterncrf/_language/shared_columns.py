@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from .chain_columns import ChainColumns
 from .expressions import Regex
-from .forms import Term
 from .patterns import PatternSet
 from .words import END_SYMBOL, START_SYMBOL
 
@@ -44,30 +44,19 @@ def _shared(listed: PatternSet, other: PatternSet) -> Iterator[tuple[int, int]]:
             if not all(symbol in symbols for symbol in term):
                 continue
             term = tuple(symbols[symbol] for symbol in term)
-        found = _chain_column(other.num_labels, term) if other._is_chain else other._columns.get(term)
-        if found is not None:
+        if (found := other._column(term)) is not None:
             yield column, found
 
 
-def _chain_column(count: int, term: Term) -> int | None:
-    if isinstance(term, Regex) or len(term) > 2:
-        return None
-    if len(term) == 1:
-        return term[0]
-    first, second = term
-    if second == END_SYMBOL:
-        return count * (count + 2) + first
-    return count * (count + 1) + second if first == START_SYMBOL else count * (first + 1) + second
-
-
 def _between_chains(old: PatternSet, new: PatternSet) -> NDArray[np.int32]:
-    """A chain's columns are a table with one column per label, whose rows are: alone, after each label, first, last."""
-    count, alphabet = old.num_labels, old._alphabet
-    labels = np.array([alphabet.symbol(name) if name in alphabet else ABSENT for name in new.labels], np.int32)
-    rows = np.concatenate([[0], np.where(labels == ABSENT, ABSENT, 1 + labels), [count + 1, count + 2]]).astype(
-        np.int32
-    )
-    source = rows[:, None] * np.int32(count) + labels
-    source[rows == ABSENT] = ABSENT
-    source[:, labels == ABSENT] = ABSENT
-    return source.ravel()
+    """:func:`source_columns` for two linear chains, in array operations. Their columns fit in 32 bits."""
+    old_chain, new_chain = ChainColumns(old.num_labels), ChainColumns(new.num_labels)
+    shared = [name for name in new.labels if name in old._alphabet]
+    old_labels = np.array([old._alphabet.symbol(name) for name in shared], np.int32)
+    new_labels = np.array([new._alphabet.symbol(name) for name in shared], np.int32)
+    source = np.full(len(new), ABSENT, np.int32)
+    source[new_labels] = old_labels
+    source[new_chain.pair(new_labels[:, None], new_labels)] = old_chain.pair(old_labels[:, None], old_labels)
+    source[new_chain.opening(new_labels)] = old_chain.opening(old_labels)
+    source[new_chain.closing(new_labels)] = old_chain.closing(old_labels)
+    return source

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import itertools
 import math
+import weakref
+from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .._circuit import Structure, structure_of
 from .._inputs import Batch
-from .._language import IGNORE_INDEX, PatternSet, Regex
+from .._language import IGNORE_INDEX, PatternSet, Regex, source_columns
 from .._runtime.logspace import at_least_zero, is_moderate
 from .._runtime.modes import has_values
 from .posterior import Posterior, rank, score
@@ -44,8 +48,7 @@ def kl_divergence(first: Posterior, second: Posterior) -> Tensor:
     _check_comparable(first.batch, second.batch)
     other = second.batch
     if first.batch.structure is not other.structure:
-        union = first.batch.structure.table(_union, other.structure)
-        first, other = Posterior(_lifted(first.batch, union)), _lifted(other, union)
+        first, other = _over_shared_columns(first, other)
     log_z, other_log_z = first.log_z(), second.log_z()
     own = _mean_score(first, first.batch, log_z.dtype) - log_z
     result = own - (_mean_score(first, other, log_z.dtype) - other_log_z)
@@ -74,9 +77,80 @@ def _check_comparable(first: Batch, second: Batch) -> None:
         )
 
 
+class _Lifting(NamedTuple):
+    """Where the scores of one structure go among the columns of a union."""
+
+    columns: NDArray[np.int64]
+    """``[patterns]``: the union's column for each of the structure's own."""
+    banned: NDArray[np.int64]
+    """The union's columns that get a weight of ``-inf``: what the structure rules out and the union does not."""
+
+
+class _Comparison(NamedTuple):
+    """What the divergence between two structures needs at every call."""
+
+    union: Structure | None
+    """``None`` if one of the two is the union itself: to hold that one here would keep it alive."""
+    first: _Lifting | None
+    """``None`` if the first structure is the union."""
+    second: _Lifting | None
+    """``None`` if the second structure is the union."""
+    partner: weakref.ref[Structure]
+    """The second structure. The callback of this reference removes the comparison."""
+
+
+def _comparisons(first: Structure) -> dict[str, _Comparison]:
+    """A structure's comparisons, by the partner's ``spec``. Each lasts until either of the two is freed.
+
+    It is no ``WeakKeyDictionary`` because the guards of ``torch.compile`` cannot follow one.
+    """
+    return {}
+
+
+def _compare(first: Structure, second: Structure) -> _Comparison:
+    """Build the union of two structures, and arrange for the first to forget it when the second is freed."""
+    owner, key = weakref.ref(first), second.spec
+
+    def forget(_: object) -> None:
+        if (structure := owner()) is not None:
+            structure.table(_comparisons).pop(key, None)
+
+    union = _union(first, second)
+    held = None if union is first or union is second else union
+    return _Comparison(held, _lifting(first, union), _lifting(second, union), weakref.ref(second, forget))
+
+
+def _over_shared_columns(first: Posterior, second: Batch) -> tuple[Posterior, Batch]:
+    """Both sides of a divergence, restated in the columns of one structure."""
+    own, other = first.batch.structure, second.structure
+    comparisons = own.table(_comparisons)
+    if other.spec not in comparisons:
+        comparisons[other.spec] = _compare(own, other)
+    comparison = comparisons[other.spec]
+    union, own_lifting, other_lifting = comparison.union, comparison.first, comparison.second
+    if union is None:
+        union = own if own_lifting is None else other
+    if own_lifting is not None:
+        first = Posterior(_lifted(first.batch, union, own_lifting))
+    if other_lifting is not None:
+        second = _lifted(second, union, other_lifting)
+    return first, second
+
+
 def _union(first: Structure, second: Structure) -> Structure:
-    """The first structure, with a column for all that the second scores or forbids, and a last one for its grammars."""
-    terms = dict.fromkeys(first.patterns._terms + second.patterns._terms + second.bans)
+    """A structure in whose columns the distributions of both can be written.
+
+    It has the rules of the first, and a column for each pattern that either scores or that the second forbids. It
+    watches the grammars that only the second has. A chain too long to list cannot grow, so it is its own union.
+    """
+    for chain, other in (first, second), (second, first):
+        if chain.patterns._is_long_chain:
+            if other.grammars or any(
+                chain.patterns._column(term) is None for term in (*other.patterns._terms, *other.bans)
+            ):
+                chain.patterns._refuse_long_chain("a KL divergence with a layer that has other patterns or a grammar")
+            return chain
+    terms = dict.fromkeys([*first.patterns._terms, *second.patterns._terms, *second.bans])
     watched = tuple(rule for rule in second.grammars if rule not in first.grammars)
     if watched:
         # It only says where the column is read, and must differ from the other expressions.
@@ -85,19 +159,29 @@ def _union(first: Structure, second: Structure) -> Structure:
     return structure_of(patterns, map(patterns._decode, first.forbidden), first.grammars, watched)
 
 
-def _lifted(batch: Batch, union: Structure) -> Batch:
-    """The same scores in the union's columns, with ``-inf`` weights for what the union does not rule out."""
-    structure, potentials, columns = batch.structure, batch.potentials, union.patterns._columns
-    index = torch.tensor([columns[term] for term in structure.patterns._terms], device=potentials.device)
+def _lifting(structure: Structure, union: Structure) -> _Lifting | None:
+    """How to restate a structure's scores in a union's columns; ``None`` if it is that union."""
+    if structure is union:
+        return None
+    banned = [union.patterns._column(term) for term in set(structure.bans) - set(union.forbidden)]
+    if set(structure.grammars) - set(union.grammars):
+        banned.append(union.num_patterns - 1)
+    return _Lifting(source_columns(union.patterns, structure.patterns).astype(np.int64), np.array(banned, np.int64))
+
+
+def _lifted(batch: Batch, union: Structure, lifting: _Lifting) -> Batch:
+    """The same distribution as the batch's, written in the union's columns."""
+    potentials = batch.potentials
+    columns, banned = (torch.tensor(array, device=potentials.device) for array in lifting)
     weight = potentials.new_zeros(union.num_patterns)
     if batch.weight is not None:
-        weight = weight.index_copy(0, index, batch.weight)
-    banned = [columns[term] for term in set(structure.bans) - set(union.forbidden)]
-    banned += [union.num_patterns - 1] * bool(set(structure.grammars) - set(union.grammars))
-    weight = weight.index_fill(0, index.new_tensor(banned), -math.inf)
+        weight = weight.index_copy(0, columns, batch.weight)
+    weight = weight.index_fill(0, banned, -math.inf)
     if batch.is_wide():
-        potentials = potentials.new_zeros(*potentials.shape[:2], union.num_patterns).index_copy(2, index, potentials)
-    backend = "torch" if batch.backend == "ring" and union.has_rules else batch.backend
+        potentials = potentials.new_zeros(*potentials.shape[:2], union.num_patterns).index_copy(2, columns, potentials)
+    backend = batch.backend
+    if backend == "ring" and (union.has_rules or union.patterns._is_long_chain):
+        backend = "torch"
     return batch._replace(structure=union, potentials=potentials, weight=weight, backend=backend)
 
 

@@ -18,7 +18,6 @@ from torch import Tensor
 
 from .._circuit import Structure
 from .._language import Regex
-from .._language.words import MAX_PATTERNS
 
 _VERSION = 1
 _LAYOUT = struct.Struct("<BII8s8s8s8s")
@@ -34,13 +33,13 @@ _CAUSES = (
 
 def _fields(structure: Structure) -> tuple[Any, ...]:
     patterns = structure.patterns
-    if len(patterns) > MAX_PATTERNS:
+    terms: list[Any]
+    if patterns._is_long_chain:
         terms = ordered = ["linear_chain"]
     else:
-        terms = [term.text if isinstance(term, Regex) else term for term in patterns._terms]  # type: ignore[misc]
-        ordered = sorted(term for term in terms if isinstance(term, tuple)) + sorted(
-            term for term in terms if isinstance(term, str)
-        )
+        terms = [term.text if isinstance(term, Regex) else term for term in patterns._terms]
+        words = sorted(term for term in terms if isinstance(term, tuple))
+        ordered = words + sorted(term for term in terms if isinstance(term, str))
     lists = sorted(patterns.labels, key=json.dumps), patterns.labels, ordered, terms
     digests = (hashlib.sha256(json.dumps(items, separators=(",", ":")).encode()).digest()[:8] for items in lists)
     return structure.num_labels, structure.num_patterns, *digests
