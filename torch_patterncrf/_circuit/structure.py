@@ -8,6 +8,8 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property, lru_cache
 from typing import Any
 
+import numpy as np
+
 from .._language import Acceptor, Grammar, Pattern, PatternLike, PatternSet, Regex, Term, Word, as_grammars
 from .._language.forms import rule_from_json, terms_from_json, to_json
 from .._runtime.derived import HasTables
@@ -20,21 +22,38 @@ from .words_and_rules import ProductTooLargeError, product
 
 Rules = tuple[Regex | Acceptor, ...]
 
+_WATCHED = "watched_in_own_column"
+"""The key of the watched grammars in a ``spec``."""
+_WATCHED_IN_LAST_PATTERN = "watched"
+"""That key in the programs that release 0.1 exported, whose last pattern only stands in for the watch column."""
+
 
 class Structure(HasTables):
-    """Immutable, and shared by equal models.
+    """What a layer scores and rules out, with the automaton and the circuit that are built from that on first use.
+
+    A structure is immutable, and equal models share one: get it from :func:`structure_of`.
 
     Attributes:
-        watched: Grammars that are not enforced. The last column scores at the end of a row that breaks one.
+        patterns: What is scored.
+        forbidden: The words and expressions that may occur nowhere in a row.
+        grammars: The rules that every row must match as a whole.
+        watched: Grammars that are not enforced. A KL divergence watches those of its second distribution.
+        watch_column: With watched grammars, one more column after those of the patterns, and otherwise ``None``. It
+            scores at the last step of each row that breaks a watched grammar.
+        num_patterns: The number of columns, with the watch column if there is one.
+        is_constrained: Whether anything is forbidden or there is a grammar.
+        has_rules: Whether the model has an expression or an acceptor, and so is more than a list of words.
         spec: The whole definition as text, which is how it travels in pickles and in compiled and exported graphs.
     """
 
     def __init__(self, patterns: PatternSet, forbidden: tuple[Term, ...], grammars: Rules, watched: Rules) -> None:
         self.patterns, self.forbidden, self.grammars, self.watched = patterns, forbidden, grammars, watched
-        self.num_labels, self.num_patterns = patterns.num_labels, len(patterns)
+        self.watch_column = len(patterns) if watched else None
+        self.num_labels, self.num_patterns = patterns.num_labels, len(patterns) + bool(watched)
         self.forbidden_words = tuple(term for term in forbidden if not isinstance(term, Regex))
         self.is_constrained = bool(forbidden or grammars)
-        self.has_rules = bool(patterns._expressions or grammars) or len(self.forbidden_words) < len(forbidden)
+        forbids_expressions = len(self.forbidden_words) < len(forbidden)
+        self.has_rules = bool(patterns._expressions or forbids_expressions or grammars or watched)
         self.spec = json.dumps({**patterns._to_short_dict(), **self.rules_to_dict()}, separators=(",", ":"))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Structure:
@@ -42,7 +61,7 @@ class Structure(HasTables):
 
     def rules_to_dict(self) -> dict[str, Any]:
         """For JSON. The inverse is :func:`structure_from_dict`."""
-        rules = {"forbidden": self.forbidden, "grammar": self.grammars, "watched": self.watched}
+        rules = {"forbidden": self.forbidden, "grammar": self.grammars, _WATCHED: self.watched}
         return {name: list(map(to_json, given)) for name, given in rules.items() if given or name == "forbidden"}
 
     @property
@@ -71,18 +90,26 @@ class Structure(HasTables):
 
     @cached_property
     def fit(self) -> Fit:
+        """The steps at which each column is read."""
         patterns = self.patterns
         if patterns._is_chain:
-            return chain_fit(self.num_labels)
-        fit = word_fit([(0,) if isinstance(term, Regex) else term for term in patterns._terms])
+            fit = chain_fit(self.num_labels)
+        else:
+            # A single label stands in for each expression, until the loop below writes the expression's own fit.
+            fit = word_fit([(0,) if isinstance(term, Regex) else term for term in patterns._terms])
         for column, regex in patterns._expressions.items():
             fit.first[column], last, fit.closes[column] = regex_fit(patterns._alphabet, regex)
             fit.last[column] = ANY_STEP if last is None else last
+        if self.watch_column is not None:  # It is read at the last step of a row of any length.
+            fit = Fit(
+                np.append(fit.first, np.int32(0)), np.append(fit.last, np.int32(ANY_STEP)), np.append(fit.closes, True)
+            )
         return fit
 
     @cached_property
     def automaton(self) -> Automaton:
-        patterns, scored = self.patterns, dict(self.patterns._expressions)
+        """The automaton of the words, times the machine of the rules if there are any."""
+        patterns, scored = self.patterns, self.patterns._expressions
         if patterns._is_chain and not self.forbidden_words:
             words = chain_automaton(self.num_labels)
         else:
@@ -91,12 +118,13 @@ class Structure(HasTables):
         if not self.has_rules:
             return words
 
-        watched = {scored.popitem()[0]: self.watched} if self.watched else {}
+        watched = {} if self.watch_column is None else {self.watch_column: self.watched}
         banned = [term for term in self.forbidden if isinstance(term, Regex)]
         machine = rule_machine(patterns._alphabet, scored, banned, self.grammars, watched)
-        # Only now: the fit compiles each expression alone, under no limit on their work together.
-        closing = [column for column in patterns._expressions if self.fit.closes[column]]
-        others = [column for column in patterns._expressions if not self.fit.closes[column]]
+        # The fit is first read here, after rule_machine has limited the work of all the expressions together.
+        # Read earlier, it would compile each of them under a limit of its own.
+        closing = [column for column in [*scored, *watched] if self.fit.closes[column]]
+        others = [column for column in scored if not self.fit.closes[column]]
         try:
             return product(words, machine, others, closing)
         except ProductTooLargeError as limit:
@@ -112,6 +140,7 @@ class Structure(HasTables):
 
 
 _alive: weakref.WeakValueDictionary[str, Structure] = weakref.WeakValueDictionary()
+"""Every structure that is in use, by its ``spec``. This keeps none of them alive."""
 
 
 def structure_of(
@@ -135,14 +164,27 @@ def structure_of(
 
 def structure_from_dict(patterns: PatternSet, rules: Mapping[str, Any]) -> Structure:
     """From what :meth:`Structure.rules_to_dict` gave."""
-    grammars, watched = (tuple(map(rule_from_json, rules.get(name, ()))) for name in ("grammar", "watched"))
+    grammars, watched = (tuple(map(rule_from_json, rules.get(name, ()))) for name in ("grammar", _WATCHED))
     return structure_of(patterns, terms_from_json(patterns._alphabet, rules["forbidden"]), grammars, watched)
 
 
-@lru_cache(maxsize=8)  # An exported program has no layer to keep its structure alive.
-def structure_from_spec(spec: str) -> Structure:
-    """The structure with the given :attr:`Structure.spec`."""
+def restore_structure(spec: str) -> Structure:
+    """The structure with the given :attr:`Structure.spec`, for a caller that will hold it, such as a loaded layer."""
     if (structure := _alive.get(spec)) is not None:
         return structure
     data = json.loads(spec)
+    if _WATCHED_IN_LAST_PATTERN in data:
+        data[_WATCHED] = data.pop(_WATCHED_IN_LAST_PATTERN)
+        data["patterns"].pop()
     return structure_from_dict(PatternSet.from_dict(data), data)
+
+
+# A program that is loaded without its layer holds only the text, and nothing tells us when it is freed. Rebuilding
+# at every call would take up to seconds, so the last few structures that no layer held are kept.
+_kept_for_programs = lru_cache(maxsize=8)(restore_structure)
+
+
+def structure_from_spec(spec: str) -> Structure:
+    """The structure with the given :attr:`Structure.spec`, for an operator in a compiled or exported graph."""
+    structure = _alive.get(spec)
+    return _kept_for_programs(spec) if structure is None else structure

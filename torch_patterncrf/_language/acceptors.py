@@ -24,7 +24,7 @@ class Acceptor:
         final: The states in which a row may end.
     """
 
-    __slots__ = ("_arcs", "_final", "_start")
+    __slots__ = ("__weakref__", "_arcs", "_final", "_start")
 
     def __init__(
         self, arcs: Iterable[tuple[Hashable, Label, Hashable]], start: Hashable, final: Iterable[Hashable]

@@ -16,7 +16,7 @@ class Regex:
         ValueError: If the syntax is wrong. The labels are checked where the expression is used.
     """
 
-    __slots__ = ("_text", "_tree")
+    __slots__ = ("__weakref__", "_text", "_tree")
 
     def __init__(self, text: str) -> None:
         if not isinstance(text, str):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
+import weakref
 from collections.abc import Callable
 
 from .syntax import Atom, Name, Node, Range, atoms, error_at
@@ -32,7 +33,7 @@ class Names:
     """Resolves the atoms of expressions. ``spend`` is told of the work, in steps of Python, before it is done."""
 
     def __init__(self, alphabet: Alphabet) -> None:
-        self._alphabet = alphabet
+        self._in_order = alphabet.labels  # Not the alphabet itself, which names_of must be able to free.
         self._labels: dict[str, list[int]] = {}
         for index, label in enumerate(alphabet.labels):
             self._labels.setdefault(str(label), []).append(index)
@@ -102,10 +103,20 @@ class Names:
         return [label for name, labels in self._labels.items() if holds(name) for label in labels]
 
     def _unknown(self, problem: str) -> ValueError:
-        labels = self._alphabet.labels
+        labels = self._in_order
         known = ", ".join(map(repr, labels[:20])) + (", ..." if len(labels) > 20 else "")
         hint = " (longer names are written <name>)" if any(len(name) > 1 for name in self._labels) else ""
         return ValueError(f"{problem}; the labels are {known}{hint}")
+
+
+_names_by_alphabet: weakref.WeakKeyDictionary[Alphabet, Names] = weakref.WeakKeyDictionary()
+
+
+def names_of(alphabet: Alphabet) -> Names:
+    """The alphabet's :class:`Names`, which are built once for all its expressions and are freed with it."""
+    if alphabet not in _names_by_alphabet:
+        _names_by_alphabet[alphabet] = Names(alphabet)
+    return _names_by_alphabet[alphabet]
 
 
 def _backtracking(text: str, length: int) -> int:

@@ -6,14 +6,14 @@ import itertools
 import math
 import operator
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cache, cached_property, partial
+from functools import cached_property
 from typing import Any, TypeAlias, overload
 
 from .chain_columns import ChainColumns
 from .expressions import Regex
 from .forms import Term, terms_from_json, to_json
 from .mining import encode_sequences, frequent_words
-from .names import Names
+from .names import names_of
 from .words import (
     MAX_CHAIN_LABELS,
     MAX_PATTERNS,
@@ -67,10 +67,9 @@ class PatternSet:
         if terms[: len(singles)] == singles:
             terms = terms[len(singles) :]
         seen: set[Term] = set()
-        names = cache(partial(Names, alphabet))
         for term in terms:
             if isinstance(term, Regex):
-                names().check(term.text, term._tree)
+                names_of(alphabet).check(term.text, term._tree)
                 term._refuse_empty("scored")
             elif len(term) == 1:
                 raise ValueError(

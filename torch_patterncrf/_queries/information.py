@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import weakref
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from .._circuit import Structure, structure_of
 from .._inputs import Batch
-from .._language import IGNORE_INDEX, PatternSet, Regex, source_columns
+from .._language import IGNORE_INDEX, PatternSet, source_columns
 from .._runtime.logspace import at_least_zero, is_moderate
 from .._runtime.modes import has_values
 from .posterior import Posterior, rank, score
@@ -78,11 +75,14 @@ def _check_comparable(first: Batch, second: Batch) -> None:
 
 
 class _Lifting(NamedTuple):
-    """Where the scores of one structure go among the columns of a union."""
+    """Where the scores of one structure go among the columns of a union.
 
-    columns: NDArray[np.int64]
+    The fields are lists because a tracer takes those for constants, and would take arrays for inputs.
+    """
+
+    columns: list[int]
     """``[patterns]``: the union's column for each of the structure's own."""
-    banned: NDArray[np.int64]
+    banned: list[int]
     """The union's columns that get a weight of ``-inf``: what the structure rules out and the union does not."""
 
 
@@ -152,9 +152,6 @@ def _union(first: Structure, second: Structure) -> Structure:
             return chain
     terms = dict.fromkeys([*first.patterns._terms, *second.patterns._terms, *second.bans])
     watched = tuple(rule for rule in second.grammars if rule not in first.grammars)
-    if watched:
-        # It only says where the column is read, and must differ from the other expressions.
-        terms[next(regex for pad in itertools.count() if (regex := Regex(".$" + " " * pad)) not in terms)] = None
     patterns = PatternSet(first.patterns.labels, map(first.patterns._decode, terms))
     return structure_of(patterns, map(patterns._decode, first.forbidden), first.grammars, watched)
 
@@ -163,16 +160,18 @@ def _lifting(structure: Structure, union: Structure) -> _Lifting | None:
     """How to restate a structure's scores in a union's columns; ``None`` if it is that union."""
     if structure is union:
         return None
-    banned = [union.patterns._column(term) for term in set(structure.bans) - set(union.forbidden)]
+    unenforced = set(structure.bans) - set(union.forbidden)
+    banned = [union.patterns.index(union.patterns._decode(term)) for term in unenforced]
     if set(structure.grammars) - set(union.grammars):
-        banned.append(union.num_patterns - 1)
-    return _Lifting(source_columns(union.patterns, structure.patterns).astype(np.int64), np.array(banned, np.int64))
+        assert union.watch_column is not None
+        banned.append(union.watch_column)
+    return _Lifting(source_columns(union.patterns, structure.patterns).tolist(), banned)
 
 
 def _lifted(batch: Batch, union: Structure, lifting: _Lifting) -> Batch:
     """The same distribution as the batch's, written in the union's columns."""
     potentials = batch.potentials
-    columns, banned = (torch.tensor(array, device=potentials.device) for array in lifting)
+    columns, banned = (torch.tensor(part, dtype=torch.int64, device=potentials.device) for part in lifting)
     weight = potentials.new_zeros(union.num_patterns)
     if batch.weight is not None:
         weight = weight.index_copy(0, columns, batch.weight)

@@ -10,7 +10,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from .._circuit import Structure, structure_from_spec
+from .._circuit import Structure, restore_structure
 from .._inputs import Batch
 from .._language import Acceptor, Anchor, PatternSet, Regex
 from .._queries import Posterior
@@ -31,7 +31,7 @@ _RESTORERS: dict[str, Any] = {
     "patterns": PatternSet.from_dict,
     "regex": Regex,
     "acceptor": Acceptor,
-    "structure": structure_from_spec,
+    "structure": restore_structure,
     "batch": Batch,
     "posterior": Posterior,
 }
@@ -45,6 +45,6 @@ copyreg.pickle(Posterior, lambda posterior: (restore, ("posterior", posterior.ba
 
 _module("torch_patterncrf.words", Anchor=Anchor)
 _module("torch_patterncrf.patterns", PatternSet=PatternSet)
-_module("torch_patterncrf.structure", structure_from_spec=structure_from_spec)
+_module("torch_patterncrf.structure", structure_from_spec=restore_structure)
 _module("torch_patterncrf.batch", Batch=Batch)
 _module("torch_patterncrf.queries", Posterior=lambda backend, batch: Posterior(batch._replace(backend=backend)))

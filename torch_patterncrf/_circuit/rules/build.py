@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+import weakref
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
 from types import MappingProxyType
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._language.acceptors import Acceptor
 from ..._language.expressions import Regex
-from ..._language.names import Names
-from ..._language.words import Alphabet
+from ..._language.names import names_of
+from ..._language.words import Alphabet, Label
 from .machine import MAX_WORK, NONE, Budget, Machine, Table, TooLargeError, can_reach
 from .minimal import minimise
 from .nfa import from_acceptor, from_regex
@@ -24,10 +24,20 @@ from .subsets import Role, determinise
 Rule: TypeAlias = Regex | Acceptor
 
 _STEPS_PER_RULE = 500
-_MAX_CACHED = 1024
-_cache: dict[Hashable, tuple[Machine, int]] = {}
-"""The machines of single rules and the steps that they took, which are charged again so that the limit stays put."""
-_names = lru_cache(maxsize=1)(Names)
+
+
+class _Compiled(NamedTuple):
+    """The machine of one rule in one role, over some labels."""
+
+    labels: tuple[Label, ...]
+    machine: Machine
+    work: int
+    """What it took to build. Each use is charged that again, so that the cache never changes what is refused."""
+
+
+# A layer asks for a rule's machine several times: for its automaton, its fit, its errors and its divergences. A rule
+# keeps at most one machine for each role, the budget has bounded each, and they are freed with the rule.
+_compiled: weakref.WeakKeyDictionary[Rule, dict[Role, _Compiled]] = weakref.WeakKeyDictionary()
 
 
 def rule_machine(
@@ -110,20 +120,18 @@ def _longest_path(target: Table, within: NDArray[np.bool_]) -> int | None:
 
 def _single(alphabet: Alphabet, rule: Rule, role: Role, budget: Budget) -> Machine:
     """The machine of one rule, from the cache if it is there."""
-    key, before = (alphabet.labels, rule, role), budget.spent
-    if cached := _cache.get(key):
-        budget.spend(cached[1])
-        return cached[0]
+    by_role, before = _compiled.setdefault(rule, {}), budget.spent
+    cached = by_role.get(role)
+    if cached is not None and cached.labels == alphabet.labels:
+        budget.spend(cached.work)
+        return cached.machine
     try:
         machine = _compile(alphabet, rule, role, budget)
     except TooLargeError as error:
         if before > MAX_WORK // 2 and budget.spent > MAX_WORK:
             raise  # The rules before it took most of the work.
         raise _too_large([rule], error) from None
-    held = sum(kept.target.size + steps for kept, steps in list(_cache.values()))
-    if len(_cache) >= _MAX_CACHED or held > MAX_WORK:
-        _cache.clear()
-    _cache[key] = machine, budget.spent - before
+    by_role[role] = _Compiled(alphabet.labels, machine, budget.spent - before)
     return machine
 
 
@@ -134,7 +142,7 @@ def _compile(alphabet: Alphabet, rule: Rule, role: Role, budget: Budget) -> Mach
     else:
         if role is not Role.GRAMMAR:
             rule._refuse_empty(role.value)
-        nfa = from_regex(_names(alphabet), rule, budget, search=role is not Role.GRAMMAR)
+        nfa = from_regex(names_of(alphabet), rule, budget, search=role is not Role.GRAMMAR)
     machine = determinise(nfa, len(alphabet.labels), role)
     if role is Role.SCORED and not (machine.output.any() or machine.closing.any()):
         raise ValueError(f"the scored {describe_rules([rule])} can never match")
