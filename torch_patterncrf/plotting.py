@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from ._language import PatternLike, Regex
+from ._language import PatternLike, Regex, warn_of_bare_pattern
 from .distribution import PatternDistribution
 
 if TYPE_CHECKING:
@@ -38,6 +38,7 @@ def plot_marginals(
     known, (rows,), (time,) = distribution.patterns, distribution.batch_shape, distribution.event_shape
     if not 0 <= row < rows:
         raise ValueError(f"row must be from 0 to {rows - 1}, got {row}")
+    warn_of_bare_pattern(known._alphabet, "patterns", patterns)
     columns = [*range(known.num_labels), *map(known.index, patterns)]
     single = PatternDistribution(distribution._batch.rows(slice(row, row + 1)))
     with torch.no_grad():

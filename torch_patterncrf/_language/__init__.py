@@ -3,7 +3,7 @@
 from .acceptors import Acceptor
 from .chain_columns import ChainColumns
 from .expressions import Regex
-from .forms import Grammar, Term, as_grammars
+from .forms import Grammar, Term, as_grammars, warn_of_bare_pattern
 from .label_rows import encode_row
 from .names import literal
 from .patterns import Item, PatternSet

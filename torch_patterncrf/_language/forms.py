@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Set
+from types import FrameType
 from typing import Any, TypeAlias
 
 from .acceptors import Acceptor
 from .expressions import Regex
-from .words import END_SYMBOL, Alphabet, Pattern, Word
+from .words import END_SYMBOL, Alphabet, Anchor, Pattern, Word, as_python
 
 Term: TypeAlias = Word | Regex
 """What a column scores, or a layer forbids."""
@@ -28,6 +31,44 @@ def as_grammars(grammar: Grammar | None) -> tuple[Regex | Acceptor, ...]:
             raise TypeError(f"grammar must be a string, a Regex, an Acceptor or a list of these, got {rule!r:.100}")
     rules = dict.fromkeys(Regex(rule) if isinstance(rule, str) else rule for rule in given)
     return tuple(sorted(rules, key=repr) if isinstance(grammar, Set) else rules)
+
+
+def warn_of_bare_pattern(alphabet: Alphabet, name: str, given: object) -> None:
+    """Warn if the argument ``name``, which takes a list of patterns, looks like one pattern without its list.
+
+    A tuple of single labels is a valid list of one-label patterns, and is still read as that.
+    """
+    if not isinstance(given, tuple) or len(given) < 2:
+        return
+    if not all(isinstance(item, str | int | Anchor) and item in alphabet for item in map(as_python, given)):
+        return
+    labels = tuple(map(as_python, given))
+    meaning = ", so each of these labels is forbidden everywhere" if name == "forbidden" else ""
+    warnings.warn(
+        f"{name}={_shortened(labels)} is read as {len(labels)} patterns of one label each{meaning}. For one pattern, "
+        f"put it in a list: {name}={_shortened([labels])}. For single labels, write a list and not a tuple: "
+        f"{name}={_shortened(list(labels))}",
+        UserWarning,
+        stacklevel=_level_of_user(),
+    )
+
+
+def _shortened(value: object) -> str:
+    text = repr(value)
+    return text if len(text) <= 200 else f"{text[:150]} ... {text[-40:]}"
+
+
+def _level_of_user() -> int:
+    """The ``stacklevel`` at which a warning from this function's caller names the user's line.
+
+    The public functions reach it at different depths, and some through the decorators of torch.
+    """
+    ours = __name__.partition(".")[0], "torch"
+    frame: FrameType | None = sys._getframe(1)
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def to_json(item: Term | Acceptor) -> Any:

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, overload
 
 from .chain_columns import ChainColumns
 from .expressions import Regex
-from .forms import Term, terms_from_json, to_json
+from .forms import Term, terms_from_json, to_json, warn_of_bare_pattern
 from .mining import encode_sequences, frequent_words
 from .names import names_of
 from .words import (
@@ -126,6 +126,7 @@ class PatternSet:
         if isinstance(patterns, str) or not isinstance(patterns, Iterable):
             raise TypeError(f"{name} must be a list of patterns, got {patterns!r}")
         check_size(operator.length_hint(patterns), 0)
+        warn_of_bare_pattern(self._alphabet, name, patterns)
         terms, symbols = [], 0
         for pattern in patterns:
             terms.append(term := self._encode(pattern))
