@@ -59,4 +59,5 @@ class Automaton(NamedTuple):
 
     def runs(self, states: Indices | int, labels: Indices | int) -> Indices:
         """The run that each state takes on reading each label."""
-        return np.asarray(np.searchsorted(self.run_key, labels * self.num_states + states, side="right") - 1)
+        keys = labels * self.num_states + states
+        return np.asarray(np.searchsorted(self.run_key, keys, side="right") - 1, np.int64)

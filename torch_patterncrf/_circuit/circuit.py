@@ -42,8 +42,8 @@ class Circuit(HasTables):
         arcs_into = np.bincount(target, minlength=automaton.num_states)
         states = np.flatnonzero(automaton.live & (automaton.state_label >= 0))
         states = np.append(automaton.start, states[np.argsort(arcs_into[states], kind="stable")])
-        slot = np.arange(automaton.num_states + len(gates)) + len(states) - automaton.num_states
-        slot[states] = np.arange(len(states))
+        slot = np.arange(automaton.num_states + len(gates), dtype=np.int64) + len(states) - automaton.num_states
+        slot[states] = np.arange(len(states), dtype=np.int64)
         self.num_states, self.num_slots = len(states), len(states) + len(gates)
         source = slot[source]
         order = np.argsort(slot[target] * self.num_slots + source, kind="stable")
@@ -51,14 +51,14 @@ class Circuit(HasTables):
         self.state_label: Indices = automaton.state_label[states].clip(min=0)
         self.state_closing: Indices = np.append(EMPTY, automaton.closing[states[1:]])
         self.gates: Indices = slot[gates]
-        self.arc_start: Indices = np.append(0, np.cumsum(arcs_into[states]))
+        self.arc_start: Indices = np.append(0, np.cumsum(arcs_into[states], dtype=np.int64))
         self.arc_source: Indices = source[order]
         self.arc_set: Indices = arc_set[order]
 
     @cached_property
     def arc_target(self) -> Indices:
         """``[arcs]``."""
-        return np.repeat(np.arange(self.num_states), np.diff(self.arc_start))
+        return np.repeat(np.arange(self.num_states, dtype=np.int64), np.diff(self.arc_start))
 
 
 def _arcs(automaton: Automaton) -> tuple[Indices, Indices, Indices, Indices]:
@@ -70,10 +70,10 @@ def _arcs(automaton: Automaton) -> tuple[Indices, Indices, Indices, Indices]:
     first, length = keys[runs] % count, np.diff(keys, append=(keys[-1] // count + 1) * count)[runs]
     opens = np.diff(arc_key[runs], prepend=-1) != 0
 
-    leaves = np.where(automaton.live, np.arange(count), NOTHING)
+    leaves = np.where(automaton.live, np.arange(count, dtype=np.int64), NOTHING)
     source = leaves[first[opens]]
     summed = (length > 1) | ~opens | ~np.append(opens, True)[1:]
-    arcs, owner = np.unique((np.cumsum(opens) - 1)[summed], return_inverse=True)
+    arcs, owner = np.unique((np.cumsum(opens, dtype=np.int64) - 1)[summed], return_inverse=True)
     cuts = np.concatenate([first[summed], first[summed] + length[summed]])
     gates, source[arcs] = share_sums(leaves, automaton.gap_cost, np.tile(owner, 2), cuts, len(arcs))
     fed = source != NOTHING

@@ -72,8 +72,8 @@ def _merged(structure: Structure) -> Machine:
 
 def _as_machine(automaton: Automaton, patterns: PatternSet) -> Machine:
     """The reachable states, breadth first."""
-    labels = np.arange(patterns.num_labels)
-    runs = automaton.runs(np.arange(automaton.num_states)[:, None], labels)
+    labels = np.arange(patterns.num_labels, dtype=np.int64)
+    runs = automaton.runs(np.arange(automaton.num_states, dtype=np.int64)[:, None], labels)
     targets = automaton.run_target[runs].tolist()
     states, number = [automaton.start], {DEAD: NONE, automaton.start: 0}
     for state in states:
@@ -89,7 +89,7 @@ def _as_machine(automaton: Automaton, patterns: PatternSet) -> Machine:
         return [outputs.setdefault(members, len(outputs)) for members in columns]
 
     closing = automaton.closing[states]
-    ends = np.array(numbered(automaton.end_sets))[np.where(closing == DEAD, EMPTY, closing)]
+    ends = np.array(numbered(automaton.end_sets), np.int32)[np.where(closing == DEAD, EMPTY, closing)]
     return Machine(
         label_class=labels.astype(np.int32),
         target=np.array([[number[target] for target in targets[state]] for state in states], np.int32),

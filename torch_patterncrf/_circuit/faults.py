@@ -78,7 +78,7 @@ def find_fault(structure: Structure, labels: Sequence[int], positions: Sequence[
     if not labels or (step == len(labels) and automaton.closing[state] != DEAD):
         return None
     position = positions[step] if step < len(labels) else positions[-1] + 1
-    open_to = automaton.run_target[automaton.runs(state, np.arange(len(names)))] != DEAD
+    open_to = automaton.run_target[automaton.runs(state, np.arange(len(names), dtype=np.int64))] != DEAD
     allowed = tuple(names[label] for label in np.flatnonzero(open_to))
 
     def fault(cause: str) -> Fault:

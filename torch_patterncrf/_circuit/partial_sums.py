@@ -29,8 +29,8 @@ def _split(start: Indices, stop: Indices, gap_cost: Indices) -> Indices:
     """The cheapest gap near the centre of each interval, far enough from its ends to keep the depth logarithmic."""
     margin = np.maximum(1, (stop - start) // 8)
     counts = stop - start - 2 * margin + 1
-    offsets = np.cumsum(counts) - counts
-    gaps = np.arange(counts.sum()) + np.repeat(start + margin - offsets, counts)
+    offsets = np.cumsum(counts, dtype=np.int64) - counts
+    gaps = np.arange(counts.sum(), dtype=np.int64) + np.repeat(start + margin - offsets, counts)
     off_centre = np.abs(2 * gaps - np.repeat(start + stop, counts))
     rank = gap_cost[gaps] * len(gap_cost) + off_centre
     winners = np.flatnonzero(rank == np.repeat(np.minimum.reduceat(rank, offsets), counts))
@@ -39,10 +39,10 @@ def _split(start: Indices, stop: Indices, gap_cost: Indices) -> Indices:
 
 
 def _tree(gap_cost: Indices) -> list[_Level]:
-    levels, start, stop = [], np.array([0]), np.array([len(gap_cost) - 1])
+    levels, start, stop = [], np.array([0], np.int64), np.array([len(gap_cost) - 1], np.int64)
     while True:
         inner = stop - start > 1
-        levels.append(_Level(start, stop, np.where(inner, 2 * np.cumsum(inner) - 2, NOTHING)))
+        levels.append(_Level(start, stop, np.where(inner, 2 * np.cumsum(inner, dtype=np.int64) - 2, NOTHING)))
         if not inner.any():
             return levels
         bounds = np.stack([start[inner], _split(start[inner], stop[inner], gap_cost), stop[inner]], 1)
@@ -67,12 +67,15 @@ def share_sums(
     keys = np.sort(np.append(owner * stride + cuts, count * stride))
 
     # Down: follow each sum into the nodes that it cuts through.
-    visits, sums, nodes = [], np.arange(count), np.zeros(count, np.int64)
+    visits, sums, nodes = [], np.arange(count, dtype=np.int64), np.zeros(count, np.int64)
     for level in levels:
         before = np.searchsorted(keys, sums * stride + level.start[nodes], side="right")
         cut = keys[before] < sums * stride + level.stop[nodes]
         visits.append((np.where(before % 2 == 1, nodes, NOTHING).astype(np.int32), cut, nodes[cut].astype(np.int32)))
-        sums, nodes = np.repeat(sums[cut], 2), (level.first_half[nodes[cut], None] + np.arange(2)).ravel()
+        sums, nodes = (
+            np.repeat(sums[cut], 2),
+            (level.first_half[nodes[cut], None] + np.arange(2, dtype=np.int64)).ravel(),
+        )
 
     # Up: add the halves, of the whole nodes and of the cut ones alike.
     gates, places, next_slot = [], [], len(leaves)
@@ -82,7 +85,8 @@ def share_sums(
         inner = np.flatnonzero(level.first_half != NOTHING)
         halves = np.concatenate([wholes, results]).reshape(-1, 2)
         slots, both = halves.max(1), np.flatnonzero(halves.min(1) != NOTHING)
-        _, first, which = np.unique(halves[both] @ [next_slot, 1], return_index=True, return_inverse=True)
+        pair_keys = halves[both] @ np.array([next_slot, 1], np.int64)
+        _, first, which = np.unique(pair_keys, return_index=True, return_inverse=True)
         slots[both] = next_slot + which
         next_slot += len(first)
         gates.append(halves[both[first]])
@@ -105,6 +109,6 @@ def _keep_used(levels: list[Indices], places: Indices, results: Indices, num_lea
         stop -= len(level)
     kept = np.flatnonzero(used[num_leaves:-1])
     kept = kept[np.argsort(places[kept], kind="stable")]
-    new_slot = np.append(np.arange(len(used) - 1), NOTHING)
-    new_slot[num_leaves + kept] = num_leaves + np.arange(len(kept))
+    new_slot = np.append(np.arange(len(used) - 1, dtype=np.int64), NOTHING)
+    new_slot[num_leaves + kept] = num_leaves + np.arange(len(kept), dtype=np.int64)
     return new_slot[gates[kept]], new_slot[results]

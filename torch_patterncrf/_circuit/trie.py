@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from .._language import END_SYMBOL, Word
 
 Indices: TypeAlias = NDArray[np.int64]
+"""An array of indices. Keys such as ``state * count + label`` pass 32 bits, which is all that NumPy 1 on Windows
+gives an integer by default. So every array that is made from Python integers or from bools states its type."""
 
 ROOT = 0
 _MAX_LEVELS = 16
@@ -63,7 +65,7 @@ class Trie:
 
     def longest_suffix(self, marked: NDArray[np.bool_]) -> Indices:
         """For each node its longest marked suffix, which may be itself, or ``ROOT`` if there is none."""
-        nearest = np.where(marked, np.arange(len(self)), self.link)
+        nearest = np.where(marked, np.arange(len(self), dtype=np.int64), self.link)
         while not np.array_equal(further := nearest[nearest], nearest):
             nearest = further
         return nearest
@@ -76,7 +78,7 @@ class Trie:
 
 def depths(link: Indices) -> Indices:
     """The number of edges from the root to each node."""
-    depth: Indices = (np.arange(len(link)) != ROOT).astype(np.int64)
+    depth: Indices = (np.arange(len(link), dtype=np.int64) != ROOT).astype(np.int64)
     while link.any():
         depth, link = depth + depth[link], link[link]
     return depth
@@ -89,7 +91,7 @@ def tree_rounds(link: Indices) -> list[tuple[Indices, Indices]]:
     descendants in reverse gives it the sum of its suffixes. A round is one level of the tree, as in the paper. A deep
     tree first folds every other level into the one above, so that the number of rounds stays logarithmic.
     """
-    depth, nodes, above = depths(link), np.arange(len(link)), link
+    depth, nodes, above = depths(link), np.arange(len(link), dtype=np.int64), link
     folds: list[tuple[Indices, Indices]] = []
     unfolds: list[tuple[Indices, Indices]] = []
     while depth.max() > _MAX_LEVELS:

@@ -23,18 +23,19 @@ ANY_STEP = 2**31 - 1
 class Fit(NamedTuple):
     """Where each column is read."""
 
-    first: NDArray[np.signedinteger]
+    first: NDArray[np.int32]
     """The first step at which its pattern can end."""
-    last: NDArray[np.signedinteger]
+    last: NDArray[np.int32]
     closes: NDArray[np.bool_]
     """Whether that step must also be the row's last."""
 
 
 def word_fit(words: Sequence[Word]) -> Fit:
     """The fit of words, from their lengths and anchors."""
-    first = np.array([num_real_labels(word) - 1 for word in words], np.int64)
+    first = np.array([num_real_labels(word) - 1 for word in words], np.int32)
     opens = np.array([word[0] == START_SYMBOL for word in words], bool)
-    return Fit(first, np.where(opens, first, ANY_STEP), np.array([word[-1] == END_SYMBOL for word in words], bool))
+    closes = np.array([word[-1] == END_SYMBOL for word in words], bool)
+    return Fit(first, np.where(opens, first, np.int32(ANY_STEP)), closes)
 
 
 class _StateTree:
@@ -55,18 +56,18 @@ class _StateTree:
             size[above[state]] += size[state]
         # Siblings with many extensions are cut out of many sets; side by side, they leave fewer runs.
         extensions = np.bincount(trie.parent, minlength=len(trie))
-        siblings_in_order = states[
-            np.lexsort((-np.array(size)[states], -extensions[states], depths(trie.link)[states]))
-        ]
+        sizes = np.array(size, np.int64)
+        siblings_in_order = states[np.lexsort((-sizes[states], -extensions[states], depths(trie.link)[states]))]
 
         start, free, depth = ([0] * len(trie) for _ in range(3))
         for state in siblings_in_order[1:].tolist():
             start[state] = free[state] = free[above[state]]
             free[above[state]] += size[state]
             depth[state] = depth[above[state]] + 1
-        self.start, self.stop = np.array(start), np.add(start, size)
+        self.start = np.array(start, np.int64)
+        self.stop = self.start + sizes
         self.gap_depth = np.zeros(len(states) + 1, np.int64)
-        self.gap_depth[self.stop[states]] = np.array(depth)[states]
+        self.gap_depth[self.stop[states]] = np.array(depth, np.int64)[states]
         self.order = states[np.argsort(self.stop[states])]
 
 
@@ -87,20 +88,21 @@ def _column_sets(trie: Trie, column: Indices, chosen: NDArray[np.bool_]) -> tupl
     """A set for each chosen pattern with its chosen suffixes, and by node the set of those that end it."""
     scored = chosen & (column != NO_COLUMN)
     scored[ROOT] = True
-    set_of_node = (np.cumsum(scored) - 1)[trie.longest_suffix(scored)]
+    set_of_node = (np.cumsum(scored, dtype=np.int64) - 1)[trie.longest_suffix(scored)]
     return ColumnSets(set_of_node[trie.link[scored]], column[scored]), set_of_node
 
 
 def word_automaton(scored: Mapping[int, Word], forbidden: Sequence[Word]) -> Automaton:
     """From the words by column, among which is every single label."""
     trie = Trie([*scored.values(), *forbidden])
-    nodes, column, banned = np.arange(len(trie)), np.full(len(trie), NO_COLUMN), np.zeros(len(trie), bool)
+    nodes = np.arange(len(trie), dtype=np.int64)
+    column, banned = np.full(len(trie), NO_COLUMN, np.int64), np.zeros(len(trie), bool)
     column[trie.node_of_word[: len(scored)]] = list(scored)
     banned[trie.node_of_word[len(scored) :]] = True
     impossible = (trie.longest_suffix(banned) != ROOT).tolist()
     for node, prefix in enumerate(trie.parent.tolist()):
         impossible[node] |= impossible[prefix]
-    possible = ~np.array(impossible)
+    possible = ~np.array(impossible, bool)
 
     reads = (trie.symbol >= 0) & (nodes != ROOT)
     is_state = reads & (trie.length == 1)

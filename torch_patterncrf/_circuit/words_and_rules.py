@@ -34,28 +34,28 @@ def _follow(words: Automaton, rules: Machine, pairs: Indices, labels: Indices) -
 
 
 def _reachable(words: Automaton, rules: Machine) -> Indices:
-    labels = np.arange(len(rules.label_class))
+    labels = np.arange(len(rules.label_class), dtype=np.int64)
     found, seen, done = [words.start], {DEAD, words.start}, 0
     while done < len(found):
-        pairs = np.array(found[done : done + max(1, _CHUNK // len(labels))])
+        pairs = np.array(found[done : done + max(1, _CHUNK // len(labels))], np.int64)
         fresh = set(np.unique(_follow(words, rules, pairs[:, None], labels)[0]).tolist()) - seen
         found += fresh
         seen |= fresh
         done += len(pairs)
         if len(found) > MAX_STATES or len(found) * len(labels) > MAX_TRANSITIONS:
             raise ProductTooLargeError(f"{MAX_STATES:,} states, and {MAX_TRANSITIONS:,} for states times labels")
-    return np.sort(found)
+    return np.sort(np.array(found, np.int64))
 
 
 def _can_end(words: Automaton, rules: Machine, pairs: Indices, ends: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Which pairs lead to one that ``ends``."""
     edges = []
     for label in range(len(rules.label_class)):
-        following = _follow(words, rules, pairs, np.array(label))[0]
+        following = _follow(words, rules, pairs, np.array(label, np.int64))[0]
         source = np.flatnonzero(following != DEAD)
         edges.append(np.searchsorted(pairs, following[source]) * len(pairs) + source)
     target, source = np.divmod(np.sort(np.concatenate(edges)), len(pairs))
-    bounds, useful = np.searchsorted(target, np.arange(len(pairs) + 1)).tolist(), ends.copy()
+    bounds, useful = np.searchsorted(target, np.arange(len(pairs) + 1, dtype=np.int64)).tolist(), ends.copy()
     waiting = np.unique(target[ends[target] & ~ends[source]]).tolist()
     while waiting:
         state = waiting.pop()
@@ -88,9 +88,10 @@ def product(words: Automaton, rules: Machine, step_columns: list[int], end_colum
 
     runs, state_label = [], words.state_label[word]
     for label in range(len(rules.label_class)):
-        following, key = _follow(words, rules, pairs, np.array(label))
+        following, key = _follow(words, rules, pairs, np.array(label, np.int64))
         target = np.searchsorted(pairs, following).clip(max=len(pairs) - 1)
-        target, key = np.where(pairs[target] == following, [target, key], [[DEAD], [EMPTY]])
+        exists = pairs[target] == following
+        target, key = np.where(exists, target, DEAD), np.where(exists, key, EMPTY)
         first = np.flatnonzero(np.diff(target, prepend=-2) | np.diff(key, prepend=-2))
         runs.append(np.stack([label * len(pairs) + first, target[first], key[first]]))
     run_key, run_target, key = np.concatenate(runs, 1)

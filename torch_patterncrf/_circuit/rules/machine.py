@@ -77,7 +77,7 @@ def sources_by_target(target: Table) -> tuple[list[int], list[int], list[int]]:
     source, read = np.nonzero(target != NONE)
     reached = target[source, read]
     order = np.argsort(reached, kind="stable")
-    start = np.searchsorted(reached[order], np.arange(len(target) + 1))
+    start = np.searchsorted(reached[order], np.arange(len(target) + 1, dtype=np.int64))
     return start.tolist(), source[order].tolist(), read[order].tolist()
 
 
@@ -90,4 +90,4 @@ def can_reach(target: Table, goal: NDArray[np.bool_]) -> NDArray[np.bool_]:
             if not found[earlier]:
                 found[earlier] = True
                 queue.append(earlier)
-    return np.array(found)
+    return np.array(found, bool)

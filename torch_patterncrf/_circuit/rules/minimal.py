@@ -21,9 +21,11 @@ def minimise(machine: Machine, budget: Budget) -> Machine:
     budget.spend(_STEPS_PER_STATE * len(may_end) + 3 * machine.target.size // CELLS_PER_STEP)
     budget.spend(int((machine.target != NONE)[~may_end].sum()))
     live = can_reach(machine.target, may_end)
-    kept = np.flatnonzero(live) if live[0] else [0]
+    kept = np.flatnonzero(live) if live[0] else np.zeros(1, np.int64)
     # An appended NONE is what the index NONE finds.
-    target = np.append(np.where(live, live.cumsum() - 1, NONE), NONE).astype(np.int32)[machine.target[kept]]
+    target = np.append(np.where(live, np.cumsum(live, dtype=np.int32) - 1, NONE), NONE).astype(np.int32)[
+        machine.target[kept]
+    ]
     output, closing = np.where(target == NONE, NONE, machine.output[kept]), machine.closing[kept]
 
     block, _ = number(row_keys(np.column_stack([output, closing])))
@@ -34,7 +36,7 @@ def minimise(machine: Machine, budget: Budget) -> Machine:
 
     used = np.zeros(len(machine.outputs), bool)
     used[0] = used[output] = used[closing[closing != NONE]] = True
-    index = np.append(used.cumsum() - 1, NONE).astype(np.int32)
+    index = np.append(np.cumsum(used, dtype=np.int32) - 1, NONE).astype(np.int32)
     outputs = [machine.outputs[old] for old in np.flatnonzero(used)]
     return Machine(merged_class[machine.label_class], target, index[output], index[closing], outputs)
 

@@ -57,8 +57,8 @@ def _side_by_side(machines: Sequence[Machine], budget: Budget) -> Machine:
     # With all tables in one, a single lookup moves every machine, from many states, on every class.
     all_targets = np.concatenate([machine.target.ravel() for machine in machines])
     all_outputs = np.concatenate([machine.output.ravel() for machine in machines])
-    offset = own_class[firsts] + np.cumsum([0, *(machine.target.size for machine in machines[:-1])])
-    width = np.array([machine.target.shape[1] for machine in machines])
+    offset = own_class[firsts] + np.cumsum([0, *(machine.target.size for machine in machines[:-1])], dtype=np.int64)
+    width = np.array([machine.target.shape[1] for machine in machines], np.int64)
 
     outputs = _Outputs(machines, budget)
     keys = row_keys(np.zeros((1, len(machines)), np.int32))

@@ -55,7 +55,7 @@ def determinise(nfa: Nfa, num_labels: int, role: Role) -> Machine:
     spend(len(subsets) * num_classes // _KEPT_CELLS_PER_STEP)
     table = np.full((len(subsets), num_classes), NONE, np.int32)
     table.flat[cells] = targets
-    lowest = np.array([subset[0] if subset else NONE for subset in subsets])
+    lowest = np.array([subset[0] if subset else NONE for subset in subsets], np.int32)
     matches, matches_at_end = lowest == MATCH, lowest == MATCH_AT_END
     if role is Role.SCORED:
         return Machine(label_class, table, matches.astype(np.int32)[table], matches_at_end.astype(np.int32), [(), (0,)])
