@@ -33,7 +33,7 @@ class CRF(nn.Module):
         allow_masked_start: Whether a mask may be off at the first position, as at ``[CLS]`` or in left padding.
     """
 
-    allow_masked_start = False  # For pickles that are older than the keyword.
+    allow_masked_start = False  # A pickle that is older than this keyword has no such attribute.
 
     def __init__(self, num_tags: int, batch_first: bool = False, *, allow_masked_start: bool = False) -> None:
         super().__init__()
@@ -67,12 +67,16 @@ class CRF(nn.Module):
         """The log-likelihood of the tags: negate it for a loss.
 
         Args:
+            emissions: ``[time, batch, num_tags]``, or ``[batch, time, num_tags]`` with ``batch_first``.
+            tags: The labels, in the shape of the first two dimensions of ``emissions``.
+            mask: True where a position is kept, in the shape of ``tags``.
             reduction: ``"none"``, ``"sum"``, ``"mean"`` or ``"token_mean"``.
         """
         if not (self._overrides("_compute_score") or self._overrides("_compute_normalizer")):
             batch, gold = self._validated(emissions, tags, mask)
             return -_queries.loss(batch, as_tags(batch, gold), None, _checked(reduction))
 
+        # A subclass has its own score or normaliser, so call them as pytorch-crf does.
         self._validate(emissions, tags=tags, mask=mask)
         _checked(reduction)
         mask = _mask_or_ones(emissions, mask).masked_fill(tags == IGNORE_INDEX, 0)
@@ -81,7 +85,9 @@ class CRF(nn.Module):
         likelihoods = self._compute_score(emissions, tags, mask) - self._compute_normalizer(emissions, mask)
         if reduction == "token_mean":
             return likelihoods.sum() / mask.count_nonzero().clamp(min=1)
-        return likelihoods if reduction == "none" else likelihoods.sum() if reduction == "sum" else likelihoods.mean()
+        if reduction == "none":
+            return likelihoods
+        return likelihoods.sum() if reduction == "sum" else likelihoods.mean()
 
     def decode(self, emissions: Tensor, mask: Tensor | None = None) -> list[list[int]]:
         """The best labels of each sequence, one for each kept position. To export, use :meth:`decode_tensor`."""
@@ -118,7 +124,10 @@ class CRF(nn.Module):
 
         Args:
             patterns: The patterns to add after those of the linear chain; any that it has already are skipped.
-            labels: The names of the tags in order. By default those of ``patterns`` if that is a set, else indices.
+            labels: The names of the tags in order. By default they are the labels of ``patterns`` if that is a
+                ``PatternSet``, and otherwise the indices.
+            forbidden: The new layer's forbidden patterns.
+            grammar: The new layer's grammar.
         """
         if labels is None:
             labels = patterns.labels if isinstance(patterns, PatternSet) else self.num_tags
@@ -132,7 +141,7 @@ class CRF(nn.Module):
         return crf.train(self.training)
 
     def _weight(self) -> Tensor:
-        """In the order of :meth:`PatternSet.linear_chain`."""
+        """``[patterns]``: the three parameters as one weight, in the order of :meth:`PatternSet.linear_chain`."""
         count, pairs, start, end = self.num_tags, self.transitions, self.start_transitions, self.end_transitions
         if pairs.shape != (count, count) or start.shape != (count,) or end.shape != (count,):
             raise ValueError(
@@ -144,7 +153,7 @@ class CRF(nn.Module):
     def _open(
         self, emissions: Tensor, tags: Tensor | None, mask: Tensor | None, batch_first: bool
     ) -> tuple[Batch, Any]:
-        """The batch, and its tags with the rows first."""
+        """The checked batch, and the tags as ``[batch, time]``. ``batch_first`` is the layout of the arguments."""
         if not emissions.is_floating_point() and not emissions.is_complex():
             emissions = emissions.to(torch.promote_types(self.transitions.dtype, torch.float32))
         emissions = _rows_first(emissions, batch_first)
@@ -153,7 +162,11 @@ class CRF(nn.Module):
         return batch, gold
 
     def _validated(self, emissions: Tensor, tags: Tensor | None, mask: Tensor | None) -> tuple[Batch, Any]:
-        """Likewise after :meth:`_validate`. The mask is read where the batch went, to save a wait for the device."""
+        """What :meth:`_open` returns, after the checks of :meth:`_validate`.
+
+        Unless a subclass has its own checks, the mask's first position is read from the batch. The batch may have been
+        copied to the host, where reading it costs no wait for the device.
+        """
         if self._overrides("_validate"):
             self._validate(emissions, tags=tags, mask=mask)
             return self._open(emissions, tags, mask, self.batch_first)
@@ -163,6 +176,7 @@ class CRF(nn.Module):
         return batch, gold
 
     def _check_shapes(self, emissions: Tensor, tags: Tensor | None, mask: Tensor | None) -> None:
+        """Refuse the shapes that pytorch-crf refuses, in its words."""
         refuse_proxy(emissions)
         if emissions.dim() != 3:
             raise ValueError(f"emissions must have dimension of 3, got {emissions.dim()}")
@@ -176,6 +190,7 @@ class CRF(nn.Module):
                 )
 
     def _check_start(self, mask: Tensor | None) -> None:
+        """Refuse a ``[batch, time]`` mask that is off at the first position, unless the layer allows that."""
         if mask is not None and not self.allow_masked_start and has_values(mask) and not mask[:, :1].all():
             raise ValueError(
                 "mask of the first timestep must all be on; to take such positions out, as a tag of -100 does, "
@@ -194,15 +209,18 @@ class CRF(nn.Module):
         self._check_start(None if mask is None else _rows_first(mask, self.batch_first))
 
     def _compute_score(self, emissions: Tensor, tags: Tensor, mask: Tensor | None) -> Tensor:
+        """``[batch]``: the unnormalised score of the tags."""
         batch, tags = self._open(emissions, tags, mask, False)
         tags = as_tags(batch, tags)
         return batch.sent_home(_queries.score(batch, tags, batch.labelled(tags).full_mask(), batch.potentials.dtype))
 
     def _compute_normalizer(self, emissions: Tensor, mask: Tensor | None) -> Tensor:
+        """``[batch]`` log Z."""
         batch, _ = self._open(emissions, None, mask, False)
         return batch.sent_home(_queries.evaluate(batch).to(batch.potentials.dtype))
 
     def _viterbi_decode(self, emissions: Tensor, mask: Tensor | None) -> list[list[int]]:
+        """The best labels of each sequence, one for each kept position."""
         _refuse_tracing(emissions, mask)
         return _best_lists(self._open(emissions, None, mask, False)[0])
 
@@ -210,6 +228,7 @@ class CRF(nn.Module):
 _REPLACEABLE = {
     name: getattr(CRF, name) for name in ("_validate", "_compute_score", "_compute_normalizer", "_viterbi_decode")
 }
+"""Our own versions of the methods that a subclass may replace, to tell whether it has."""
 
 
 def _extended(chain: PatternSet, patterns: Iterable[PatternLike | Regex]) -> PatternSet:
@@ -238,12 +257,16 @@ def _mask_or_ones(emissions: Tensor, mask: Tensor | None) -> Tensor:
 
 
 def _best_lists(batch: Batch) -> list[list[int]]:
+    """The best labels of each row as a list, without the masked positions."""
     rows: list[list[int]] = _queries.decode(batch).tolist()
     return rows if batch.mask is None else [[tag for tag in row if tag != IGNORE_INDEX] for row in rows]
 
 
 def _refuse_tracing(emissions: Tensor, mask: Tensor | None) -> None:
-    """A tracer would keep the first answer for ever. ``torch.export`` does follow lists, if their lengths are fixed."""
+    """Refuse to decode to lists under a tracer, whose graph would give the first answer for ever.
+
+    ``torch.export`` alone can follow lists, and only if their lengths are fixed and it is not exporting to ONNX.
+    """
     traced = torch.jit.is_tracing() or isinstance(emissions, torch.fx.Proxy)
     if not traced and is_exporting():
         fixed = mask is None and all(isinstance(size, int) for size in emissions.shape)

@@ -1,6 +1,7 @@
-"""Common rules, each as a list of patterns for ``PatternCRF(..., forbidden=...)`` or, the bins, for a ``PatternSet``.
+"""Common rules, as lists of patterns that can be joined with ``+``.
 
-Join lists with ``+``.
+The list of :func:`run_length_bins` is to be scored in a ``PatternSet``. All the others are for ``PatternCRF(...,
+forbidden=...)``.
 """
 
 from __future__ import annotations
@@ -27,10 +28,14 @@ __all__ = ["max_run_length", "min_run_length", "run_length", "run_length_bins", 
 
 
 class _Scheme(NamedTuple):
+    """A tagging scheme. Each field is a string of one-letter prefixes, such as the B of ``B-PER``."""
+
     prefixes: str
+    """All the prefixes that the scheme has, besides ``O``."""
     continuing: str
     """Prefixes that must follow a label of their own type with a prefix in ``continuable``."""
     continuable: str
+    """Prefixes that a continuing one may follow."""
     unfinished: str
     """Prefixes that must be followed by a continuing one."""
 
@@ -60,7 +65,7 @@ def tagging_scheme(
     rules = _SCHEMES.get(_ALIASES.get(name, name))
     if rules is None:
         raise ValueError(f"scheme must be one of {', '.join(_SCHEMES)}, got {scheme!r}")
-    # Beyond either end of the sequence is outside every span.
+    # The prefix and the type of each label. The two ends of a row behave as O, since no span reaches past them.
     parts: dict[Label | Anchor, tuple[str, str]] = {START: ("O", ""), END: ("O", "")}
     alphabet = Alphabet(labels)
     names, plain = alphabet.labels, set(_find_all(alphabet, outside))
@@ -85,7 +90,7 @@ def tagging_scheme(
 
 
 def min_run_length(labels: Labels, label: Label, length: int) -> list[Pattern]:
-    """The patterns that hold a run of ``label`` shorter than ``length``, at the ends of the sequence too."""
+    """The words to forbid so that no run of ``label`` is shorter than ``length``, at the ends of a row too."""
     alphabet = Alphabet(labels)
     label = _find(alphabet, label)
     length = check_count("length", length, 1)
@@ -101,7 +106,7 @@ def min_run_length(labels: Labels, label: Label, length: int) -> list[Pattern]:
 
 
 def max_run_length(labels: Labels, label: Label, length: int) -> list[Pattern]:
-    """The pattern that holds a run of ``label`` longer than ``length``; a length of 0 bans the label."""
+    """The word to forbid so that no run of ``label`` is longer than ``length``. A length of 0 bans the label."""
     label = _find(Alphabet(labels), label)
     length = check_count("length", length, 0)
     check_size(1, length + 1)
@@ -111,7 +116,9 @@ def max_run_length(labels: Labels, label: Label, length: int) -> list[Pattern]:
 def run_length(
     labels: Labels, label: Label | Iterable[Label], *, at_least: int = 1, at_most: int | None = None
 ) -> list[Regex]:
-    """The expressions that hold a run of another length, at the ends too. They cost one state per unit of length.
+    """The expressions to forbid so that every run of ``label`` has from ``at_least`` to ``at_most`` labels.
+
+    This holds at the ends of a row too. The expressions cost one state per unit of length.
 
     Args:
         label: The label that runs, or a list of labels that may mix within a run.
@@ -124,9 +131,10 @@ def run_length(
 
 
 def run_length_bins(labels: Labels, label: Label | Iterable[Label], edges: Iterable[int]) -> list[Regex]:
-    """An expression to score for each edge: a whole run at least that long, and shorter than the next edge if any.
+    """Expressions that score the runs of ``label`` by their length, one for each edge.
 
-    It ends at the label after the run or, where the run ends the row, at the run's last.
+    An edge's expression matches a whole run that is at least that long, and shorter than the next edge if there is one.
+    The match ends at the label after the run or, if the run ends the row, at the run's last label.
 
     Args:
         label: The label that runs, or a list of labels that may mix within a run.
@@ -140,6 +148,7 @@ def run_length_bins(labels: Labels, label: Label | Iterable[Label], edges: Itera
 
 
 def _members(labels: Labels, label: Label | Iterable[Label]) -> str:
+    """One label or several as the text that stands between ``[`` and ``]`` in an expression."""
     members = _find_all(Alphabet(labels), label)
     if not members:
         raise ValueError("expected a label or a list of labels, got an empty list")
@@ -147,17 +156,23 @@ def _members(labels: Labels, label: Label | Iterable[Label]) -> str:
 
 
 def _run(inside: str, shortest: int, longest: int | None) -> Regex:
+    """The expression for a whole run of the labels ``inside``, with the label or the end of the row on each side."""
     return Regex(f"(^|[^{inside}]) [{inside}]{{{shortest},{longest or ''}}} ([^{inside}]|$)")
 
 
 def _find_all(alphabet: Alphabet, labels: Label | Iterable[Label]) -> list[Label]:
-    """In label order, so that a ``set`` gives the same expression, and with it the same column, in every process."""
+    """One label or several, as a list without repeats.
+
+    The list is in label order, so that a Python ``set`` gives the same expression, and with it the same column, in
+    every process.
+    """
     given = as_python(labels)
     members = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
     return sorted({_find(alphabet, member) for member in members}, key=alphabet.symbol)
 
 
 def _find(alphabet: Alphabet, label: Label) -> Label:
+    """A label as the alphabet holds it, or an error if it is unknown or is an anchor."""
     index = alphabet.symbol(label)
     if index < 0:
         raise ValueError(f"expected a label, got the anchor {label!r}")

@@ -35,10 +35,11 @@ class Fault(NamedTuple):
     """Why a layer rules out a row of labels."""
 
     position: int
-    """The first that cannot continue; one past the last kept position if the row may not end there."""
+    """The first position whose label is ruled out, or one past the last kept position if the row may not end there."""
     allowed: tuple[Label, ...]
     """The labels that could stand there."""
     message: str
+    """A sentence that names the rule which is broken."""
 
 
 def find_fault(
@@ -65,11 +66,11 @@ class AutomatonSize(NamedTuple):
     """What a layer computes at each position of each row."""
 
     states: int
-    """The messages that it keeps."""
+    """The number of states. The layer keeps one message for each."""
     arcs: int
-    """The weighted steps into those states. Transitions with one target and one score are one arc."""
+    """The number of weighted arcs into the states. Transitions with one target and one score are one arc."""
     gates: int
-    """The additions that gather the states which share an arc."""
+    """The number of additions that sum the messages of the states which share an arc."""
 
 
 def automaton_size(crf: PatternCRF) -> AutomatonSize:
@@ -79,7 +80,9 @@ def automaton_size(crf: PatternCRF) -> AutomatonSize:
 
 
 def to_graphviz(crf: PatternCRF, *, scores: bool = True) -> str:
-    """The layer's automaton in the DOT language, with equivalent states merged: at most 200, with 1,000 edges.
+    """The layer's automaton in the DOT language, with equivalent states merged.
+
+    An automaton of more than 200 states or 1,000 edges is refused.
 
     Args:
         scores: Whether to show where each pattern longer than one label scores, or only what is allowed.
@@ -94,13 +97,18 @@ class Recomputation(NamedTuple):
     """Rows of one batch that were computed again."""
 
     source: str
-    """What gave up: ``numba-float32``, ``numba-float64``, ``ring``, ``explicit_marginals``, ``nonnegative_map``."""
+    """The computation that gave up on the rows: ``numba-float32``, ``numba-float64``, ``ring``, ``explicit_marginals``
+    or ``nonnegative_map``."""
     rows: tuple[int, ...]
+    """The indices of the rows in their batch."""
 
 
 @contextmanager
 def record_recomputations() -> Iterator[list[Recomputation]]:
-    """Collect, in the list that it yields, the recomputations of the calls that this thread makes in the block."""
+    """Yield a list that gains a :class:`Recomputation` whenever rows are computed again in a safer way.
+
+    It records the calls that this thread makes inside the ``with`` statement.
+    """
     log: list[Recomputation] = []
     token = listeners.set((*listeners.get(), lambda source, rows: log.append(Recomputation(source, tuple(rows)))))
     try:

@@ -28,7 +28,9 @@ class PatternDistribution(Distribution):
     def __init__(self, batch: Batch) -> None:
         weight = None if batch.weight is None else batch.weight.clone()
         mask = None if batch.mask is None else batch.mask.clone()
-        self._batch, self._offset = Batch(*batch[:2], weight, mask, *batch[4:]).centred()
+        # Centring copies the potentials. The [batch, time] offset that it takes out is added back to every score.
+        copied = Batch(batch.structure, batch.potentials, weight, mask, batch.backend, batch.home)
+        self._batch, self._offset = copied.centred()
         self._posterior = _queries.Posterior(self._batch)
         self._dtype = batch.potentials.dtype
         super().__init__(batch.potentials.shape[:1], batch.potentials.shape[1:2], validate_args=False)
@@ -40,7 +42,7 @@ class PatternDistribution(Distribution):
 
     @property
     def support(self) -> constraints.Constraint:
-        """Labels, and -100 where masked."""
+        """The values that a tag can have: the label indices, and -100 at a masked position."""
         return constraints.independent(constraints.integer_interval(IGNORE_INDEX, self.patterns.num_labels - 1), 1)
 
     def log_partition(self) -> Tensor:
@@ -48,9 +50,11 @@ class PatternDistribution(Distribution):
         return self._with_offset(self._posterior.log_z(), self._offset)
 
     def _with_offset(self, totals: Tensor, offset: Tensor) -> Tensor:
+        """``[..., batch]``: totals under the centred potentials, with the ``[..., batch, time]`` offset added."""
         return self._result(totals + offset.sum(-1, dtype=totals.dtype))
 
     def _result(self, values: Tensor) -> Tensor:
+        """A tensor as the caller gets it: on the caller's device and, if it holds floats, in the dtype of results."""
         return self._batch.sent_home(values.to(self._dtype) if values.is_floating_point() else values)
 
     def score(self, tags: Tensor) -> Tensor:
@@ -64,6 +68,7 @@ class PatternDistribution(Distribution):
         return self._with_offset(self._score(tags, self._dtype), offset)
 
     def _score(self, tags: Tensor, dtype: torch.dtype) -> Tensor:
+        """``[..., batch]``: what :meth:`score` gives for checked tags, but under the centred potentials."""
         if tags.dtype == torch.bool:
             return _queries.evaluate(self._batch.restricted(tags))
         kept = self._batch.labelled(tags).full_mask()
@@ -71,11 +76,15 @@ class PatternDistribution(Distribution):
         return scores.reshape(tags.shape[:-1])
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """``[..., batch]`` for tags as in :meth:`score`. A tag of -100 takes its position out, as in the loss."""
+        """``[..., batch]``: the log-probability of tags, which are given as in :meth:`score`.
+
+        A tag of -100 takes its position out, as in the loss.
+        """
         batch, tags = self._batch, as_tags(self._batch, value, samples=True)
         if tags.dtype == torch.bool or (has_values(tags) and not (batch.full_mask() & (tags == IGNORE_INDEX)).any()):
             log_z = self._posterior.log_z()
         else:
+            # Each labelling may take out other positions, so each needs a log Z of its own.
             rows = torch.arange(tags.shape[-2], device=tags.device).expand(tags.shape[:-1]).flatten()
             shortened = batch.rows(rows).labelled(tags.flatten(0, -2))
             log_z = _queries.evaluate(shortened).reshape(tags.shape[:-1])
@@ -96,7 +105,7 @@ class PatternDistribution(Distribution):
         return self._result(self._posterior.marginals(False))
 
     def label_log_marginals(self) -> Tensor:
-        """``[batch, time, labels]``: their logarithms, exact even where they underflow.
+        """``[batch, time, labels]``: the logarithms of the label marginals, exact even where the marginals underflow.
 
         They are ``-inf`` where a label is impossible or the position is masked, and no gradient comes from there.
         """
@@ -132,7 +141,7 @@ class PatternDistribution(Distribution):
         return self._result(tags.gather(0, order[..., None].expand_as(tags))), self._result(log_probs)
 
     def entropy(self) -> Tensor:
-        """``[batch]``, in nats."""
+        """``[batch]``: the entropy of each row's distribution, in nats."""
         return self._result(_queries.entropy(self._posterior))
 
     def __repr__(self) -> str:

@@ -17,7 +17,7 @@ from ._stored import FINGERPRINT, LoadsExtraState, StartsAtZero, fingerprint, mi
 from .distribution import PatternDistribution
 
 _FORMAT = 1
-"""Of ``to_dict``."""
+"""The version of what ``to_dict`` writes."""
 
 
 class PatternCRF(LoadsExtraState):
@@ -37,6 +37,8 @@ class PatternCRF(LoadsExtraState):
         learn_weights: Whether to have the parameter ``weight``, one score per pattern that starts at 0.
         backend: ``"numba"``, ``"torch"`` or ``"ring"``; ``"auto"`` is ``"numba"`` wherever that is cheaper, even
             if the tensors must be copied to the host, and else ``"torch"``.
+        device: The device of ``weight``.
+        dtype: The floating-point dtype of ``weight``.
     """
 
     weight: nn.Parameter | None
@@ -103,11 +105,14 @@ class PatternCRF(LoadsExtraState):
         Words are matched by label name, and expressions by text. The dtype, device and backend stay.
 
         Args:
-            forbidden: By default this layer's. If it has any and the labels change, they must be given; ``()`` is none.
-            grammar: Likewise.
+            patterns: The patterns of the new layer.
+            forbidden: The new layer's forbidden patterns, by default those of this layer. If this layer has any and
+                the labels change, the argument must be given; ``()`` forbids nothing.
+            grammar: The new layer's grammar, by default that of this layer. If this layer has one and the labels
+                change, the argument must be given; ``()`` is no grammar.
         """
         if isinstance(patterns, PatternSet) and set(patterns.labels) != set(self.patterns.labels):
-            # Kept, a tagging scheme would leave the new labels free, and a grammar would rule them out.
+            # The old rules would be wrong: a tagging scheme leaves new labels free, and a grammar rules them out.
             for name, given in ("forbidden", forbidden), ("grammar", grammar):
                 if given is None and getattr(self, name):
                     raise ValueError(
@@ -133,6 +138,7 @@ class PatternCRF(LoadsExtraState):
             nn.init.zeros_(self.weight)
 
     def _batch(self, potentials: Tensor, mask: Tensor | None) -> Batch:
+        """The checked inputs of a query, on the device where the backend will run."""
         batch: Batch = _backends.open_call(self._structure, potentials, self.weight, mask, self.backend)[0]
         return batch
 
@@ -167,7 +173,10 @@ class PatternCRF(LoadsExtraState):
         return batch.sent_home(_queries.evaluate(batch).to(batch.potentials.dtype))
 
     def marginals(self, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
-        """The probability that each column's pattern ends at each position, which is ``d log Z / d potentials``."""
+        """The probability that each column's pattern ends at each position, in the shape of ``potentials``.
+
+        This is ``d log Z / d potentials``.
+        """
         batch = self._batch(potentials, mask)
         return batch.sent_home(_queries.marginals(batch, batch.is_wide()))
 
@@ -232,6 +241,7 @@ class PatternCRF(LoadsExtraState):
             self._refuse_foreign(state)
 
     def _refuse_foreign(self, saved: Any) -> None:
+        """Raise if the ``saved`` fingerprint is that of another pattern set. A layer without weights takes any."""
         if self.weight is not None and (cause := mismatch(self._structure, saved)) is not None:
             raise RuntimeError(f"cannot load this state_dict into {type(self).__name__}: {cause}")
 
@@ -241,5 +251,6 @@ class PatternCRF(LoadsExtraState):
             if prefix + "weight" in state_dict:
                 self._refuse_foreign(state_dict[key])
             else:
+                # The weight was left out, as in fine-tuning with other labels, so any fingerprint will do.
                 state_dict = {**state_dict, key: self.get_extra_state()}
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

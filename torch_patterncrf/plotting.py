@@ -27,6 +27,8 @@ def plot_marginals(
     """A heat map of one row's marginals at its kept positions, with a dot on each best label.
 
     Args:
+        distribution: What ``PatternCRF.distribution`` returned.
+        row: The index of the row in the batch.
         tokens: One name for each position, or for each kept position.
         patterns: Longer patterns to show below the labels, at the positions where they end.
         ax: Where to draw; by default a new figure.

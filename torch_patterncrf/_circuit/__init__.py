@@ -1,4 +1,9 @@
-"""From what a layer scores and forbids to the circuit that the backends run. It computes in NumPy."""
+"""From what a layer scores and forbids to the circuit that the backends run. It computes in NumPy.
+
+``structure`` leads the way. The words become an automaton (``word_automaton``, or ``chain`` for a linear chain), and
+the expressions and acceptors become a machine (``rules``). ``words_and_rules`` multiplies the two, and ``circuit``
+turns one step of the resulting ``automaton`` into gates and arcs.
+"""
 
 from .automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
 from .circuit import Circuit

@@ -1,4 +1,4 @@
-"""A deterministic automaton that reads labels and says which columns score. Every front end ends in one."""
+"""A deterministic automaton that reads labels and says which columns score. Words and rules all compile to one."""
 
 from __future__ import annotations
 
@@ -12,52 +12,61 @@ from .trie import Indices
 DEAD = -1
 """The target of a label that cannot follow, and the closing of a state in which no row can end."""
 EMPTY = 0
-"""The set of no columns."""
+"""The index of the set of no columns."""
 NO_COLUMN = -1
+"""Stands for a column where there is none."""
 
 
 class ColumnSets(NamedTuple):
     """Sets of columns as a tree, so that one addition each gives all their scores. Its root is ``EMPTY``."""
 
     parent: Indices
-    """``[sets]``: an earlier set."""
+    """``[sets]``: the earlier set that has the same columns but one. The root is its own parent."""
     column: Indices
     """``[sets]``: the one column that the set has more than its parent; ``NO_COLUMN`` at the root."""
 
 
 class Automaton(NamedTuple):
-    """Its transitions come in *runs*: consecutive states that one label takes to the same target with the same columns.
+    """A deterministic automaton whose transitions each read one label and score one set of columns.
 
-    The runs of each label cover all states in order. A front end numbers the states so that runs are long.
+    The transitions are stored in *runs*: consecutive states that one label takes to the same target with the same set.
+    The runs of each label cover all the states in order. Whatever builds an automaton numbers its states so that the
+    runs are long.
     """
 
     start: int
-    """No transition enters it."""
+    """The state before the first label. No transition enters it."""
     state_label: Indices
-    """``[states]``: the label that every transition into the state reads; negative if none does."""
+    """``[states]``: the label that every transition into the state reads; negative if no transition enters it."""
     closing: Indices
-    """``[states]``: the one of ``end_sets`` that scores if the row ends in the state, or ``DEAD``."""
+    """``[states]``: the set in ``end_sets`` that scores if the row ends in the state; ``DEAD`` if it may not."""
     live: NDArray[np.bool_]
     """``[states]``: false for a state that no row can be in."""
     gap_cost: Indices
-    """``[states + 1]``: low before the states at which many runs begin."""
+    """``[states + 1]``: for the gap before each state, a cost that is low where many runs begin or end.
+
+    The circuit's tree of partial sums splits the states at cheap gaps. The costs affect its size, never its answers.
+    """
     run_key: Indices
-    """``[runs]``, ascending: ``label * states + first state``."""
+    """``[runs]``, ascending: ``label * states + first state`` of each run. A run ends where the next one begins."""
     run_target: Indices
+    """``[runs]``: the state that the run's transitions enter, or ``DEAD`` if its label cannot follow its states."""
     run_set: Indices
-    """``[runs]``: the one of ``step_sets`` that scores. It holds the label's own column."""
+    """``[runs]``: the set in ``step_sets`` that the run's transitions score. It holds the label's own column."""
     step_sets: ColumnSets
+    """The sets of columns that score when a label is read."""
     end_sets: ColumnSets
+    """The further sets of columns that score at a row's last step."""
     memory: int | None = None
-    """If the last so many labels settle the state, their number."""
+    """A number of labels such that the last that many determine the state, or ``None`` if none is known."""
     blank: int = 0
-    """Then, the state to read them from. It refuses nothing that the true state would take."""
+    """With ``memory``, the state from which to read those labels. It refuses nothing that the true state allows."""
 
     @property
     def num_states(self) -> int:
         return len(self.state_label)
 
     def runs(self, states: Indices | int, labels: Indices | int) -> Indices:
-        """The run that each state takes on reading each label."""
+        """The index of the run that each state takes on reading each label. The two arguments are broadcast."""
         keys = labels * self.num_states + states
         return np.asarray(np.searchsorted(self.run_key, keys, side="right") - 1, np.int64)

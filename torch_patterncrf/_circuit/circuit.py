@@ -20,15 +20,18 @@ from .word_automaton import Fit
 class Circuit(HasTables):
     """All that a backend knows of a model.
 
-    Slots hold values: first the states, then one slot per gate. State 0 is the initial state, which no arc enters.
-    The states are sorted by their number of arcs. A labelling takes exactly one path through the circuit.
+    A *slot* holds one value during a step. The states are the first slots, and each gate has one after them. State 0
+    is the initial state, which no arc enters, and the others are sorted by their number of arcs. A labelling takes
+    exactly one path through the circuit.
 
     Attributes:
-        automaton: For following given labels. Its column sets are the circuit's; its states are numbered otherwise.
+        automaton: The automaton that the circuit was built from, which is used to follow given labels. The circuit
+            shares its sets of columns, but numbers the states differently.
+        fit: The steps at which each column is read.
         state_label: ``[states]``: the label that every arc into the state reads; 0 for the initial state.
-        state_closing: ``[states]``: the end set that scores if the row ends in the state, or ``DEAD``.
-        gates: ``[gates, 2]``: the two earlier slots that each gate adds.
-        arc_start: ``[states + 1]``: where the arcs into each state begin.
+        state_closing: ``[states]``: the end set that scores if the row ends in the state; ``DEAD`` if it may not.
+        gates: ``[gates, 2]``: the two earlier slots that each gate adds. Gate ``i`` fills slot ``num_states + i``.
+        arc_start: ``[states + 1]``: the index of the first arc into each state, and then the number of arcs.
         arc_source: ``[arcs]``: the slot that the arc reads.
         arc_set: ``[arcs]``: the step set whose total score (the paper's phi) weighs the arc.
     """
@@ -38,10 +41,11 @@ class Circuit(HasTables):
         self.num_columns = len(fit.first)
         gates, source, target, arc_set = _arcs(automaton)
 
-        # Equal arc counts side by side make the kernels' branches predictable and the tensor backend's blocks full.
+        # Equal arc counts side by side make the kernels' branches predictable, and spare the tensor backend padding.
         arcs_into = np.bincount(target, minlength=automaton.num_states)
         states = np.flatnonzero(automaton.live & (automaton.state_label >= 0))
         states = np.append(automaton.start, states[np.argsort(arcs_into[states], kind="stable")])
+        # The new number of each slot. The gates move down by the number of states that are dropped.
         slot = np.arange(automaton.num_states + len(gates), dtype=np.int64) + len(states) - automaton.num_states
         slot[states] = np.arange(len(states), dtype=np.int64)
         self.num_states, self.num_slots = len(states), len(states) + len(gates)
@@ -57,25 +61,34 @@ class Circuit(HasTables):
 
     @cached_property
     def arc_target(self) -> Indices:
-        """``[arcs]``."""
+        """``[arcs]``, ascending: the state that each arc enters."""
         return np.repeat(np.arange(self.num_states, dtype=np.int64), np.diff(self.arc_start))
 
 
 def _arcs(automaton: Automaton) -> tuple[Indices, Indices, Indices, Indices]:
-    """The gates, and each arc's source, target and set. Here the automaton's states are the first slots."""
-    count, keys = automaton.num_states, automaton.run_key
+    """The ``[gates, 2]`` inputs of the gates, and the ``[arcs]`` source slots, target states and sets of the arcs.
+
+    The states have the automaton's numbers here, and the gates' slots follow them.
+    """
+    num_states, keys = automaton.num_states, automaton.run_key
+    # The runs with one target and one set make one arc. Sort them so that those of each arc are together.
     arc_key = automaton.run_target * len(automaton.step_sets.parent) + automaton.run_set
     runs = np.flatnonzero(automaton.run_target != DEAD)
     runs = runs[np.argsort(arc_key[runs], kind="stable")]
-    first, length = keys[runs] % count, np.diff(keys, append=(keys[-1] // count + 1) * count)[runs]
-    opens = np.diff(arc_key[runs], prepend=-1) != 0
+    end_of_last_run = (keys[-1] // num_states + 1) * num_states
+    first, length = keys[runs] % num_states, np.diff(keys, append=end_of_last_run)[runs]
+    opens_arc = np.diff(arc_key[runs], prepend=-1) != 0
+    closes_arc = np.append(opens_arc, True)[1:]
+    arc_of_run = np.cumsum(opens_arc, dtype=np.int64) - 1
 
-    leaves = np.where(automaton.live, np.arange(count, dtype=np.int64), NOTHING)
-    source = leaves[first[opens]]
-    summed = (length > 1) | ~opens | ~np.append(opens, True)[1:]
-    arcs, owner = np.unique((np.cumsum(opens, dtype=np.int64) - 1)[summed], return_inverse=True)
+    # An arc of one run of one state reads that state. Every other arc reads a sum over its runs.
+    leaves = np.where(automaton.live, np.arange(num_states, dtype=np.int64), NOTHING)
+    source = leaves[first[opens_arc]]
+    summed = (length > 1) | ~opens_arc | ~closes_arc
+    arcs, owner = np.unique(arc_of_run[summed], return_inverse=True)
     cuts = np.concatenate([first[summed], first[summed] + length[summed]])
     gates, source[arcs] = share_sums(leaves, automaton.gap_cost, np.tile(owner, 2), cuts, len(arcs))
-    fed = source != NOTHING
-    runs = runs[opens][fed]
+
+    fed = source != NOTHING  # An arc with no live state to read is dropped.
+    runs = runs[opens_arc][fed]
     return gates, source[fed], automaton.run_target[runs], automaton.run_set[runs]

@@ -15,15 +15,19 @@ from .structure import Structure
 MAX_STATES = 200
 MAX_EDGES = 1_000
 MAX_TRANSITIONS = 500_000
-"""States times labels, before equivalent states are merged."""
+"""The most states times labels, before equivalent states are merged."""
 
 _WIDTH = 40
+"""The most characters in which a pattern is shown."""
 _LABELS_WIDTH = 12
-"""Narrow, because Graphviz leaves no room beside the text of a loop."""
+"""The width at which an edge's labels wrap. It is narrow, as Graphviz leaves no room beside the text of a loop."""
 
 
 def to_graphviz(structure: Structure) -> str:
-    """The smallest automaton that allows and scores as the model does, but for the single labels' own columns."""
+    """DOT text of the smallest automaton that allows and scores as the model does.
+
+    The columns of the single labels are left out, since every edge scores that of the label which it reads.
+    """
     patterns = structure.patterns
     machine = _merged(structure)
     edges: defaultdict[tuple[int, int, int], list[int]] = defaultdict(list)
@@ -59,6 +63,7 @@ def _too_large(size: str) -> ValueError:
 
 
 def _merged(structure: Structure) -> Machine:
+    """The model's automaton with equivalent states merged, or an error if it is too large for that."""
     # A chain of thousands of labels is refused before its automaton is built.
     if structure.num_patterns <= MAX_TRANSITIONS:
         automaton = structure.automaton
@@ -71,7 +76,7 @@ def _merged(structure: Structure) -> Machine:
 
 
 def _as_machine(automaton: Automaton, patterns: PatternSet) -> Machine:
-    """The reachable states, breadth first."""
+    """An automaton as a ``Machine`` that can be minimised. It has the reachable states, numbered breadth first."""
     labels = np.arange(patterns.num_labels, dtype=np.int64)
     runs = automaton.runs(np.arange(automaton.num_states, dtype=np.int64)[:, None], labels)
     targets = automaton.run_target[runs].tolist()
@@ -83,6 +88,7 @@ def _as_machine(automaton: Automaton, patterns: PatternSet) -> Machine:
     outputs: dict[tuple[int, ...], int] = {(): 0}
 
     def numbered(sets: ColumnSets) -> list[int]:
+        """For each set, the index in ``outputs`` of its columns, without those of the single labels."""
         columns: list[tuple[int, ...]] = [()]
         for parent, column in zip(sets.parent[1:].tolist(), sets.column[1:].tolist(), strict=True):
             columns.append(columns[parent] if column < len(labels) else tuple(sorted((*columns[parent], column))))
@@ -100,7 +106,7 @@ def _as_machine(automaton: Automaton, patterns: PatternSet) -> Machine:
 
 
 def _atom(names: Sequence[Label], chosen: list[int]) -> list[str]:
-    """Some labels as an expression writes them, in short lines."""
+    """The ``chosen`` labels as an expression writes them, such as ``a``, ``.`` or ``[^a b]``, in short lines."""
     others = sorted(set(range(len(names))).difference(chosen))
     if len(chosen) == 1:
         return [literal(names[chosen[0]])]
@@ -110,7 +116,10 @@ def _atom(names: Sequence[Label], chosen: list[int]) -> list[str]:
     first, *rest = (literal(names[label]) for label in (others if negated else chosen))
     lines = ["[" + "^" * negated + first]
     for name in rest:
-        lines[-1:] = [f"{lines[-1]} {name}"] if len(lines[-1] + name) < _LABELS_WIDTH else [lines[-1], name]
+        if len(lines[-1] + name) < _LABELS_WIDTH:
+            lines[-1] += f" {name}"
+        else:
+            lines.append(name)
     return [*lines[:-1], lines[-1] + "]"]
 
 
@@ -119,7 +128,11 @@ def _abridged(text: str) -> str:
 
 
 def _quoted(lines: list[str]) -> str:
-    """Graphviz reads backslash escapes and HTML entities in a label, and cannot show a control character."""
+    """Lines of text as one quoted label of Graphviz.
+
+    Graphviz reads backslash escapes and HTML entities in a label and cannot show a control character, so all three are
+    escaped.
+    """
     shown = ("".join(char if char.isprintable() else ascii(char)[1:-1] for char in line) for line in lines)
     escaped = (line.replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;") for line in shown)
     return '"' + "\\n".join(escaped) + '"'

@@ -17,15 +17,18 @@ class Fault(NamedTuple):
     """Why a row of labels has probability 0."""
 
     position: int
-    """The first that cannot continue; one past the last if the row ends too early."""
+    """The first position whose label is ruled out, or one past the last position if the row ends too early."""
     allowed: tuple[Label, ...]
     """The labels that could stand there."""
     cause: str
-    """Completes "the labels ..."."""
+    """The rest of a sentence that begins "the labels", such as "break the grammar at position 3: ..."."""
 
 
 def _first_word(words: Sequence[Word], labels: Sequence[int]) -> tuple[int, Word] | None:
-    """The step at which the first of the words ends, and the longest that does."""
+    """The first step at which one of the words ends in the labels, and the longest word that ends there.
+
+    Returns ``None`` if the labels hold none of the words.
+    """
     symbols, known = (START_SYMBOL, *labels, END_SYMBOL), set(words)
     sizes = sorted(set(map(len, words)), reverse=True)
     for stop in range(2, len(symbols) + 1):
@@ -36,7 +39,7 @@ def _first_word(words: Sequence[Word], labels: Sequence[int]) -> tuple[int, Word
 
 
 def _first_match(alphabet: Alphabet, regex: Regex, labels: Sequence[int]) -> int | None:
-    """The step at which the expression's first match ends."""
+    """The step at which the expression's first match ends, or ``None`` if it has no match or is too large to tell."""
     try:
         machine, state = rule_machine(alphabet, {0: regex}, [], []), 0
     except ValueError:  # To read on past a match can take more states than to forbid it.
@@ -59,7 +62,10 @@ def _breaks(alphabet: Alphabet, grammar: Regex | Acceptor, labels: Sequence[int]
 
 
 def _blame(structure: Structure, labels: Sequence[int], ends: bool) -> str:
-    """The grammar that is broken. Rules can also rule out together what none does alone."""
+    """The words for an error that name what the labels break: one grammar, or else "the rules".
+
+    The latter is for labels that several rules exclude together, and none alone. ``ends`` is as in :func:`_breaks`.
+    """
     grammars = structure.grammars
     if len(grammars) == 1 and not structure.forbidden:
         return "the grammar"
@@ -70,7 +76,12 @@ def _blame(structure: Structure, labels: Sequence[int], ends: bool) -> str:
 
 
 def find_fault(structure: Structure, labels: Sequence[int], positions: Sequence[int]) -> Fault | None:
-    """For label indices at the given positions; ``None`` if the model allows them."""
+    """The first thing that is wrong with a row, or ``None`` if the model allows the row.
+
+    Args:
+        labels: The label index at each step.
+        positions: The position of each step, which is what the fault reports.
+    """
     automaton, names = structure.automaton, structure.patterns.labels
     state, step = automaton.start, 0
     while step < len(labels) and (following := automaton.run_target[automaton.runs(state, labels[step])]) != DEAD:
@@ -84,7 +95,7 @@ def find_fault(structure: Structure, labels: Sequence[int], positions: Sequence[
     def fault(cause: str) -> Fault:
         return Fault(position, allowed, cause)
 
-    # With a grammar, a later forbidden stretch is not the first thing that is wrong.
+    # A grammar may be what failed at this step. Then a forbidden pattern further on must not get the blame.
     read = labels[: step + 1] if structure.grammars and step < len(labels) - 1 else labels
     whole = len(read) == len(labels)
     words = [word for word in structure.forbidden_words if whole or word[-1] != END_SYMBOL]
@@ -96,7 +107,9 @@ def find_fault(structure: Structure, labels: Sequence[int], positions: Sequence[
         end = _first_match(structure.patterns._alphabet, regex, labels) if isinstance(regex, Regex) else None
         if end is not None and end < len(read):
             return fault(f"hold the forbidden pattern {regex!r:.200}, which ends at position {positions[end]}")
-    listed = ", ".join(map(repr, allowed[:20])) + ", ..." * (len(allowed) > 20) or "no label"
+    listed = ", ".join(map(repr, allowed[:20])) if allowed else "no label"
+    if len(allowed) > 20:
+        listed += ", ..."
     rules = _blame(structure, labels[: step + 1], ends=step == len(labels))
     if step == len(labels):
         return fault(f"break {rules}: they end after position {positions[-1]}, where {listed} must follow")

@@ -60,22 +60,22 @@ class Structure(HasTables):
         return self
 
     def rules_to_dict(self) -> dict[str, Any]:
-        """For JSON. The inverse is :func:`structure_from_dict`."""
+        """The forbidden patterns and the grammars in a form for JSON, which :func:`structure_from_dict` reads."""
         rules = {"forbidden": self.forbidden, "grammar": self.grammars, _WATCHED: self.watched}
         return {name: list(map(to_json, given)) for name, given in rules.items() if given or name == "forbidden"}
 
     @property
     def words(self) -> tuple[Word, ...]:
-        """The patterns in column order, of a structure without rules."""
+        """The word of each column. Call :meth:`refuse_rules` first, which ensures that all the columns have words."""
         return tuple(self.patterns._terms)  # type: ignore[arg-type]
 
     def pattern(self, word: Word) -> Pattern:
-        """A word in label names."""
+        """A word as a pattern of label names."""
         return self.patterns._alphabet.decode(word)
 
     @cached_property
     def bans(self) -> tuple[Term, ...]:
-        """What is forbidden and could otherwise occur."""
+        """The forbidden terms, without the expressions that can never match and so could not be given a column."""
         alphabet = self.patterns._alphabet
         return tuple(term for term in self.forbidden if not isinstance(term, Regex) or can_match(alphabet, term))
 
@@ -136,6 +136,7 @@ class Structure(HasTables):
 
     @cached_property
     def circuit(self) -> Circuit:
+        """One step of the automaton, as the backends run it."""
         return Circuit(self.automaton, self.num_labels, self.fit)
 
 
@@ -149,7 +150,7 @@ def structure_of(
     grammar: Grammar | None = None,
     watched: Rules = (),
 ) -> Structure:
-    """The structure of a model. Equal models share one, and with it their tables."""
+    """The structure of a model, from the layer's arguments. Equal models share one, and with it their tables."""
     if not isinstance(patterns, PatternSet):
         raise TypeError(f"patterns must be a PatternSet, got {type(patterns).__name__}")
     terms = tuple(dict.fromkeys(patterns._encode_all("forbidden", forbidden)))
@@ -158,12 +159,12 @@ def structure_of(
         patterns._refuse_long_chain("forbidden patterns or a grammar")
     structure = _alive.setdefault(structure.spec, structure)
     if structure.has_rules:
-        _ = structure.automaton  # What is wrong with a rule is said now, and not at the first call.
+        _ = structure.automaton  # Built now, so that a faulty rule raises here and not at the first call.
     return structure
 
 
 def structure_from_dict(patterns: PatternSet, rules: Mapping[str, Any]) -> Structure:
-    """From what :meth:`Structure.rules_to_dict` gave."""
+    """The structure of the patterns under the rules that :meth:`Structure.rules_to_dict` described."""
     grammars, watched = (tuple(map(rule_from_json, rules.get(name, ()))) for name in ("grammar", _WATCHED))
     return structure_of(patterns, terms_from_json(patterns._alphabet, rules["forbidden"]), grammars, watched)
 

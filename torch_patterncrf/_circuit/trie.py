@@ -17,6 +17,7 @@ gives an integer by default. So every array that is made from Python integers or
 
 ROOT = 0
 _MAX_LEVELS = 16
+"""The deepest tree that :func:`tree_rounds` sums level by level, without folding it first."""
 
 
 class Trie:
@@ -26,11 +27,12 @@ class Trie:
     prefixes and suffixes, and its extensions are consecutive and sorted. Anchors are symbols like any other.
 
     Attributes:
-        parent: The word without its last symbol (the paper's alpha^-).
-        symbol: Its last symbol.
-        length: Its number of symbols.
-        link: Its longest proper suffix that is a node: its parent in the suffix tree (the paper's G[Pi_s]).
-        node_of_word: The node of each word that was given.
+        parent: ``[nodes]``: the node of the prefix without its last symbol (the paper's alpha^-).
+        symbol: ``[nodes]``: the last symbol of the prefix.
+        length: ``[nodes]``: the number of symbols in the prefix.
+        link: ``[nodes]``: the node of the longest proper suffix that has one, which is the parent in the suffix tree
+            (the paper's G[Pi_s]).
+        node_of_word: ``[words]``: the node of each word that was given.
     """
 
     def __init__(self, words: Sequence[Word]) -> None:
@@ -38,6 +40,7 @@ class Trie:
         child: dict[tuple[int, int], int] = {}
         node_of_word = [ROOT] * len(words)
         growing, depth = [index for index, word in enumerate(words) if word], 0
+        # One depth at a time, so that the links of all shorter prefixes are known, as in Aho and Corasick's algorithm.
         while growing:
             edges = [(node_of_word[index], words[index][depth]) for index in growing]
             depth += 1
@@ -64,7 +67,7 @@ class Trie:
         return len(self.parent)
 
     def longest_suffix(self, marked: NDArray[np.bool_]) -> Indices:
-        """For each node its longest marked suffix, which may be itself, or ``ROOT`` if there is none."""
+        """``[nodes]``: each node's longest suffix that is ``marked``, which may be itself, or ``ROOT`` if none is."""
         nearest = np.where(marked, np.arange(len(self), dtype=np.int64), self.link)
         while not np.array_equal(further := nearest[nearest], nearest):
             nearest = further
@@ -72,12 +75,12 @@ class Trie:
 
     @cached_property
     def closes(self) -> NDArray[np.bool_]:
-        """Whether each node ends with END."""
+        """``[nodes]``: whether the node's prefix ends with ``END``."""
         return np.asarray(self.symbol == END_SYMBOL)
 
 
 def depths(link: Indices) -> Indices:
-    """The number of edges from the root to each node."""
+    """``[nodes]``: the number of edges from the root to each node of a tree, given each node's parent as ``link``."""
     depth: Indices = (np.arange(len(link), dtype=np.int64) != ROOT).astype(np.int64)
     while link.any():
         depth, link = depth + depth[link], link[link]
@@ -85,7 +88,10 @@ def depths(link: Indices) -> Indices:
 
 
 def tree_rounds(link: Indices) -> list[tuple[Indices, Indices]]:
-    """A schedule for sums over a tree, as ``(descendants, ancestors)`` for each round: under two pairs per node.
+    """A schedule for sums over a tree, given each node's parent as ``link``.
+
+    Each round is a pair of arrays ``(descendants, ancestors)`` of one length. All the rounds together have fewer than
+    two such items per node.
 
     Adding descendants into ancestors, round by round, gives each node the sum of its subtree. Adding ancestors into
     descendants in reverse gives it the sum of its suffixes. A round is one level of the tree, as in the paper. A deep
@@ -95,8 +101,10 @@ def tree_rounds(link: Indices) -> list[tuple[Indices, Indices]]:
     folds: list[tuple[Indices, Indices]] = []
     unfolds: list[tuple[Indices, Indices]] = []
     while depth.max() > _MAX_LEVELS:
-        # The larger half goes, and is completed afterwards from the finished sums below it.
-        gone = depth % 2 == int(2 * (depth % 2).sum() >= len(depth))
+        # The odd or the even levels are folded away, whichever have more nodes. Their own sums are completed
+        # afterwards, from the finished sums of the nodes below them.
+        is_odd = depth % 2 == 1
+        gone = is_odd if 2 * np.count_nonzero(is_odd) >= len(depth) else ~is_odd
         for rounds, chosen in (folds, nodes[gone & (depth > 0)]), (unfolds, nodes[~gone & (depth > 0)]):
             rounds.append((chosen, above[chosen]))
         nodes, depth, above = nodes[~gone], depth[~gone] // 2, above[above]

@@ -18,16 +18,18 @@ from .automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
 from .trie import ROOT, Indices, Trie, depths
 
 ANY_STEP = 2**31 - 1
+"""The ``last`` step of a column whose pattern can end however late."""
 
 
 class Fit(NamedTuple):
-    """Where each column is read."""
+    """The steps at which each column is read. At any other step its pattern cannot end, and its score is ignored."""
 
     first: NDArray[np.int32]
-    """The first step at which its pattern can end."""
+    """``[columns]``: the first step at which the column's pattern can end."""
     last: NDArray[np.int32]
+    """``[columns]``: the last step at which the pattern can end, or ``ANY_STEP``."""
     closes: NDArray[np.bool_]
-    """Whether that step must also be the row's last."""
+    """``[columns]``: whether the pattern can end only at the last step of a row."""
 
 
 def word_fit(words: Sequence[Word]) -> Fit:
@@ -39,13 +41,16 @@ def word_fit(words: Sequence[Word]) -> Fit:
 
 
 class _StateTree:
-    """The suffix tree cut down to the states, laid out depth first with each state after its descendants.
+    """The suffix tree cut down to the states, which it numbers depth first with each state after its descendants.
+
+    The states that end with a given one are its subtree, and so have consecutive numbers.
 
     Attributes:
-        start: By node, the first place of a state's subtree.
-        stop: Likewise, the place after the state's own.
-        gap_depth: For the gap before each place, the depth of the smallest subtree that a cut there would split.
-        order: The state at each place.
+        start: ``[nodes]``: for a node that is a state, the lowest number in its subtree.
+        stop: ``[nodes]``: for a node that is a state, one more than its own number, the highest in its subtree.
+        gap_depth: ``[states + 1]``: for the gap before each state, the depth of the subtree that ends there. A cut in a
+            shallower gap splits fewer subtrees.
+        order: ``[states]``: the node of each state.
     """
 
     def __init__(self, trie: Trie, is_state: NDArray[np.bool_]) -> None:
@@ -72,20 +77,29 @@ class _StateTree:
 
 
 def _runs(trie: Trie, tree: _StateTree, nodes: Indices) -> tuple[Indices, Indices]:
-    """Each run's key, and the longest prefix that its label completes.
+    """The ``[runs]`` keys of the runs, and for each run the node of the longest prefix that its label completes.
 
-    A prefix takes over where its parent's subtree starts, and hands back to its longest suffix where that stops.
+    ``nodes`` are the prefixes that end with a label. That label completes such a prefix from the states in the subtree
+    of the prefix's parent. So a run of the prefix begins where the subtree starts, and a run of its longest proper
+    suffix begins where the subtree stops.
     """
     inner, count = nodes[trie.parent[nodes] != ROOT], len(tree.order)
     stops = trie.symbol[inner] * count + tree.stop[trie.parent[inner]]
     keys = np.concatenate([stops, trie.symbol[nodes] * count + tree.start[trie.parent[nodes]]])
     order = np.argsort(keys, kind="stable")
+    # Where several runs would begin at one key, only the last of them is kept.
     order = order[np.append(np.diff(keys[order]) != 0, True)]
     return keys[order], np.concatenate([trie.link[inner], nodes])[order]
 
 
 def _column_sets(trie: Trie, column: Indices, chosen: NDArray[np.bool_]) -> tuple[ColumnSets, Indices]:
-    """A set for each chosen pattern with its chosen suffixes, and by node the set of those that end it."""
+    """The sets of columns that end together, and for each node the set of the chosen words that are its suffixes.
+
+    Args:
+        column: ``[nodes]``: the column of each node's word, or ``NO_COLUMN``.
+        chosen: ``[nodes]``: the nodes whose columns count. Each that has a column gets a set, which holds that column
+            and those of its chosen suffixes.
+    """
     scored = chosen & (column != NO_COLUMN)
     scored[ROOT] = True
     set_of_node = (np.cumsum(scored, dtype=np.int64) - 1)[trie.longest_suffix(scored)]
@@ -93,33 +107,41 @@ def _column_sets(trie: Trie, column: Indices, chosen: NDArray[np.bool_]) -> tupl
 
 
 def word_automaton(scored: Mapping[int, Word], forbidden: Sequence[Word]) -> Automaton:
-    """From the words by column, among which is every single label."""
+    """The automaton that scores some words and rules out others.
+
+    Args:
+        scored: The word of each column. Every single label must be among them.
+        forbidden: The words that may occur nowhere.
+    """
     trie = Trie([*scored.values(), *forbidden])
     nodes = np.arange(len(trie), dtype=np.int64)
     column, banned = np.full(len(trie), NO_COLUMN, np.int64), np.zeros(len(trie), bool)
     column[trie.node_of_word[: len(scored)]] = list(scored)
     banned[trie.node_of_word[len(scored) :]] = True
+    # A prefix is impossible if a forbidden word ends it, or ends one of its own prefixes.
     impossible = (trie.longest_suffix(banned) != ROOT).tolist()
     for node, prefix in enumerate(trie.parent.tolist()):
         impossible[node] |= impossible[prefix]
     possible = ~np.array(impossible, bool)
 
-    reads = (trie.symbol >= 0) & (nodes != ROOT)
+    reads = (trie.symbol >= 0) & (nodes != ROOT)  # The nodes that end with a label, and not with an anchor.
     is_state = reads & (trie.length == 1)
     is_state[trie.parent] = True
-    tree, initial = _StateTree(trie, is_state), int(np.argmax(trie.symbol == START_SYMBOL))
+    tree = _StateTree(trie, is_state)
+    initial = int(np.argmax(trie.symbol == START_SYMBOL))  # The node of START, or ROOT if no word has that anchor.
     state_of_node = tree.stop[trie.longest_suffix(is_state)] - 1
     run_key, run_node = _runs(trie, tree, nodes[reads])
     step_sets, step_set = _column_sets(trie, column, reads)
     end_sets, end_set = _column_sets(trie, column, trie.closes)
 
-    closer = np.zeros(len(trie), np.int64)
-    closer[trie.parent[trie.closes]] = nodes[trie.closes]
-    closer = closer[trie.longest_suffix(closer != ROOT)[tree.order]]
+    # For each state, the node of the longest word that END would complete there, or ROOT.
+    end_node = np.zeros(len(trie), np.int64)
+    end_node[trie.parent[trie.closes]] = nodes[trie.closes]
+    end_node = end_node[trie.longest_suffix(end_node != ROOT)[tree.order]]
     return Automaton(
         start=int(state_of_node[initial]),
         state_label=np.where(reads, trie.symbol, -1)[tree.order],
-        closing=np.where(possible[closer], end_set[closer], DEAD),
+        closing=np.where(possible[end_node], end_set[end_node], DEAD),
         live=((reads & possible) | (nodes == initial))[tree.order],
         gap_cost=tree.gap_depth,
         run_key=run_key,

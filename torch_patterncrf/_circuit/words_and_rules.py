@@ -1,7 +1,8 @@
 """The automaton of words and rules together.
 
-Its states are pairs, sorted by the rules' state and then by the words'. So within one state of the rules the runs of
-the words stay runs, and the circuit keeps its shared partial sums.
+Its states are *pairs* of a state of the rules and a state of the words, each written as the one integer ``rule *
+words.num_states + word``. They are sorted by that integer. So within one state of the rules the runs of the words stay
+runs, and the circuit keeps its shared partial sums.
 """
 
 from __future__ import annotations
@@ -18,14 +19,20 @@ from .trie import Indices
 MAX_STATES = 1_000_000
 MAX_TRANSITIONS = 20_000_000
 _CHUNK = 2**20
+"""The most transitions that the search follows in one array operation."""
 
 
 class ProductTooLargeError(ValueError):
-    """Says which limit was passed."""
+    """The automaton of words and rules would be too large. The message is the limit that was passed."""
 
 
 def _follow(words: Automaton, rules: Machine, pairs: Indices, labels: Indices) -> tuple[Indices, Indices]:
-    """The pairs after reading labels, or ``DEAD``, and the steps' ``word set * outputs + output``."""
+    """Read labels from pairs; the two arrays are broadcast.
+
+    Returns:
+        The pair that each transition enters, or ``DEAD``; and a key for the columns that it scores, which is
+        ``set of the words * len(rules.outputs) + output of the rules``.
+    """
     rule, word = np.divmod(pairs, words.num_states)
     run, move = words.runs(word, labels), (rule, rules.label_class[labels])
     rule, word = rules.target[move].astype(np.int64), words.run_target[run]
@@ -34,6 +41,7 @@ def _follow(words: Automaton, rules: Machine, pairs: Indices, labels: Indices) -
 
 
 def _reachable(words: Automaton, rules: Machine) -> Indices:
+    """``[pairs]``, ascending: the pairs that some labels lead to from the start."""
     labels = np.arange(len(rules.label_class), dtype=np.int64)
     found, seen, done = [words.start], {DEAD, words.start}, 0
     while done < len(found):
@@ -48,13 +56,14 @@ def _reachable(words: Automaton, rules: Machine) -> Indices:
 
 
 def _can_end(words: Automaton, rules: Machine, pairs: Indices, ends: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Which pairs lead to one that ``ends``."""
+    """``[pairs]``: whether some labels, or none, lead from the pair to one in which a row may end, as ``ends`` says."""
     edges = []
     for label in range(len(rules.label_class)):
         following = _follow(words, rules, pairs, np.array(label, np.int64))[0]
         source = np.flatnonzero(following != DEAD)
         edges.append(np.searchsorted(pairs, following[source]) * len(pairs) + source)
     target, source = np.divmod(np.sort(np.concatenate(edges)), len(pairs))
+    # Search backwards from the pairs that end. The transitions into each pair lie between two bounds.
     bounds, useful = np.searchsorted(target, np.arange(len(pairs) + 1, dtype=np.int64)).tolist(), ends.copy()
     waiting = np.unique(target[ends[target] & ~ends[source]]).tolist()
     while waiting:
@@ -66,7 +75,16 @@ def _can_end(words: Automaton, rules: Machine, pairs: Indices, ends: NDArray[np.
 
 
 def _joined(sets: ColumnSets, rules: Machine, keys: Indices, columns: Iterable[int]) -> tuple[ColumnSets, Indices]:
-    """The words' sets, one for each of the columns, and the one that each key stands for."""
+    """Extend the words' sets of columns by the columns of the rules.
+
+    Args:
+        sets: The words' sets, which keep their indices.
+        keys: The unions that are needed, each of a set of the words and an output of the rules as in :func:`_follow`.
+        columns: The rules' columns. Each gets a set of its own, whether or not a key needs it.
+
+    Returns:
+        The extended sets, and the index among them of each key's union.
+    """
     added = {(EMPTY, column): len(sets.parent) + index for index, column in enumerate(columns)}
     distinct, which = np.unique(keys, return_inverse=True)
     joined, output = np.divmod(distinct, len(rules.outputs))
@@ -78,11 +96,20 @@ def _joined(sets: ColumnSets, rules: Machine, keys: Indices, columns: Iterable[i
 
 
 def product(words: Automaton, rules: Machine, step_columns: list[int], end_columns: list[int]) -> Automaton:
-    """Trimmed. The rules' columns all get a set, as they are read even if the other rules leave them no match."""
+    """The automaton that allows what both the words and the rules allow, and scores the columns of both.
+
+    Apart from the start, it has only states that some allowed row passes through.
+
+    Args:
+        step_columns: The rules' columns that can score before the end of a row.
+        end_columns: The rules' columns that score only at the end. Each column of either list gets a set, because its
+            score is read even if the other rules leave it no match.
+    """
     pairs = _reachable(words, rules)
     rule, word = np.divmod(pairs, words.num_states)
     ends = (rules.closing[rule] != DEAD) & (words.closing[word] != DEAD)
-    if (words.run_target == DEAD).any() or (words.closing == DEAD).any():  # Else the rules' own trimming holds.
+    # The rules alone have no dead ends, so the pairs can have one only if the words forbid something.
+    if (words.run_target == DEAD).any() or (words.closing == DEAD).any():
         kept = _can_end(words, rules, pairs, ends) | (pairs == words.start)
         pairs, rule, word, ends = pairs[kept], rule[kept], word[kept], ends[kept]
 
@@ -92,6 +119,7 @@ def product(words: Automaton, rules: Machine, step_columns: list[int], end_colum
         target = np.searchsorted(pairs, following).clip(max=len(pairs) - 1)
         exists = pairs[target] == following
         target, key = np.where(exists, target, DEAD), np.where(exists, key, EMPTY)
+        # A run begins wherever the target or the set changes. Neither is ever -2, so one begins at state 0.
         first = np.flatnonzero(np.diff(target, prepend=-2) | np.diff(key, prepend=-2))
         runs.append(np.stack([label * len(pairs) + first, target[first], key[first]]))
     run_key, run_target, key = np.concatenate(runs, 1)
@@ -99,6 +127,8 @@ def product(words: Automaton, rules: Machine, step_columns: list[int], end_colum
     key = np.where(ends, words.closing[word] * len(rules.outputs) + rules.closing[rule], EMPTY)
     end_sets, closing = _joined(words.end_sets, rules, key, end_columns)
 
+    # A gap between two states of the rules is the cheapest. Any other costs one more than the cheapest of the words'
+    # gaps that it spans.
     between = np.minimum.reduceat(np.append(words.gap_cost, 0), word + 1)[:-1]
     return Automaton(
         start=int(np.searchsorted(pairs, words.start)),

@@ -1,4 +1,8 @@
-"""Labels, patterns and sets of them as users write them. Nothing here knows of torch."""
+"""Labels, patterns and sets of them as users write them. Nothing here knows of torch.
+
+A *pattern* is written in label names. A *word* is the same in label indices, and a *term* is a word or a ``Regex``. A
+pattern set gives each of its terms a *column*: its index in the weights and in the potentials.
+"""
 
 from .acceptors import Acceptor
 from .chain_columns import ChainColumns

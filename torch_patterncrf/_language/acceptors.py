@@ -12,7 +12,7 @@ Arc: TypeAlias = tuple[State, Label, State]
 
 
 class Acceptor:
-    """The rows that some path of arcs spells, from ``start`` to a state in ``final``.
+    """An automaton that accepts the rows which some path of arcs spells, from ``start`` to a state in ``final``.
 
     It may be nondeterministic: a row counts once, however many paths spell it. Acceptors are equal if they have the
     same arcs, start and final states, in any order.
@@ -32,6 +32,7 @@ class Acceptor:
         triples = [_as_arc(arc) for arc in _as_list("arcs", "triples (from, label, to)", arcs)]
         start, ends = _as_state(start), [_as_state(state) for state in _as_list("final", "states", final)]
         states = dict.fromkeys([start, *(state for arc in triples for state in arc[::2]), *ends])
+        # JSON and pickles must be able to hold the states, so any others are replaced by numbers.
         plain = all(type(state) in (str, int) for state in states)
         name: dict[Hashable, Any] = {state: state if plain else number for number, state in enumerate(states)}
         self._arcs = tuple(dict.fromkeys((name[source], label, name[target]) for source, label, target in triples))
@@ -54,6 +55,7 @@ class Acceptor:
         return self._final
 
     def _key(self) -> Hashable:
+        """What equality and the hash compare, in which the order of the arcs and of the final states does not count."""
         return frozenset(self._arcs), self._start, frozenset(self._final)
 
     def __eq__(self, other: object) -> bool:
@@ -76,6 +78,7 @@ class Acceptor:
 
 
 def _as_list(name: str, what: str, values: Any) -> Iterable[Any]:
+    """The argument ``name`` as an iterable, or a ``TypeError`` that says it must be a list of ``what``."""
     values = as_python(values)
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         raise TypeError(f"{name} must be a list of {what}, got {values!r:.100}")
@@ -83,6 +86,7 @@ def _as_list(name: str, what: str, values: Any) -> Iterable[Any]:
 
 
 def _as_state(state: Any) -> Hashable:
+    """A state as a hashable Python value. A tensor's scalar is unwrapped, since it would be hashed by identity."""
     state = as_python(state)
     try:
         hash(state)
@@ -92,6 +96,7 @@ def _as_state(state: Any) -> Hashable:
 
 
 def _as_arc(arc: Any) -> tuple[Hashable, Label, Hashable]:
+    """An arc as a checked triple ``(from, label, to)`` of Python values."""
     arc = as_python(arc)
     if isinstance(arc, str) or not isinstance(arc, Sequence) or len(arc) != 3:
         raise ValueError(f"an arc must be a triple (from, label, to), got {arc!r}")
@@ -102,5 +107,6 @@ def _as_arc(arc: Any) -> tuple[Hashable, Label, Hashable]:
 
 
 def _abridged(values: Sequence[object], shown: int = 8) -> str:
+    """The text of a list, with only its first ``shown`` values written out."""
     rest = f", ... {len(values) - shown:,} more" if len(values) > shown else ""
     return f"[{', '.join(map(repr, values[:shown]))}{rest}]"

@@ -29,6 +29,7 @@ class Regex:
         return self._text
 
     def _refuse_empty(self, role: str) -> None:
+        """Raise if the expression can match without reading a label. ``role`` is "scored" or "forbidden"."""
         if matches_empty(self._tree):
             raise ValueError(f"the {role} {self!r:.200} matches the empty stretch; it must need a label")
 

@@ -15,22 +15,25 @@ from .words import END_SYMBOL, Alphabet, Anchor, Pattern, Word, as_python
 Term: TypeAlias = Word | Regex
 """What a column scores, or a layer forbids."""
 Grammar: TypeAlias = str | Regex | Acceptor | Iterable[str | Regex | Acceptor]
+"""What the argument ``grammar`` takes: one rule or several. A string is the text of a ``Regex``."""
 
 
 def as_grammars(grammar: Grammar | None) -> tuple[Regex | Acceptor, ...]:
-    """The rules that must all hold, each once."""
-    given = (
-        []
-        if grammar is None
-        else [grammar]
-        if isinstance(grammar, str) or not isinstance(grammar, Iterable)
-        else list(grammar)
-    )
+    """The argument ``grammar`` as a tuple of distinct rules, all of which a row must match."""
+    given: list[Any]
+    if grammar is None:
+        given = []
+    elif isinstance(grammar, str) or not isinstance(grammar, Iterable):
+        given = [grammar]
+    else:
+        given = list(grammar)
     for rule in given:
         if not isinstance(rule, str | Regex | Acceptor):
             raise TypeError(f"grammar must be a string, a Regex, an Acceptor or a list of these, got {rule!r:.100}")
     rules = dict.fromkeys(Regex(rule) if isinstance(rule, str) else rule for rule in given)
-    return tuple(sorted(rules, key=repr) if isinstance(grammar, Set) else rules)
+    if isinstance(grammar, Set):  # A Python set's own order changes from one process to the next.
+        return tuple(sorted(rules, key=repr))
+    return tuple(rules)
 
 
 def warn_of_bare_pattern(alphabet: Alphabet, name: str, given: object) -> None:
@@ -72,21 +75,21 @@ def _level_of_user() -> int:
 
 
 def to_json(item: Term | Acceptor) -> Any:
-    """A word is its list of symbols."""
+    """A term or a rule for JSON: a word is the list of its symbols, and a rule is a dict whose key names its kind."""
     if isinstance(item, tuple):
         return list(item)
     return {"regex": item.text} if isinstance(item, Regex) else {"acceptor": item._to_json()}
 
 
 def rule_from_json(stored: Any) -> Regex | Acceptor:
-    """The inverse of :func:`to_json` for all but words."""
+    """The ``Regex`` or ``Acceptor`` that :func:`to_json` described."""
     if not isinstance(stored, Mapping) or set(stored) not in ({"regex"}, {"acceptor"}):
         raise ValueError(f"expected a stored rule, with the key 'regex' or 'acceptor', got {stored!r:.100}")
     return Regex(stored["regex"]) if "regex" in stored else Acceptor._from_json(stored["acceptor"])
 
 
 def terms_from_json(alphabet: Alphabet, stored: Iterable[Any]) -> Iterator[Pattern | Any]:
-    """The inverse of :func:`to_json` for terms, in label names."""
+    """The terms that :func:`to_json` described, with each word as a pattern of label names."""
     symbols = range(END_SYMBOL, len(alphabet.labels))
     for item in stored:
         if not isinstance(item, Mapping) and not all(symbol in symbols for symbol in item):

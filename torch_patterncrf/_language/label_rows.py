@@ -9,10 +9,12 @@ from .words import IGNORE_INDEX, Alphabet, Label, as_python
 
 
 def encode_row(alphabet: Alphabet, row: str | Iterable[Any], kept: Sequence[Any] | None = None) -> list[int]:
-    """Label indices, and -100 where it was given or a position is not ``kept``.
+    """The label index at each position of a row. It is -100 where the row has -100 or the position is not kept.
 
     Args:
-        row: Names, in a list or a string; or indices, in an array or, if no label is an integer, in a list.
+        row: Label names, in a list or in a string. Integers are label indices if they come in an array, or if no
+            label is itself an integer; otherwise they are names.
+        kept: For each position, whether it is kept. By default all are.
     """
     items = _split(alphabet, row) if isinstance(row, str) else as_python(row)
     if isinstance(items, Set | Mapping) or not isinstance(items, Iterable):
@@ -27,7 +29,8 @@ def encode_row(alphabet: Alphabet, row: str | Iterable[Any], kept: Sequence[Any]
             continue
         if type(item) is not int and not isinstance(item, str):
             raise TypeError(f"expected one row, with a label or its index at position {position}, got {item!r:.80}")
-        if isinstance(item, str) or not (by_index or (item == IGNORE_INDEX and item not in alphabet)):
+        is_off = item == IGNORE_INDEX and item not in alphabet
+        if isinstance(item, str) or not (by_index or is_off):
             try:
                 item = alphabet.symbol(item)
             except ValueError as error:
@@ -42,11 +45,19 @@ def encode_row(alphabet: Alphabet, row: str | Iterable[Any], kept: Sequence[Any]
 
 
 def _split(alphabet: Alphabet, text: str) -> list[Label]:
-    """Names between white space, where one-character names may also touch."""
+    """The labels in a string. White space parts them, and names of one character may also touch.
+
+    A name that is no label is returned as it is, for the caller to refuse with its position.
+    """
     known = {str(label): label for label in alphabet.labels}
     if text in known:
         return [known[text]]
     if all(len(name) == 1 for name in known):
         return [known.get(char, char) for char in text if char in known or not char.isspace()]
-    parts = (part if part not in known and set(part) <= known.keys() else [part] for part in text.split())
-    return [known.get(name, name) for part in parts for name in part]
+    names: list[str] = []
+    for part in text.split():
+        if part not in known and set(part) <= known.keys():
+            names.extend(part)
+        else:
+            names.append(part)
+    return [known.get(name, name) for name in names]

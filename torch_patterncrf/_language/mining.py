@@ -20,7 +20,10 @@ from .words import (
 
 
 def encode_sequences(sequences: Iterable[Iterable[Any]], labels: Labels | None) -> tuple[Alphabet, list[Word]]:
-    """The alphabet, inferred if need be, and the sequences in it without their -100 tags."""
+    """The alphabet, and each sequence as a word over it, without its -100 tags. Empty sequences are dropped.
+
+    If ``labels`` is ``None``, the labels are inferred from the sequences.
+    """
     if isinstance(sequences, str):
         raise TypeError(f"sequences must be a list of label sequences, got the string {sequences[:20]!r}")
     rows = []
@@ -37,7 +40,7 @@ def encode_sequences(sequences: Iterable[Iterable[Any]], labels: Labels | None) 
         labels = max(1, max(seen) + 1) if indices else sorted(seen, key=str)
     alphabet = Alphabet(labels)
     if all(isinstance(label, str) for label in alphabet.labels) and all(type(x) is int for row in rows for x in row):
-        symbol = Alphabet(len(alphabet.labels)).symbol
+        symbol = Alphabet(len(alphabet.labels)).symbol  # The sequences hold indices into the names.
     else:
         symbol = alphabet.symbol
     encoded = [tuple(map(symbol, row)) for row in rows if row]
@@ -56,6 +59,7 @@ def frequent_words(
     """
     if anchors:
         sequences = [(START_SYMBOL, *sequence, END_SYMBOL) for sequence in sequences]
+    # Where a word may still grow: a distinct sequence, an index into it, and how often the sequence occurs.
     starts = [(row, start, repeats) for row, repeats in Counter(sequences).items() for start in range(len(row))]
     kept: dict[Word, int] = {}
 

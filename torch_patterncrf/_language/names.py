@@ -13,10 +13,12 @@ from .words import Alphabet, Label
 MAX_BACKTRACKING = 50_000_000
 """The most ways that Python's ``re`` may have to try for one ``<...>``, over all labels."""
 
-_WAYS_PER_STEP = 20
+_WAYS_PER_WORK = 20
+"""How many of those ways ``re`` tries in the time of one unit of work, which is a turn of a short Python loop."""
 _SPECIAL = re.compile(r"[\\.^$*+?{}\[\]|()<>\s]")
 _PYTHON_TOKEN = re.compile(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*\]|\(\??|\{[0-9,]+\}\??|[*+?]\??|.", re.DOTALL)
-_MOST_STEPS = 10**7
+_MOST_WORK = 10**7
+"""The most work for one name while :meth:`Names.check` runs, which has no budget to charge."""
 
 
 def literal(label: Label) -> str:
@@ -30,41 +32,49 @@ def _escape(name: str) -> str:
 
 
 class Names:
-    """Resolves the atoms of expressions. ``spend`` is told of the work, in steps of Python, before it is done."""
+    """Finds the labels of one alphabet that the atoms of an expression name.
+
+    The methods call ``spend`` with the units of work that they are about to do, so that it can raise in time.
+    """
 
     def __init__(self, alphabet: Alphabet) -> None:
-        self._in_order = alphabet.labels  # Not the alphabet itself, which names_of must be able to free.
-        self._labels: dict[str, list[int]] = {}
+        self._labels = alphabet.labels  # Not the alphabet itself, which names_of must be able to free.
+        self._indices: dict[str, list[int]] = {}
         for index, label in enumerate(alphabet.labels):
-            self._labels.setdefault(str(label), []).append(index)
+            self._indices.setdefault(str(label), []).append(index)
 
     def resolve(self, text: str, atom: Atom, spend: Callable[[int], None]) -> frozenset[int]:
-        """The indices of the labels that the members of an atom of ``text`` name, whether or not it is negated."""
+        """The indices of the labels that an atom lists. For a negated atom, these are the labels that it excludes.
+
+        ``text`` is the whole expression, which an error shows.
+        """
         labels: set[int] = set()
         for member in atom.members:
             try:
                 labels.update(self._range(member, spend) if isinstance(member, Range) else self._name(member, spend))
             except ValueError as error:
-                raise error_at(text, member.position, str(error)) from None
+                raise error_at(text, member.offset, str(error)) from None
         return frozenset(labels)
 
     def check(self, text: str, tree: Node) -> None:
         """Refuse an expression that names a label which is not there."""
 
-        def spend(steps: int) -> None:
-            if steps > _MOST_STEPS:
+        def spend(work: int) -> None:
+            if work > _MOST_WORK:
                 raise ValueError("it could take too long to match this against the names")
 
         for atom in atoms(tree):
             self.resolve(text, atom, spend)
 
     def _range(self, member: Range, spend: Callable[[int], None]) -> list[int]:
-        spend(len(self._labels))
+        """The labels of one character that lie in a range such as ``a-f``. There must be at least one."""
+        spend(len(self._indices))
         if labels := self._where(lambda name: len(name) == 1 and member.first <= name <= member.last):
             return labels
         raise self._unknown(f"the range {member.first}-{member.last} holds no label")
 
     def _name(self, member: Name, spend: Callable[[int], None]) -> list[int]:
+        """The labels that a character or a ``<name>`` stands for. A label's own name wins over a Python expression."""
         if not member.bracketed:
             if labels := self._exactly(member.text):
                 return labels
@@ -72,40 +82,45 @@ class Names:
         # White space is ignored here too, unless it belongs to a name.
         for text in dict.fromkeys([member.text, re.sub(r"(?s)(\\.)|\s", r"\1", member.text)]):
             plain = re.sub(r"(?s)\\(.)", r"\1", text)
-            labels = self._exactly(plain) if _escape(plain) == text else []
-            if labels := labels or self._exactly(text) or self._matching(text, spend):
+            if _escape(plain) == text and (labels := self._exactly(plain)):  # The text is as literal() writes it.
+                return labels
+            if labels := self._exactly(text) or self._matching(text, spend):
                 return labels
         written = f"<{member.text}>"
-        hint = f" (the label {written!r} is written <{written}>)" if written in self._labels else ""
+        hint = f" (the label {written!r} is written <{written}>)" if written in self._indices else ""
         raise self._unknown(f"{written[:100]} matches no label{hint}")
 
     def _exactly(self, name: str) -> list[int]:
-        labels = self._labels.get(name, [])
+        """The label that has this name, as a list of one index, or an empty list."""
+        labels = self._indices.get(name, [])
         if len(labels) > 1:
             raise ValueError(f"{name!r} names both an integer and a string among the labels; rename one")
         return labels
 
     def _matching(self, text: str, spend: Callable[[int], None]) -> list[int]:
-        spend(10 * len(text) + len(self._labels))
+        """The labels whose whole names match ``text`` as a Python expression, unless matching could take too long."""
+        spend(10 * len(text) + len(self._indices))
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 pattern = re.compile(text)
         except (re.error, OverflowError, RecursionError) as error:
             raise self._unknown(f"<{text[:100]}> is neither a label nor a Python expression ({error})") from None
-        ways = _backtracking(text, max(map(len, self._labels))) * len(self._labels)
+        ways = _backtracking(text, max(map(len, self._indices))) * len(self._indices)
         if ways > MAX_BACKTRACKING:
             raise ValueError(f"<{text[:100]}> could take too long to match; write it with fewer or no nested repeats")
-        spend(ways // _WAYS_PER_STEP)
+        spend(ways // _WAYS_PER_WORK)
         return self._where(pattern.fullmatch)
 
     def _where(self, holds: Callable[[str], object]) -> list[int]:
-        return [label for name, labels in self._labels.items() if holds(name) for label in labels]
+        """The labels for whose names ``holds`` is true."""
+        return [label for name, labels in self._indices.items() if holds(name) for label in labels]
 
     def _unknown(self, problem: str) -> ValueError:
-        labels = self._in_order
+        """The error for a name that stands for no label. It lists the labels that there are."""
+        labels = self._labels
         known = ", ".join(map(repr, labels[:20])) + (", ..." if len(labels) > 20 else "")
-        hint = " (longer names are written <name>)" if any(len(name) > 1 for name in self._labels) else ""
+        hint = " (longer names are written <name>)" if any(len(name) > 1 for name in self._indices) else ""
         return ValueError(f"{problem}; the labels are {known}{hint}")
 
 

@@ -28,17 +28,17 @@ from .words import (
 )
 
 Item: TypeAlias = Pattern | Any
-"""A pattern or a ``Regex``; not typed as that, so that code written for sets of words still type-checks."""
+"""A pattern or a ``Regex``. The latter is typed as ``Any``, so that code written for sets of words type-checks."""
 
 _VERSIONS = 1, 2
-"""Of ``to_dict``. Version 2 adds expressions and the short form of a chain, and is written only where they are."""
+"""The formats of ``to_dict``. Version 2 adds expressions and a chain's short form, and is written only for those."""
 _CHAIN = "linear_chain"
 _MAX_LISTED_LABELS = (math.isqrt(9 + 4 * MAX_PATTERNS) - 3) // 2
 """The most labels ``D`` of a linear chain whose ``D * (D + 3)`` patterns are within ``MAX_PATTERNS``."""
 
 
 def sort_key(term: Term) -> tuple[Any, ...]:
-    """Words by length and then in label order, and expressions after them."""
+    """A key that sorts words by length and then in label order, and puts expressions after them."""
     return (math.inf, term.text) if isinstance(term, Regex) else (len(term), term)
 
 
@@ -55,6 +55,13 @@ class PatternSet:
             order.
     """
 
+    _terms: Sequence[Term]
+    """The term of each column."""
+    _expressions: dict[int, Regex]
+    """The terms that are expressions, by column."""
+    _is_chain: bool
+    """Whether the terms are exactly those of :meth:`linear_chain`, however the set was made."""
+
     def __init__(self, labels: Labels, patterns: Iterable[PatternLike | Regex] = ()) -> None:
         self._alphabet = alphabet = Alphabet(labels)
         if isinstance(patterns, PatternSet) and patterns._is_chain and patterns.labels == alphabet.labels:
@@ -63,7 +70,7 @@ class PatternSet:
         terms = self._encode_all("patterns", patterns)
         singles = [(label,) for label in range(len(alphabet.labels))]
         if isinstance(patterns, set | frozenset):
-            terms.sort(key=sort_key)  # A set's own order changes from one process to the next.
+            terms.sort(key=sort_key)  # A Python set's own order changes from one process to the next.
         if terms[: len(singles)] == singles:
             terms = terms[len(singles) :]
         seen: set[Term] = set()
@@ -90,7 +97,7 @@ class PatternSet:
         if len(terms) == len(chain) and all(map(operator.eq, terms, chain)):
             return self._make_chain(alphabet)
         self._alphabet, self._is_chain = alphabet, False
-        self._terms: Sequence[Term] = terms
+        self._terms = terms
         self._expressions = {column: term for column, term in enumerate(terms) if isinstance(term, Regex)}
         return self
 
@@ -122,7 +129,7 @@ class PatternSet:
         return term if isinstance(term, Regex) else self._alphabet.decode(term)
 
     def _encode_all(self, name: str, patterns: Iterable[PatternLike | Regex]) -> list[Term]:
-        """Encode a collection, and stop as soon as it passes the size limit."""
+        """The terms of the argument ``name``, a collection of patterns. It raises as soon as they pass the limit."""
         if isinstance(patterns, str) or not isinstance(patterns, Iterable):
             raise TypeError(f"{name} must be a list of patterns, got {patterns!r}")
         check_size(operator.length_hint(patterns), 0)
@@ -194,6 +201,7 @@ class PatternSet:
         return {"version": 2 if self._expressions else 1, "labels": list(self.labels), "patterns": longer}
 
     def _to_short_dict(self) -> dict[str, Any]:
+        """What :meth:`to_dict` gives, except that a linear chain of any size is named and not listed."""
         return {"version": 2, "labels": list(self.labels), "patterns": _CHAIN} if self._is_chain else self.to_dict()
 
     @classmethod
@@ -228,7 +236,7 @@ class PatternSet:
         return self._listed_columns.get(term)
 
     def index(self, pattern: PatternLike | Regex) -> int:
-        """The column of a pattern; ``ValueError`` if it is not in the set."""
+        """The column of a pattern. Raises ``ValueError`` if the pattern is not in the set."""
         term = self._encode(pattern)
         if (column := self._column(term)) is None:
             raise ValueError(f"pattern {self._decode(term)!r} is not in the set")
@@ -264,8 +272,11 @@ class PatternSet:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, PatternSet):
             return NotImplemented
-        alike = self.labels == other.labels and self._is_chain == other._is_chain
-        return self is other or (alike and (self._is_chain or self._terms == other._terms))
+        if self is other:
+            return True
+        if self.labels != other.labels or self._is_chain != other._is_chain:
+            return False
+        return self._is_chain or self._terms == other._terms
 
     @cached_property
     def _hash(self) -> int:

@@ -16,7 +16,7 @@ ABSENT = -1
 
 
 def source_columns(old: PatternSet, new: PatternSet) -> NDArray[np.int32]:
-    """For each column of ``new``, that of ``old`` with the same pattern, or ``ABSENT``.
+    """``[len(new)]``: for each column of ``new``, the column of ``old`` that has the same pattern, or ``ABSENT``.
 
     Words are the same if their label names and anchors are, and expressions if their texts are. A linear chain's
     patterns are never listed.
@@ -34,7 +34,7 @@ def source_columns(old: PatternSet, new: PatternSet) -> NDArray[np.int32]:
 
 
 def _shared(listed: PatternSet, other: PatternSet) -> Iterator[tuple[int, int]]:
-    """The two columns of each pattern that both have."""
+    """For each pattern that both sets hold, its column in ``listed`` and in ``other``. Only ``listed`` is walked."""
     symbols = {START_SYMBOL: START_SYMBOL, END_SYMBOL: END_SYMBOL}
     symbols |= {
         index: other._alphabet.symbol(name) for index, name in enumerate(listed.labels) if name in other._alphabet

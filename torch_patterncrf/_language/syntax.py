@@ -1,4 +1,7 @@
-"""The syntax tree of an expression over labels, and its parser. Nothing here knows which labels exist."""
+"""The syntax tree of an expression over labels, and its parser. Nothing here knows which labels exist.
+
+An *offset* is the index of a character in the expression's text. The tree keeps some for the sake of errors.
+"""
 
 from __future__ import annotations
 
@@ -14,11 +17,11 @@ _MAX_DIGITS = 18
 
 
 class Name(NamedTuple):
-    """One character, or what stands between ``<`` and ``>``."""
+    """A label as an expression writes it: one character or, if ``bracketed``, what stands between ``<`` and ``>``."""
 
     text: str
     bracketed: bool
-    position: int
+    offset: int
 
 
 class Range(NamedTuple):
@@ -26,30 +29,30 @@ class Range(NamedTuple):
 
     first: str
     last: str
-    position: int
+    offset: int
 
 
 class Atom(NamedTuple):
-    """One label among the members or, if negated, among all others."""
+    """Matches one label that a member names or, if ``negated``, one label that no member names."""
 
     members: tuple[Name | Range, ...]
     negated: bool
 
 
 class Chain(NamedTuple):
-    """The parts, one after the other."""
+    """Matches its parts, one after the other."""
 
     parts: tuple[Node, ...]
 
 
 class Choice(NamedTuple):
-    """Any one of the options."""
+    """Matches any one of its options."""
 
     options: tuple[Node, ...]
 
 
 class Repeat(NamedTuple):
-    """The body from ``least`` to ``most`` times, where ``None`` is no bound."""
+    """Matches its body from ``least`` to ``most`` times. If ``most`` is ``None``, there is no upper bound."""
 
     body: Node
     least: int
@@ -72,14 +75,15 @@ _EXTENSIONS = {
     "comments are": ("#",),
     "flags are": tuple("aiLmsux-"),
 }
+"""The groups of Python's ``re`` that are refused: how the error names each kind, and what follows its ``(?``."""
 
 
-def error_at(text: str, position: int, problem: str) -> ValueError:
-    """An error that shows the expression around ``position``, with a caret under it."""
-    first, stop = max(position - 60, 0), position + 40
-    before = "..." * (first > 0) + text[first:position]
-    shown = re.sub(r"\s", " ", before + text[position:stop]) + "..." * (stop < len(text))
-    return ValueError(f"{problem}; at position {position} of the expression\n    {shown}\n    {' ' * len(before)}^")
+def error_at(text: str, offset: int, problem: str) -> ValueError:
+    """An error that shows the expression around ``offset``, with a caret under it."""
+    first, stop = max(offset - 60, 0), offset + 40
+    before = "..." * (first > 0) + text[first:offset]
+    shown = re.sub(r"\s", " ", before + text[offset:stop]) + "..." * (stop < len(text))
+    return ValueError(f"{problem}; at position {offset} of the expression\n    {shown}\n    {' ' * len(before)}^")
 
 
 def parse(text: str) -> Node:
@@ -89,80 +93,94 @@ def parse(text: str) -> Node:
     parser = _Parser(text)
     tree = parser.choice(depth=0)
     if parser.peek():
-        raise error_at(text, parser.position, "unbalanced ')'")
+        raise error_at(text, parser.offset, "unbalanced ')'")
     return tree
 
 
 def matches_empty(node: Node) -> bool:
-    """Whether it matches the empty row."""
-    if isinstance(node, Chain | Choice):
-        return all(map(matches_empty, node.parts)) if isinstance(node, Chain) else any(map(matches_empty, node.options))
-    return not node.least or matches_empty(node.body) if isinstance(node, Repeat) else isinstance(node, Anchor)
+    """Whether an expression matches the row of no labels."""
+    if isinstance(node, Chain):
+        return all(map(matches_empty, node.parts))
+    if isinstance(node, Choice):
+        return any(map(matches_empty, node.options))
+    if isinstance(node, Repeat):
+        return node.least == 0 or matches_empty(node.body)
+    return isinstance(node, Anchor)
 
 
 def atoms(node: Node) -> Iterator[Atom]:
-    """From left to right."""
+    """The atoms of an expression, from left to right."""
     if isinstance(node, Atom):
         yield node
-    elif not isinstance(node, Anchor):
-        for part in [node.body] if isinstance(node, Repeat) else node[0]:
+    elif isinstance(node, Repeat):
+        yield from atoms(node.body)
+    elif isinstance(node, Chain):
+        for part in node.parts:
             yield from atoms(part)
+    elif isinstance(node, Choice):
+        for option in node.options:
+            yield from atoms(option)
 
 
 class _Parser:
-    """Recursive descent. Each method reads what it is named for, from ``position`` on."""
+    """A parser by recursive descent. Each method reads what it is named for at ``offset``, and moves past it."""
 
     def __init__(self, text: str) -> None:
-        self.text, self.position = text, 0
+        self.text, self.offset = text, 0
         # Atoms that are written alike are one object, so that a lexicon resolves each letter once.
         self.atoms: dict[str, Atom] = {}
 
     def peek(self) -> str:
-        """Skip white space, and give the next character: none at the end."""
-        while (character := self.text[self.position : self.position + 1]).isspace():
-            self.position += 1
+        """Skip white space, and return the next character without taking it. At the end that is the empty string."""
+        while (character := self.text[self.offset : self.offset + 1]).isspace():
+            self.offset += 1
         return character
 
     def take(self, character: str) -> bool:
+        """Move past the next character if it is the given one, and say whether it was."""
         found = self.peek() == character
-        self.position += found
+        self.offset += found
         return found
 
     def choice(self, depth: int) -> Node:
+        """Read options that ``|`` parts. ``depth`` is the number of groups that are open."""
         options = [self.chain(depth)]
         while self.take("|"):
             options.append(self.chain(depth))
         return options[0] if len(options) == 1 else Choice(tuple(options))
 
     def chain(self, depth: int) -> Node:
+        """Read atoms, anchors and groups with their quantifiers, up to a ``|``, a ``)`` or the end."""
         parts: list[Node] = []
         repeatable = False
         while (character := self.peek()) not in ("", "|", ")"):
             if character in "*+?{":
                 if not repeatable:
-                    raise error_at(self.text, self.position, f"{character!r} must follow a label or a group")
+                    raise error_at(self.text, self.offset, f"{character!r} must follow a label or a group")
                 parts[-1] = Repeat(parts[-1], *self.quantifier())
             elif character in _SYMBOLS:
                 parts.append(_SYMBOLS[character])
-                self.position += 1
+                self.offset += 1
             else:
                 parts.append(self.group(depth + 1) if character == "(" else self.atom())
             repeatable = character not in "*+?{^$"
         return parts[0] if len(parts) == 1 else Chain(tuple(parts))
 
     def quantifier(self) -> tuple[int, int | None]:
+        """Read ``*``, ``+``, ``?`` or counts in braces, as the least and the most repetitions."""
         bounds = _QUANTIFIERS.get(self.peek())
         if bounds:
-            self.position += 1
+            self.offset += 1
         else:
             bounds = self.counts()
         if self.peek() == "+":
-            raise error_at(self.text, self.position, "possessive quantifiers are not supported")
+            raise error_at(self.text, self.offset, "possessive quantifiers are not supported")
         self.take("?")  # Lazy or greedy, the same stretches match.
         return bounds
 
     def counts(self) -> tuple[int, int | None]:
-        start = self.position
+        """Read ``{m}``, ``{m,}``, ``{,n}`` or ``{m,n}``, as the least and the most repetitions."""
+        start = self.offset
         if not (match := _COUNTS.match(self.text, start)):
             raise error_at(self.text, start, r"expected {m}, {m,} or {m,n}; the label '{' is written \{")
         low, comma, high = match.groups("")
@@ -171,16 +189,19 @@ class _Parser:
         least = int(low or 0)
         if high and int(high) < least:
             raise error_at(self.text, start, "the least count is greater than the most")
-        self.position = match.end()
-        return least, int(high) if high else None if comma else least
+        self.offset = match.end()
+        if not comma:
+            return least, least
+        return least, int(high) if high else None
 
     def group(self, depth: int) -> Node:
-        start = self.position
+        """Read ``(...)`` or ``(?:...)``, which mean the same."""
+        start = self.offset
         if depth > MAX_NESTING:
             raise error_at(self.text, start, f"groups are nested too deep: the limit is {MAX_NESTING}")
-        self.position += 1
+        self.offset += 1
         if self.take("?") and not self.take(":"):
-            known = (name for name, marks in _EXTENSIONS.items() if self.text.startswith(marks, self.position))
+            known = (name for name, marks in _EXTENSIONS.items() if self.text.startswith(marks, self.offset))
             raise error_at(self.text, start, f"{next(known, 'this kind of group is')} not supported")
         inside = self.choice(depth)
         if not self.take(")"):
@@ -188,13 +209,14 @@ class _Parser:
         return inside
 
     def atom(self) -> Atom:
-        start = self.position
+        start = self.offset
         atom = self.label_set() if self.text[start] == "[" else Atom((self.name(),), negated=False)
-        return self.atoms.setdefault(self.text[start : self.position], atom)
+        return self.atoms.setdefault(self.text[start : self.offset], atom)
 
     def label_set(self) -> Atom:
-        start = self.position
-        self.position += 1
+        """Read ``[...]`` or ``[^...]``."""
+        start = self.offset
+        self.offset += 1
         negated = self.take("^")
         members: list[Name | Range] = []
         while not (members and self.take("]")):  # As in re, a first ']' is a label.
@@ -204,29 +226,30 @@ class _Parser:
             if not self.take("-"):
                 members.append(first)
             elif self.peek() in ("]", ""):
-                members += [first, Name("-", False, self.text.rindex("-", 0, self.position))]
+                members += [first, Name("-", False, self.text.rindex("-", 0, self.offset))]
             else:
                 last = self.name()
                 if len(first.text) != 1 or len(last.text) != 1 or first.text > last.text:
-                    raise error_at(self.text, first.position, "a range must run from one character up to another")
-                members.append(Range(first.text, last.text, first.position))
+                    raise error_at(self.text, first.offset, "a range must run from one character up to another")
+                members.append(Range(first.text, last.text, first.offset))
         return Atom(tuple(members), negated)
 
     def name(self) -> Name:
-        start, character = self.position, self.text[self.position]
+        """Read a ``<name>``, an escaped character or a plain one."""
+        start, character = self.offset, self.text[self.offset]
         if character == "<":
             if not (match := _BRACKETED.match(self.text, start)):
                 raise error_at(self.text, start, r"'<' is never closed; the label '<' is written \<")
-            self.position = match.end()
+            self.offset = match.end()
             return Name(match[1], True, start)
         if character == "\\":
-            self.position += 1
-            character = self.text[self.position : self.position + 1]
+            self.offset += 1
+            character = self.text[self.offset : self.offset + 1]
             if not character:
                 raise error_at(self.text, start, "the backslash has nothing to escape")
             if character in "123456789":
                 raise error_at(self.text, start, "back-references are not supported")
             if character.isascii() and character.isalnum():
                 raise error_at(self.text, start, f"the escape \\{character} is not supported outside <...>")
-        self.position += 1
+        self.offset += 1
         return Name(character, False, start)

@@ -32,7 +32,7 @@ IGNORE_INDEX = -100
 MAX_PATTERNS = 2_000_000
 MAX_SYMBOLS = 10_000_000
 MAX_CHAIN_LABELS = 6_000
-"""A plain linear chain never lists its patterns, so it may have more."""
+"""A linear chain without rules never lists its patterns, so this limits it and ``MAX_PATTERNS`` does not."""
 
 Label: TypeAlias = str | int
 Pattern: TypeAlias = tuple[Label | Anchor, ...]
@@ -43,7 +43,7 @@ Word: TypeAlias = tuple[int, ...]
 
 
 def check_size(patterns: int, symbols: int) -> None:
-    """Refuse a set whose tables would not fit in memory."""
+    """Refuse a set whose tables would not fit in memory, given its number of patterns and their total length."""
     if patterns > MAX_PATTERNS or symbols > MAX_SYMBOLS:
         raise ValueError(
             f"pattern set too large: got at least {patterns:,} patterns of total length {symbols:,}; the limit is "
@@ -54,7 +54,7 @@ def check_size(patterns: int, symbols: int) -> None:
 
 
 def check_count(name: str, value: Any, minimum: int) -> int:
-    """``value`` as an integer of at least ``minimum``."""
+    """The argument ``name`` as an ``int``, or an error if it is no integer or is below ``minimum``."""
     if isinstance(value, bool) or not isinstance(value, SupportsIndex):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     count = operator.index(value)
@@ -64,7 +64,7 @@ def check_count(name: str, value: Any, minimum: int) -> int:
 
 
 def as_python(value: Any) -> Any:
-    """Arrays, tensors and their scalars as lists and Python scalars; anything else as it is."""
+    """An array or a tensor as a list, and a scalar of either as a Python scalar. Anything else is left as it is."""
     return value.tolist() if hasattr(value, "tolist") else value
 
 
@@ -95,18 +95,21 @@ def describe(pattern: Iterable[Label | Anchor]) -> str:
 
 
 def num_real_labels(word: Word) -> int:
-    """The positions that a word covers."""
+    """The number of labels in a word, not counting its anchors."""
     return len(word) - (word[0] == START_SYMBOL) - (word[-1] == END_SYMBOL)
 
 
 class Alphabet:
-    """Translates between patterns and words."""
+    """The labels in order. It translates between patterns, which hold names, and words, which hold *symbols*.
+
+    A label's symbol is its index, and the anchors have the negative ``START_SYMBOL`` and ``END_SYMBOL``.
+    """
 
     def __init__(self, labels: Labels) -> None:
         self.labels = as_labels(labels)
         self._symbols: dict[Label | Anchor, int] = {label: index for index, label in enumerate(self.labels)}
         self._symbols |= {START: START_SYMBOL, END: END_SYMBOL}
-        # The anchors' negative symbols index from the back.
+        # In this order, the anchors' symbols -2 and -1 index their names from the back.
         self._names: Pattern = (*self.labels, END, START)
 
     def __contains__(self, label: object) -> bool:
@@ -121,7 +124,10 @@ class Alphabet:
             raise ValueError(f"unknown label {label!r}; expected one of {known}") from None
 
     def encode(self, pattern: PatternLike) -> Word:
-        """A string is the label of that name if there is one, and otherwise one label per character."""
+        """The word of a pattern, or an error if the pattern is malformed.
+
+        A string is the label of that name if there is one, and otherwise one label per character.
+        """
         pattern = as_python(pattern)
         if isinstance(pattern, int | Anchor) or (isinstance(pattern, str) and pattern in self):
             pattern = (pattern,)

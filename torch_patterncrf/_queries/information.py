@@ -1,4 +1,8 @@
-"""Entropy and KL divergence, from the marginals: the score is linear in the potentials, and so is its mean."""
+"""Entropy and KL divergence, from the marginals: the score is linear in the potentials, and so is its mean.
+
+A divergence needs the first distribution's marginals for the second's patterns. If the two layers differ, both are
+therefore restated in the columns of one structure, their *union*.
+"""
 
 from __future__ import annotations
 
@@ -18,28 +22,34 @@ from .posterior import Posterior, rank, score
 
 
 def _weighted(probabilities: Tensor, scores: Tensor, dtype: torch.dtype) -> Tensor:
-    """The product, in which a score that is never read or not finite is 0, lest it overflow in the derivatives."""
+    """``probabilities * scores``, with 0 for each score that is never read or is not finite.
+
+    Such a score would make the product NaN, or overflow in its derivatives.
+    """
     if is_moderate(scores):
         return probabilities * scores
     return probabilities * scores.where((probabilities != 0) & scores.isfinite(), 0).to(dtype)
 
 
 def _mean_score(posterior: Posterior, scored: Batch, dtype: torch.dtype) -> Tensor:
-    """``[batch]``: the mean under ``posterior`` of the finite part of another batch's score, over the same patterns."""
+    """``[batch]``: the mean, under ``posterior``, of the score that ``scored`` gives a labelling.
+
+    The two have the same structure. Scores that are not finite count as 0.
+    """
     marginals, counts = posterior.gradient(scored.is_wide())
     mean = _weighted(marginals, scored.potentials, dtype).sum((1, 2), dtype=dtype)
     return mean if scored.weight is None else mean + _weighted(counts, scored.weight, dtype).sum(1, dtype=dtype)
 
 
 def entropy(posterior: Posterior) -> Tensor:
-    """``[batch]``; 0 for a row with no feasible labelling."""
+    """``[batch]``: the entropy in nats. It is 0 for a row with no feasible labelling."""
     log_z = posterior.log_z()
     result = log_z - _mean_score(posterior, posterior.batch, log_z.dtype)
     return at_least_zero(result.where(log_z != -math.inf, 0)).to(posterior.batch.potentials.dtype)
 
 
 def kl_divergence(first: Posterior, second: Posterior) -> Tensor:
-    """``[batch]``; infinite where ``second`` rules out a labelling that ``first`` allows."""
+    """``[batch]``: KL(first || second). It is infinite where ``second`` rules out a labelling that ``first`` allows."""
     if first.batch.potentials.device != second.batch.potentials.device:  # Only one has gone to the host.
         second = Posterior(_moved(second.batch, first.batch))
     _check_comparable(first.batch, second.batch)
@@ -55,15 +65,17 @@ def kl_divergence(first: Posterior, second: Posterior) -> Tensor:
 
 
 def _moved(batch: Batch, like: Batch) -> Batch:
-    potentials, weight, mask = (None if x is None else x.to(like.potentials.device) for x in batch[1:4])
-    return like._replace(structure=batch.structure, potentials=potentials, weight=weight, mask=mask)  # type: ignore[arg-type]
+    """A batch with its tensors on the device of ``like``, and with the backend and the home of ``like``."""
+    device = like.potentials.device
+    weight = None if batch.weight is None else batch.weight.to(device)
+    mask = None if batch.mask is None else batch.mask.to(device)
+    return like._replace(structure=batch.structure, potentials=batch.potentials.to(device), weight=weight, mask=mask)
 
 
 def _check_comparable(first: Batch, second: Batch) -> None:
-    labels, shapes = (
-        [x.structure.patterns.labels for x in (first, second)],
-        [x.potentials.shape[:2] for x in (first, second)],
-    )
+    """Refuse two batches that differ in their labels, their ``[batch, time]`` or their masks."""
+    labels = first.structure.patterns.labels, second.structure.patterns.labels
+    shapes = first.potentials.shape[:2], second.potentials.shape[:2]
     if labels[0] != labels[1]:
         raise ValueError(f"KL divergence expects the same labels in the same order, got {labels[0]} and {labels[1]}")
     if shapes[0] != shapes[1]:
@@ -145,9 +157,8 @@ def _union(first: Structure, second: Structure) -> Structure:
     """
     for chain, other in (first, second), (second, first):
         if chain.patterns._is_long_chain:
-            if other.grammars or any(
-                chain.patterns._column(term) is None for term in (*other.patterns._terms, *other.bans)
-            ):
+            needed = *other.patterns._terms, *other.bans
+            if other.grammars or any(chain.patterns._column(term) is None for term in needed):
                 chain.patterns._refuse_long_chain("a KL divergence with a layer that has other patterns or a grammar")
             return chain
     terms = dict.fromkeys([*first.patterns._terms, *second.patterns._terms, *second.bans])
@@ -185,9 +196,10 @@ def _lifted(batch: Batch, union: Structure, lifting: _Lifting) -> Batch:
 
 
 def _escapes(first: Batch, second: Batch) -> Tensor:
-    """``[batch]``: whether a labelling that the first allows reads a ``-inf`` of the second.
+    """``[batch]``: whether some labelling that ``first`` allows reads a score of ``-inf`` in ``second``.
 
-    Marginals could underflow and hide one, so this asks for the labelling that reads the most.
+    Marginals could underflow and hide such a labelling. So this scores 1 for each ``-inf`` of ``second``, and decodes
+    the labelling that reads the most of them.
     """
     scores = [second.potentials] if second.weight is None else [second.potentials, second.weight]
     if has_values(second.potentials) and not any((part == -math.inf).any() for part in scores):
@@ -196,6 +208,7 @@ def _escapes(first: Batch, second: Batch) -> Tensor:
         first, second = first.widened(), second.widened()
 
     def tally(own: Tensor | None, other: Tensor | None) -> Tensor:
+        """Scores of ``-inf`` where ``own`` has that, 1 where only ``other`` has it, and 0 elsewhere."""
         nothing = first.potentials.new_zeros(first.structure.num_patterns)
         counted = nothing if other is None else (other == -math.inf).to(nothing.dtype)
         return counted if own is None else counted.masked_fill(own == -math.inf, -math.inf)

@@ -29,11 +29,14 @@ _CAUSES = (
     "other patterns",
     "the same patterns in another order",
 )
+"""For each field after the version, what it means if that field is the first to differ."""
 
 
 def _fields(structure: Structure) -> tuple[Any, ...]:
+    """The fields of a structure's fingerprint after the version: two counts and four digests."""
     patterns = structure.patterns
     terms: list[Any]
+    ordered: list[Any]
     if patterns._is_long_chain:
         terms = ordered = ["linear_chain"]
     else:
@@ -46,16 +49,20 @@ def _fields(structure: Structure) -> tuple[Any, ...]:
 
 
 def fingerprint(structure: Structure) -> Tensor:
-    """A tensor on the CPU. Forbidden patterns and grammars are no part of it: they may change under trained weights."""
+    """``[41]`` int64 on the CPU: the fingerprint of the structure's pattern set.
+
+    Forbidden patterns and grammars are no part of it, so that trained weights load under other rules.
+    """
     return torch.tensor(list(_LAYOUT.pack(_VERSION, *structure.table(_fields))), device="cpu")
 
 
 def _bytes(saved: Tensor) -> bytes:
+    """The bytes of a saved fingerprint, which a cast or an average of checkpoints may have turned into floats."""
     return bytes(saved.cpu().float().round().to(torch.uint8).tolist())
 
 
 def other_size(structure: Structure, saved: Any) -> bool:
-    """Whether this is the fingerprint of a set with another number of patterns."""
+    """Whether ``saved`` is the fingerprint of a set with another number of patterns than the structure has."""
     if not isinstance(saved, Tensor) or saved.shape != (_LAYOUT.size,) or saved.is_meta:
         return False
     version, _, num_patterns, *_ = _LAYOUT.unpack(_bytes(saved))

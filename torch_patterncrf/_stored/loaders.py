@@ -1,5 +1,7 @@
-"""What lets transformers and accelerate load a layer. They build it on the meta device and set its tensors one by
-one, without ``load_state_dict``. Nothing here runs when the layer is called, and neither library is imported.
+"""What lets the libraries transformers and accelerate load a layer.
+
+They build it on the meta device and set its tensors one by one, without ``load_state_dict``. Nothing here runs when the
+layer is called, and neither library is imported.
 """
 
 from __future__ import annotations
@@ -13,19 +15,26 @@ from torch import Tensor, nn
 from .._runtime.private import without_torch_function
 
 FINGERPRINT = "_extra_state"
+"""The key under which torch puts a module's extra state, which for a layer is its fingerprint."""
 
 
 class Placeholder(nn.Parameter):
-    """A parameter on the meta device whose ``empty_like`` holds its starting values. On any other it is a plain one.
+    """A parameter on the meta device whose ``empty_like`` holds its starting values.
+
+    On any other device, the constructor returns a plain ``nn.Parameter``.
 
     ``from_pretrained`` gives a parameter that its checkpoint lacks the memory of ``torch.empty_like``, and then
-    initialises only the modules that it knows. ``to_empty`` takes the same route. Since that memory may hold
+    initialises only the modules that it knows. ``to_empty`` does the same. Since that memory may hold
     anything, filling it can never spoil a weight that was loaded or set.
     """
 
     @staticmethod
     def fill(values: Tensor) -> Tensor:
-        """A subclass's, because torch and accelerate copy a parameter as ``type(old)(data, requires_grad)``."""
+        """Write the starting values into ``values``.
+
+        Each rule is a subclass and not an argument, because torch and accelerate copy a parameter as ``type(old)(data,
+        requires_grad)``.
+        """
         raise NotImplementedError
 
     def __new__(cls, data: Tensor, requires_grad: bool = True) -> Any:
@@ -35,7 +44,8 @@ class Placeholder(nn.Parameter):
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        # Modes have had their turn. With one still on, such as torch.device's, torch.compile would recurse for ever.
+        # Torch function modes have seen this call already, so they are turned off along with subclasses. With one
+        # still on, such as that of `with torch.device(...)`, torch.compile would recurse for ever.
         with without_torch_function():
             result = function(*args, **(kwargs or {}))
         if function is torch.empty_like and not result.is_meta:
@@ -44,13 +54,15 @@ class Placeholder(nn.Parameter):
 
 
 class StartsAtZero(Placeholder):
+    """A parameter that starts at 0."""
+
     @staticmethod
     def fill(values: Tensor) -> Tensor:
         return values.zero_()
 
 
 class StartsUniform(Placeholder):
-    """From -0.1 to 0.1, as in pytorch-crf."""
+    """A parameter that starts uniformly between -0.1 and 0.1, as in pytorch-crf."""
 
     @staticmethod
     def fill(values: Tensor) -> Tensor:
@@ -58,7 +70,7 @@ class StartsUniform(Placeholder):
 
 
 class _Buffers(dict[str, Any]):
-    """A module's buffers, which answer to the fingerprint's name but never hold it."""
+    """A module's ``_buffers``, which claim to hold the fingerprint and pass any write of it to ``set_extra_state``."""
 
     def __init__(self, owner: nn.Module) -> None:
         super().__init__(owner._buffers)
@@ -91,7 +103,7 @@ class LoadsExtraState(nn.Module):
         return self.get_extra_state()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # Where a checkpoint has no extra state, from_pretrained assigns uninitialised memory.
+        # If a checkpoint has no extra state, from_pretrained assigns uninitialised memory to it, which is dropped.
         if name != FINGERPRINT:
             super().__setattr__(name, value)
 

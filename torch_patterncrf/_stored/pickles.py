@@ -17,12 +17,13 @@ from .._queries import Posterior
 
 
 def _module(name: str, **members: Any) -> None:
+    """Register a module that has no file, so that an old pickle which names it finds the members."""
     module = sys.modules[name] = ModuleType(name)
     vars(module).update(members)
 
 
 def restore(kind: str, *state: Any) -> Any:
-    """The inverse of the reducers below. Add kinds; never change one."""
+    """Rebuild an object from what its reducer below stored. Pickles call this, so add kinds but never change one."""
     return _RESTORERS[kind](*state)
 
 

@@ -23,7 +23,7 @@ from .subsets import Role, determinise
 
 Rule: TypeAlias = Regex | Acceptor
 
-_STEPS_PER_RULE = 500
+_WORK_PER_RULE = 500
 
 
 class _Compiled(NamedTuple):
@@ -47,13 +47,14 @@ def rule_machine(
     grammars: Sequence[Rule],
     watched: Mapping[int, Sequence[Rule]] = MappingProxyType({}),
 ) -> Machine:
-    """The minimal machine of some rules. If they leave no row, it has one state and no arcs.
+    """The minimal machine of some rules. If they leave no row, it has one state and no transitions.
 
     Args:
-        scored: By column, an expression. The column is given once at each step where a match ends.
+        scored: The expression of each column. The column scores once at each step where a match ends.
         forbidden: Expressions that may match nowhere.
-        grammars: What the whole row must match.
-        watched: By column, grammars that are not enforced. The column closes each row that breaks one of them.
+        grammars: Rules that the whole row must match.
+        watched: For some columns, grammars that are not enforced. The column scores at the end of each row that
+            breaks one of them.
     """
     budget, num_labels = Budget(), len(alphabet.labels)
     rules = [*grammars, *forbidden, *scored.values(), *(rule for group in watched.values() for rule in group)]
@@ -67,7 +68,7 @@ def rule_machine(
         if grammars and (machines[0].target == NONE).all():
             subject = "the grammars {} together accept" if len(grammars) > 1 else "the grammar {} accepts"
             raise ValueError(f"{subject.format(describe_rules(grammars))} no row of one label or more")
-        if len(rules) == len(grammars) > 0:
+        if grammars and len(rules) == len(grammars):  # There are no other rules to multiply by.
             return machines[0]
         machines += [_single(alphabet, regex, Role.FORBIDDEN, budget) for regex in forbidden]
         for column, regex in scored.items():
@@ -77,21 +78,27 @@ def rule_machine(
 
 
 def regex_fit(alphabet: Alphabet, regex: Regex) -> tuple[int, int | None, bool]:
-    """The first step at which a match can end, the last if there is one, and whether every match needs ``$``."""
+    """Where a scored expression is read, as the three fields of a ``Fit``.
+
+    Returns:
+        The first step at which a match can end; the last such step, or ``None`` if there is no bound; and whether
+        every match needs ``$``.
+    """
     with _limited([regex]):
         _, target, output, closing, _ = _single(alphabet, regex, Role.SCORED, Budget())
-    ready = (output | closing[target]).max(axis=1) > 0  # One more label can end a match.
+    # The states from which one more label can end a match.
+    ready = (output | closing[target]).max(axis=1) > 0
     return _shortest_path(target, ready), _longest_path(target, can_reach(target, ready)), not output.any()
 
 
 def can_match(alphabet: Alphabet, forbidden: Regex) -> bool:
-    """Whether some row holds an expression, so that it could be scored."""
+    """Whether a forbidden expression matches in any row at all. One that does not cannot be scored."""
     machine = _single(alphabet, forbidden, Role.FORBIDDEN, Budget())
     return bool((machine.target == NONE).any() or (machine.closing == NONE).any())
 
 
 def _shortest_path(target: Table, goal: NDArray[np.bool_]) -> int:
-    """The fewest arcs from state 0 to a state in ``goal``, in a machine that allows every label everywhere."""
+    """The fewest labels that lead from state 0 to a state in ``goal``. The machine must refuse no label."""
     depth, queue = {0: 0}, [0]
     for state in queue:
         if goal[state]:
@@ -104,7 +111,8 @@ def _shortest_path(target: Table, goal: NDArray[np.bool_]) -> int:
 
 
 def _longest_path(target: Table, within: NDArray[np.bool_]) -> int | None:
-    """The most arcs on a path from state 0 that stays ``within``, or ``None`` if there is a loop."""
+    """The most labels on a path from state 0 through the states ``within``, or ``None`` if such a path can loop."""
+    # A topological sort: a state is queued once all the transitions into it have been followed.
     waiting = np.bincount(target[within].ravel(), minlength=len(target)).tolist()
     if waiting[0]:
         return None
@@ -129,14 +137,15 @@ def _single(alphabet: Alphabet, rule: Rule, role: Role, budget: Budget) -> Machi
         machine = _compile(alphabet, rule, role, budget)
     except TooLargeError as error:
         if before > MAX_WORK // 2 and budget.spent > MAX_WORK:
-            raise  # The rules before it took most of the work.
+            raise  # The earlier rules took most of the work, so the caller blames them all.
         raise _too_large([rule], error) from None
     by_role[role] = _Compiled(alphabet.labels, machine, budget.spent - before)
     return machine
 
 
 def _compile(alphabet: Alphabet, rule: Rule, role: Role, budget: Budget) -> Machine:
-    budget.spend(_STEPS_PER_RULE)
+    """Build the machine of one rule. A grammar matches whole rows, and the other roles search for matches anywhere."""
+    budget.spend(_WORK_PER_RULE)
     if isinstance(rule, Acceptor):
         nfa = from_acceptor(alphabet, rule, budget)
     else:
@@ -146,14 +155,15 @@ def _compile(alphabet: Alphabet, rule: Rule, role: Role, budget: Budget) -> Mach
     machine = determinise(nfa, len(alphabet.labels), role)
     if role is Role.SCORED and not (machine.output.any() or machine.closing.any()):
         raise ValueError(f"the scored {describe_rules([rule])} can never match")
-    # The product is minimised anyway. To do it here as well pays only if the subsets multiplied.
+    # The product is minimised anyway, so doing it here too pays only if determinising has added states.
     return minimise(machine, budget) if len(machine.target) > len(nfa.reads) else machine
 
 
 def _watching(grammar: Machine, column: int) -> Machine:
-    """Allows every row, and closes with ``column`` those that the grammar does not accept."""
+    """A machine that allows every row, and scores ``column`` at the end of those that the grammar does not accept."""
     target, closing = grammar.target, (grammar.closing == NONE).astype(np.int32)
     if (target == NONE).any():
+        # One more state takes the rows that have broken the grammar, and never lets them go.
         target, closing = np.pad(target, ((0, 1), (0, 0)), constant_values=NONE), np.append(closing, np.int32(1))
         target[target == NONE] = len(target) - 1
     return Machine(grammar.label_class, target, np.zeros_like(target), closing, [(), (column,)])
@@ -161,6 +171,7 @@ def _watching(grammar: Machine, column: int) -> Machine:
 
 @contextmanager
 def _limited(rules: Sequence[Rule]) -> Iterator[None]:
+    """Turn a ``TooLargeError`` into the ``ValueError`` for users, which names the rules."""
     try:
         yield
     except TooLargeError as error:
@@ -175,6 +186,6 @@ def _too_large(rules: Sequence[Rule], limit: TooLargeError) -> ValueError:
 
 
 def describe_rules(rules: Sequence[Rule], shown: int = 5, width: int = 200) -> str:
-    """For a message."""
+    """The first ``shown`` rules as text for an error, each cut to ``width`` characters."""
     texts = [text if len(text) <= width else text[:width] + "..." for text in map(repr, rules[:shown])]
     return ", ".join(texts) + (f" and {len(rules) - shown:,} more" if len(rules) > shown else "")

@@ -11,43 +11,51 @@ from numpy.typing import NDArray
 Table: TypeAlias = NDArray[np.int32]
 
 NONE = -1
-"""As a target, that the label cannot follow; as a closing, that the row may not end."""
+"""As a target, it says that the label cannot follow. As a closing, it says that the row may not end."""
 
 MAX_STATES = 200_000
-MAX_CELLS = 10_000_000
-"""States times classes of labels."""
+MAX_TRANSITIONS = 10_000_000
+"""The most states times classes of labels in one machine."""
 MAX_WORK = 12_000_000
-"""Steps for all the rules of a layer. A step is about one turn of a short Python loop."""
-CELLS_PER_STEP = 16
+"""The most units of work for all the rules of a layer. A unit is about one turn of a short Python loop."""
+ITEMS_PER_WORK = 16
+"""How many items of an array NumPy handles in one unit of work."""
 
 
 class Machine(NamedTuple):
-    """Reads a row from state 0, and names the columns that end at each step."""
+    """A deterministic automaton that reads a row from state 0, and names the columns that end at each step.
+
+    Unlike an ``Automaton``, it keeps its transitions in full tables, over classes of labels.
+    """
 
     label_class: Table
-    """``[labels]``: labels of one class are read alike."""
+    """``[labels]``: the class of each label. The machine does not tell the labels of one class apart."""
     target: Table
     """``[states, classes]``: the next state, or ``NONE``."""
     output: Table
     """``[states, classes]``: the columns that end at this step, as an index into ``outputs``."""
     closing: Table
-    """``[states]``: likewise the further columns that end at the last step if the row ends here, or ``NONE``."""
+    """``[states]``: the further columns that score if the row ends in the state, as an index into ``outputs``.
+
+    It is ``NONE`` if the row may not end there.
+    """
     outputs: list[tuple[int, ...]]
-    """Sorted columns. The first entry is empty."""
+    """The sets of columns that the machine can give, each sorted. The first is the empty set."""
 
 
 class TooLargeError(Exception):
-    """A limit was passed; the argument says which."""
+    """The machine of some rules would be too large. The message is the limit that was passed."""
 
 
 class Budget:
-    """Counts work rather than time, so that the same rules are refused on every computer."""
+    """The work done for a layer's rules. It is not time, so that the same rules are refused on every computer."""
 
     def __init__(self) -> None:
         self.spent = 0
 
-    def spend(self, steps: int) -> None:
-        self.spent += steps
+    def spend(self, work: int) -> None:
+        """Charge some units of work, and raise if the total passes ``MAX_WORK``."""
+        self.spent += work
         if self.spent > MAX_WORK:
             raise TooLargeError(f"{MAX_WORK:,} steps to build")
 
@@ -56,8 +64,8 @@ def check_table(states: int, classes: int) -> None:
     """Refuse a machine whose tables would be too large."""
     if states > MAX_STATES:
         raise TooLargeError(f"{MAX_STATES:,} states")
-    if states * classes > MAX_CELLS:
-        raise TooLargeError(f"{MAX_CELLS:,} states times classes of labels")
+    if states * classes > MAX_TRANSITIONS:
+        raise TooLargeError(f"{MAX_TRANSITIONS:,} states times classes of labels")
 
 
 def row_keys(table: Table) -> list[bytes]:
@@ -66,14 +74,23 @@ def row_keys(table: Table) -> list[bytes]:
 
 
 def number(keys: Iterable[Hashable]) -> tuple[Table, NDArray[np.intp]]:
-    """A number for each key, in order of first appearance, and the first place of each number."""
+    """Number the distinct keys in order of first appearance.
+
+    Returns:
+        The ``[keys]`` number of each key, and for each number the index of the first key that has it.
+    """
     numbers: dict[Hashable, int] = {}
     numbered = np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int32)
     return numbered, np.unique(numbered, return_index=True)[1]
 
 
 def sources_by_target(target: Table) -> tuple[list[int], list[int], list[int]]:
-    """The arcs in order of their targets: where those into each state begin, their sources and their classes."""
+    """The transitions of a ``[states, classes]`` table, sorted by their targets, for searching backwards.
+
+    Returns:
+        The ``[states + 1]`` indices at which the transitions into each state begin, the source state of each
+        transition, and the class that each reads.
+    """
     source, read = np.nonzero(target != NONE)
     reached = target[source, read]
     order = np.argsort(reached, kind="stable")
@@ -82,7 +99,7 @@ def sources_by_target(target: Table) -> tuple[list[int], list[int], list[int]]:
 
 
 def can_reach(target: Table, goal: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """``[states]``: whether some path leads to a state in ``goal``."""
+    """``[states]``: whether the state is in ``goal``, or some path leads from it to a state that is."""
     start, source, _ = sources_by_target(np.where(goal[:, None], NONE, target))
     found, queue = goal.tolist(), np.flatnonzero(goal).tolist()
     for state in queue:

@@ -13,24 +13,26 @@ from ..._language.words import END, START, Alphabet, Anchor
 from .machine import Budget
 
 LabelSet: TypeAlias = tuple[frozenset[int], bool]
-"""Some labels, and whether all the others are meant instead."""
+"""The labels that an atom lists, and whether it is negated and so reads all the other labels."""
 
 MATCH, MATCH_AT_END = 0, 1
 """The two states that stand for a finished match: anywhere, or only if the row ends here."""
 FREE, AT_START, AT_END = -1, -2, -3
-"""What a state that reads no label asks of the position."""
+"""The kinds of state that read no label: one moves on anywhere, one only at a row's start, one only at its end."""
 
-_STEPS_PER_STATE = 5
+_WORK_PER_STATE = 5
 
 
 class Nfa:
-    """States that each read one label of a set, or move on without reading.
+    """A nondeterministic automaton. Each of its states reads one label out of several, or moves on without reading.
 
     Attributes:
-        reads: By state, an index into ``label_sets``, or ``FREE``, ``AT_START`` or ``AT_END``.
-        following: The states after each; one, if it reads a label.
-        rivals: Copies of one state in a counted repeat share a number here, if one of them accepts all that the others
-            do: the lowest state if the number is positive, else the highest. To keep only that one is what makes
+        label_sets: The index of each distinct choice of labels that some state reads.
+        reads: For each state, its index in ``label_sets``, or else ``FREE``, ``AT_START`` or ``AT_END``.
+        following: For each state, the states that it moves to. A state that reads a label has exactly one.
+        rivals: A number for some states. A counted repeat copies its body, and the copies of one state are *rivals*
+            if one of them accepts all that the others do. Rivals share a number, and the best of them is the lowest
+            state if that number is positive, and otherwise the highest. A subset keeps only the best, which is why
             ``H.{0,40}E`` and ``H.{40,}E`` take some 40 subsets and not 2 ** 40.
     """
 
@@ -43,21 +45,28 @@ class Nfa:
         self.start = MATCH
 
     def add(self, reads: int, following: Sequence[int]) -> int:
+        """Add a state, and return its number."""
         self.reads.append(reads)
         self.following.append(following)
         return len(self.reads) - 1
 
     def label_set(self, labels: frozenset[int], negated: bool) -> int:
+        """The index of these labels in ``label_sets``, to which they are added if they are new."""
         return self.label_sets.setdefault((labels, negated), len(self.label_sets))
 
     def closure(self, states: Iterable[int], at_start: bool = False) -> tuple[int, ...]:
-        """The states that read a label or match, among those that empty moves lead to: sorted, and without rivals."""
+        """The subset that moves without reading lead to from ``states``. ``at_start`` lets them pass ``^``.
+
+        The subset holds only the states that read a label or stand for a match, and only the best of any rivals. It is
+        sorted, so a match comes first.
+        """
         reads, following = self.reads, self.following
         kept, seen, stack = [], set(), list(states)
-        steps = 0
-        # A state that was reached through '$' is stacked as its complement: from there, only a match counts.
+        work = 0
+        # A state that was reached through '$' is stacked as ~state, which is negative. No label can be read after
+        # '$', so from there only a match counts.
         while stack:
-            steps += 1
+            work += 1
             if (state := stack.pop()) in seen:
                 continue
             seen.add(state)
@@ -69,14 +78,15 @@ class Nfa:
                 ended, state = state < 0, max(state, ~state)
                 if reads[state] < 0 and (at_start or reads[state] != AT_START):
                     stack += [~after if ended or reads[state] == AT_END else after for after in following[state]]
-                steps += 3
-        self.budget.spend(2 * steps)
+                work += 3
+        self.budget.spend(2 * work)
         if MATCH in seen or ~MATCH in seen:
             kept.append(MATCH if MATCH in seen else MATCH_AT_END)
         kept.sort()
         return tuple(self._without_rivals(kept) if self.rivals and len(kept) > 1 else kept)
 
     def _without_rivals(self, states: list[int]) -> list[int]:
+        """The sorted ``states`` without those that have a better rival among them."""
         best: dict[int, int] = {}
         for state in states:
             rivals = self.rivals.get(state, state)
@@ -87,26 +97,26 @@ class Nfa:
 
 def from_acceptor(alphabet: Alphabet, acceptor: Acceptor, budget: Budget) -> Nfa:
     """The automaton that matches what an acceptor accepts."""
-    budget.spend(_STEPS_PER_STATE * len(acceptor.arcs))
+    budget.spend(_WORK_PER_STATE * len(acceptor.arcs))
     labels_between: dict[tuple[State, State], list[int]] = {}
     try:
         for source, label, target in acceptor.arcs:
             labels_between.setdefault((source, target), []).append(alphabet.symbol(label))
     except ValueError as error:
         raise ValueError(f"arc {(source, label, target)!r} of {acceptor!r}: {error}") from None
-    budget.spend(2 * _STEPS_PER_STATE * len(labels_between))
+    budget.spend(2 * _WORK_PER_STATE * len(labels_between))
     nfa = Nfa(budget)
     moves: dict[State, list[int]] = {state: [] for pair in [(acceptor.start,), *labels_between] for state in pair}
     moves |= {state: [MATCH] for state in acceptor.final}
-    entry = {state: nfa.add(FREE, following) for state, following in moves.items()}
+    head = {state: nfa.add(FREE, following) for state, following in moves.items()}
     for (source, target), labels in labels_between.items():
-        moves[source].append(nfa.add(nfa.label_set(frozenset(labels), False), (entry[target],)))
-    nfa.start = entry[acceptor.start]
+        moves[source].append(nfa.add(nfa.label_set(frozenset(labels), False), (head[target],)))
+    nfa.start = head[acceptor.start]
     return nfa
 
 
 def from_regex(names: Names, regex: Regex, budget: Budget, *, search: bool) -> Nfa:
-    """The automaton that matches what the expression does or, with ``search``, whatever ends in that."""
+    """The automaton that matches what the expression does or, with ``search``, any labels that end in a match."""
     builder = _Builder(lambda atom: names.resolve(regex.text, atom, budget.spend), Nfa(budget))
     tree = Chain((Repeat(ANY, 0, None), _open_ended(regex._tree))) if search else regex._tree
     builder.nfa.start = builder.build(tree, MATCH)
@@ -114,7 +124,10 @@ def from_regex(names: Names, regex: Regex, budget: Budget, *, search: bool) -> N
 
 
 def _open_ended(node: Node) -> Node:
-    """Drop the upper bound of a leading repeat. A search finds the same ends, and the copies become rivals."""
+    """The expression without the upper bound of a repeat that leads it.
+
+    In a search, matches end at the same steps either way. Without the bound, the repeat's copies become rivals.
+    """
     if isinstance(node, Repeat) and node.most != 0:
         return Repeat(node.body, node.least, None)
     if isinstance(node, Choice):
@@ -125,14 +138,19 @@ def _open_ended(node: Node) -> Node:
 
 
 class _Builder:
-    """Builds from right to left: each method adds the states that lead to ``after``, and returns the first."""
+    """Adds the states of an expression to an automaton, from right to left.
+
+    Each method that takes ``after`` adds states that lead to that state, and returns the one at which they begin.
+    """
 
     def __init__(self, resolve: Callable[[Atom], frozenset[int]], nfa: Nfa) -> None:
         self.resolve, self.nfa = resolve, nfa
-        self.reads: dict[int, int] = {}  # By the identity of an atom: hashing one takes as long as it is.
+        # The index of each atom's labels, by the atom's id: to hash an atom would take time for each of its members.
+        self.reads: dict[int, int] = {}
 
     def build(self, node: Node, after: int) -> int:
-        self.nfa.budget.spend(_STEPS_PER_STATE)
+        """Add the states of any node."""
+        self.nfa.budget.spend(_WORK_PER_STATE)
         if isinstance(node, Atom):
             if id(node) not in self.reads:
                 self.reads[id(node)] = self.nfa.label_set(self.resolve(node), node.negated)
@@ -149,35 +167,45 @@ class _Builder:
         return self.unbounded(node, after) if node.most is None else self.bounded(node, node.most, after)
 
     def unbounded(self, node: Repeat, after: int) -> int:
-        """The last copy loops. A later copy has less left to read, so it beats an earlier one."""
+        """Add a repeat with no upper bound, as copies of its body of which the last loops.
+
+        A later copy has less left to read, so its states are better than their rivals in an earlier one.
+        """
         exits = [after]
         loop = self.nfa.add(FREE, exits)
-        entry = self.build(node.body, loop)
-        exits.append(entry)
+        head = self.build(node.body, loop)
+        exits.append(head)
         for _ in range(node.least - 1):
-            entry = self.build(node.body, entry)
+            head = self.build(node.body, head)
         self.mark_rivals(loop + 1, node.least, sign=1)
-        return entry if node.least else loop
+        return head if node.least else loop
 
     def bounded(self, node: Repeat, most: int, after: int) -> int:
-        """Among the copies after which the repeat may stop, an earlier one has more room and beats a later one."""
+        """Add a repeat with an upper bound, as ``most`` copies of its body.
+
+        The copies after which the repeat may stop are rivals. An earlier one can still read more, so it is better.
+        """
         if not most:
-            self.build(node.body, after)  # Never entered, but its labels are checked.
+            self.build(node.body, after)  # No path enters these states, but building them checks their labels.
             return after
-        first, entry, required = len(self.nfa.reads), after, max(node.least - 1, 0)
+        first, head, required = len(self.nfa.reads), after, max(node.least - 1, 0)
         for _ in range(most - required):
-            entry = self.build(node.body, self.nfa.add(FREE, (entry, after)))
+            head = self.build(node.body, self.nfa.add(FREE, (head, after)))
         self.mark_rivals(first, most - required, sign=-1)
         for _ in range(required):
-            entry = self.build(node.body, entry)
-        return entry if node.least else self.nfa.add(FREE, (entry, after))
+            head = self.build(node.body, head)
+        return head if node.least else self.nfa.add(FREE, (head, after))
 
     def mark_rivals(self, first: int, copies: int, sign: int) -> None:
-        """The states from ``first`` on are ``copies`` equal blocks. Those of an inner repeat keep their rivals."""
+        """Take the states from ``first`` on for ``copies`` equal parts, and make the matching states rivals.
+
+        ``sign`` is 1 if the lowest state is the best, and -1 if the highest is. A state of an inner repeat keeps the
+        rivals that it has.
+        """
         if copies > 1:
             states = range(first, len(self.nfa.reads))
             self.nfa.budget.spend(len(states))
             size = len(states) // copies
             for state in states:
-                # Numbered after the copy in the first block, which is in no other set of rivals.
+                # The rivals take their number from the state in the first copy, which no other rivals can have.
                 self.nfa.rivals.setdefault(state, sign * (first + (state - first) % size))

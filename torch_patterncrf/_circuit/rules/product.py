@@ -1,4 +1,4 @@
-"""Several machines as one."""
+"""The product of several machines: one machine that runs them all side by side."""
 
 from __future__ import annotations
 
@@ -6,11 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .machine import CELLS_PER_STEP, NONE, Budget, Machine, Table, check_table, number, row_keys
+from .machine import ITEMS_PER_WORK, NONE, Budget, Machine, Table, check_table, number, row_keys
 
 _MAX_FACTORS = 32
-_CELLS_AT_ONCE = 1 << 20
-_STEPS_PER_ROUND = 150
+"""The most machines that are multiplied at once."""
+_ITEMS_AT_ONCE = 1 << 20
+"""The most states times classes times machines that one round of the search looks up."""
+_WORK_PER_ROUND = 150
 
 
 def product(machines: Sequence[Machine], num_labels: int, budget: Budget) -> Machine:
@@ -18,7 +20,7 @@ def product(machines: Sequence[Machine], num_labels: int, budget: Budget) -> Mac
     if not machines:
         zeros = np.zeros((1, 1), np.int32)
         return Machine(np.zeros(num_labels, np.int32), zeros, zeros, zeros[0], [()])
-    # In groups, or a rule for each of 1,000 labels would cost states x classes x 1,000.
+    # Multiply in groups. Otherwise a rule for each of 1,000 labels would cost states x classes x 1,000 lookups.
     while len(machines) > _MAX_FACTORS:
         groups = [machines[first : first + _MAX_FACTORS] for first in range(0, len(machines), _MAX_FACTORS)]
         machines = [product(group, num_labels, budget) for group in groups]
@@ -26,7 +28,7 @@ def product(machines: Sequence[Machine], num_labels: int, budget: Budget) -> Mac
 
 
 class _Outputs:
-    """Numbers the unions of one output from each machine."""
+    """The outputs of a product. Each is the union of one output from every machine, and is numbered when first seen."""
 
     def __init__(self, machines: Sequence[Machine], budget: Budget) -> None:
         self.machines, self.budget = machines, budget
@@ -34,7 +36,7 @@ class _Outputs:
         self.known: dict[bytes, int] = {}
 
     def unite(self, chosen: Table) -> Table:
-        """``[rows, machines]`` to ``[rows]``."""
+        """``[rows]``: the number of each union, given the ``[rows, machines]`` output that each machine contributes."""
         united = np.zeros(len(chosen), np.int32)
         if len(rows := np.flatnonzero(chosen.any(1))):
             self.budget.spend(len(rows))
@@ -42,6 +44,7 @@ class _Outputs:
         return united
 
     def _add(self, key: bytes) -> int:
+        """Form and number the union for a row of outputs that has not been seen, which ``key`` holds as bytes."""
         chosen = zip(self.machines, np.frombuffer(key, np.int32).tolist(), strict=True)
         columns = tuple(sorted({column for machine, index in chosen for column in machine.outputs[index]}))
         self.budget.spend(10 + len(self.machines) + len(columns))
@@ -50,11 +53,15 @@ class _Outputs:
 
 
 def _side_by_side(machines: Sequence[Machine], budget: Budget) -> Machine:
-    """Breadth first over tuples of states, each kept as bytes."""
+    """The product of a few machines, by a breadth-first search from their starts.
+
+    A state of the product is one state of each machine. It is kept as the bytes of that row, which can be hashed.
+    """
     own_class = np.stack([machine.label_class for machine in machines], axis=1)
-    budget.spend(len(own_class) + sum(machine.target.size for machine in machines) // CELLS_PER_STEP)
+    budget.spend(len(own_class) + sum(machine.target.size for machine in machines) // ITEMS_PER_WORK)
     label_class, firsts = number(row_keys(own_class))
-    # With all tables in one, a single lookup moves every machine, from many states, on every class.
+    # With all tables in one, a single lookup moves every machine, from many states, on every class. The transition
+    # of machine m from its state s on class c is at s * width[m] + offset[c, m].
     all_targets = np.concatenate([machine.target.ravel() for machine in machines])
     all_outputs = np.concatenate([machine.output.ravel() for machine in machines])
     offset = own_class[firsts] + np.cumsum([0, *(machine.target.size for machine in machines[:-1])], dtype=np.int64)
@@ -64,21 +71,21 @@ def _side_by_side(machines: Sequence[Machine], budget: Budget) -> Machine:
     keys = row_keys(np.zeros((1, len(machines)), np.int32))
     state_of_key = {keys[0]: 0}
     targets, given, done = [], [], 0
-    while batch := keys[done : done + max(_CELLS_AT_ONCE // offset.size, 1)]:
-        done += len(batch)
-        cells = (_unpack(batch)[:, None] * width + offset).reshape(-1, len(machines))
-        reached = all_targets[cells]
-        arcs = np.flatnonzero(reached.min(1) != NONE)
-        budget.spend(_STEPS_PER_ROUND + 2 * len(arcs) + (cells.size + 4 * len(cells)) // CELLS_PER_STEP)
-        reached_keys = row_keys(reached[arcs])
+    while waiting := keys[done : done + max(_ITEMS_AT_ONCE // offset.size, 1)]:
+        done += len(waiting)
+        indices = (_unpack(waiting)[:, None] * width + offset).reshape(-1, len(machines))
+        reached = all_targets[indices]
+        allowed = np.flatnonzero(reached.min(1) != NONE)
+        budget.spend(_WORK_PER_ROUND + 2 * len(allowed) + (indices.size + 4 * len(indices)) // ITEMS_PER_WORK)
+        reached_keys = row_keys(reached[allowed])
         for key in dict.fromkeys(reached_keys):
             if state_of_key.setdefault(key, len(keys)) == len(keys):
                 keys.append(key)
         check_table(len(keys), len(firsts))
-        targets.append(np.full(len(cells), NONE, np.int32))
-        targets[-1][arcs] = [state_of_key[key] for key in reached_keys]
-        given.append(np.zeros(len(cells), np.int32))
-        given[-1][arcs] = outputs.unite(all_outputs[cells[arcs]])
+        targets.append(np.full(len(indices), NONE, np.int32))
+        targets[-1][allowed] = [state_of_key[key] for key in reached_keys]
+        given.append(np.zeros(len(indices), np.int32))
+        given[-1][allowed] = outputs.unite(all_outputs[indices[allowed]])
 
     closings = np.stack([machine.closing[own] for machine, own in zip(machines, _unpack(keys).T, strict=True)], axis=1)
     may_end = closings.min(1) != NONE
@@ -89,4 +96,5 @@ def _side_by_side(machines: Sequence[Machine], budget: Budget) -> Machine:
 
 
 def _unpack(keys: list[bytes]) -> Table:
+    """``[keys, machines]``: the state of each machine in each of the product's states."""
     return np.frombuffer(b"".join(keys), np.int32).reshape(len(keys), -1)

@@ -1,4 +1,4 @@
-"""The subset construction, over classes of labels."""
+"""The subset construction, which makes a nondeterministic automaton deterministic, over classes of labels."""
 
 from __future__ import annotations
 
@@ -10,13 +10,13 @@ import numpy as np
 from .machine import NONE, Machine, Table, check_table, number
 from .nfa import MATCH, MATCH_AT_END, Nfa
 
-_STEPS_PER_SUBSET = 12
-_KEPT_CELLS_PER_STEP = 3
-"""Dearer than their time, so that the budget also bounds the memory of all the rules' tables."""
+_WORK_PER_SUBSET = 12
+_KEPT_ITEMS_PER_WORK = 3
+"""The items of a finished table are charged more than their time, so that the budget also bounds their memory."""
 
 
 class Role(enum.Enum):
-    """What a match means."""
+    """What a rule's match means: that a column scores, that the row is ruled out, or that the row is allowed."""
 
     SCORED = "scored"
     FORBIDDEN = "forbidden"
@@ -24,18 +24,18 @@ class Role(enum.Enum):
 
 
 def determinise(nfa: Nfa, num_labels: int, role: Role) -> Machine:
-    """The machine of one rule, with every state reachable. A scored rule gives column 0."""
+    """The machine of one rule, with every state reachable. A scored rule gives column 0, which the caller renames."""
     label_class, classes_of_set = _label_classes(nfa, num_labels)
     num_classes = int(label_class.max()) + 1
     subsets = [nfa.closure([nfa.start], at_start=True)]
     state_of_subset = {subsets[0]: 0}
     state_of_move: dict[tuple[int, ...], int] = {}
-    cells, targets = [], []
+    indices, targets = [], []
     reads, following, spend = nfa.reads, nfa.following, nfa.budget.spend
     for state, subset in enumerate(subsets):
         check_table(len(subsets), num_classes)
         moves: defaultdict[int, list[int]] = defaultdict(list)
-        spend(_STEPS_PER_SUBSET + sum([len(classes_of_set[reads[member]]) for member in subset if reads[member] >= 0]))
+        spend(_WORK_PER_SUBSET + sum([len(classes_of_set[reads[member]]) for member in subset if reads[member] >= 0]))
         for member in subset:
             if reads[member] >= 0:
                 for read in classes_of_set[reads[member]]:
@@ -49,12 +49,13 @@ def determinise(nfa: Nfa, num_labels: int, role: Role) -> Machine:
                 elif (target := state_of_subset.setdefault(closed, len(subsets))) == len(subsets):
                     subsets.append(closed)
                 state_of_move[move] = target
-            cells.append(state * num_classes + read)
+            indices.append(state * num_classes + read)
             targets.append(target)
 
-    spend(len(subsets) * num_classes // _KEPT_CELLS_PER_STEP)
+    spend(len(subsets) * num_classes // _KEPT_ITEMS_PER_WORK)
     table = np.full((len(subsets), num_classes), NONE, np.int32)
-    table.flat[cells] = targets
+    table.flat[indices] = targets
+    # A subset is sorted and the two matches are the lowest states, so its first member says whether it has matched.
     lowest = np.array([subset[0] if subset else NONE for subset in subsets], np.int32)
     matches, matches_at_end = lowest == MATCH, lowest == MATCH_AT_END
     if role is Role.SCORED:
@@ -64,7 +65,11 @@ def determinise(nfa: Nfa, num_labels: int, role: Role) -> Machine:
 
 
 def _label_classes(nfa: Nfa, num_labels: int) -> tuple[Table, list[list[int]]]:
-    """The class of each label, shared by those that no set tells apart, and the classes in each set."""
+    """Put labels into one class if no state of the automaton tells them apart.
+
+    Returns:
+        The ``[labels]`` class of each label, and for each of ``nfa.label_sets`` the classes that it reads.
+    """
     nfa.budget.spend(num_labels + sum(len(labels) for labels, _ in nfa.label_sets))
     sets_of_label: defaultdict[int, list[int]] = defaultdict(list)
     for index, (labels, _) in enumerate(nfa.label_sets):
