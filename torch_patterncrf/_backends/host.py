@@ -1,6 +1,7 @@
-"""Running the compiled kernels for tensors that live on another device, by copying them to the host.
+"""Runs the compiled kernels for tensors that are on another device, by copying them to the host.
 
-A loop over time in tensor operations pays for thousands of launches, while the scores are often a few hundred kB.
+On the device, a loop over time in tensor operations pays for thousands of launches. The scores are often only a few
+hundred kB, so copying them can cost much less.
 """
 
 from __future__ import annotations
@@ -15,7 +16,8 @@ from .._inputs import check_device, make_batch
 from .._runtime.modes import has_values
 from .choice import compiled_or_none
 
-# What the rule assumes, in seconds. An item is a state, a gate or an arc.
+# The costs that host_is_cheaper assumes, in seconds: the 30 launches of one step on the device; one item (a state, a
+# gate or an arc) of one row on the device and on the host; and one byte copied between the two.
 _LAUNCHES_PER_STEP = 30 * 10e-6
 _DEVICE_ITEM = 5e-11
 _HOST_ITEM = 1.5e-10
@@ -25,13 +27,17 @@ _FEWEST_ROWS = 8
 
 
 def host_is_cheaper(structure: Structure, rows: int, columns: int) -> bool:
-    """The cost of a step there, with its scores going one way and their gradient the other, against the device's."""
+    """Estimate whether one step of ``rows`` rows takes less time on the host than on the device.
+
+    The host's time includes copying ``columns`` float32 potentials for each row, and copying their gradient back.
+    """
     items = structure.circuit.num_slots + len(structure.circuit.arc_set)
     host = max(rows, _FEWEST_ROWS) * items * _HOST_ITEM + 2 * rows * columns * 4 * _COPIED_BYTE
     return host <= _LAUNCHES_PER_STEP + rows * items * _DEVICE_ITEM
 
 
 def _moves(structure: Structure, potentials: Any, backend: str) -> bool:
+    """Whether to copy a call's tensors to the host. Potentials that are malformed stay, for the checks to refuse."""
     if not isinstance(potentials, Tensor) or potentials.is_cpu or potentials.dim() != 3 or not has_values(potentials):
         return False
     if backend != "auto":
@@ -40,22 +46,33 @@ def _moves(structure: Structure, potentials: Any, backend: str) -> bool:
 
 
 def _to_host(tensors: list[Tensor]) -> list[Tensor]:
-    """In one differentiable copy, as each waits for the device. Tags and masks are exact as floats."""
+    """Copy tensors from one device to the host, differentiably. Half-precision ones arrive as float32.
+
+    Each copy waits for the device, so they all travel in one floating-point tensor, which holds labels and masks
+    exactly.
+    """
     dtype = torch.float64 if any(tensor.dtype == torch.float64 for tensor in tensors) else torch.float32
     packed = torch.cat([tensor.reshape(-1).to(dtype) for tensor in tensors]).cpu()
-    parts = zip(packed.split([tensor.numel() for tensor in tensors]), tensors, strict=True)
-    return [
-        (part if given.requires_grad else part.detach())
-        .view(given.shape)
-        .to(torch.promote_types(given.dtype, torch.float32) if given.is_floating_point() else given.dtype)
-        for part, given in parts
-    ]
+    copies = []
+    for part, given in zip(packed.split([tensor.numel() for tensor in tensors]), tensors, strict=True):
+        if not given.requires_grad:
+            part = part.detach()
+        own_dtype = torch.promote_types(given.dtype, torch.float32) if given.is_floating_point() else given.dtype
+        copies.append(part.view(given.shape).to(own_dtype))
+    return copies
 
 
 def open_call(
     structure: Structure, potentials: Tensor, weight: Tensor | None, mask: Tensor | None, backend: str, *others: Any
 ) -> tuple[Any, ...]:
-    """A call's :class:`Batch` and then its other arguments, with their tensors where the backend will run."""
+    """Check a call's arguments, and put its tensors on the device where the backend will run.
+
+    Args:
+        others: The call's further arguments, such as tags. The real tensors among them move with the potentials.
+
+    Returns:
+        The :class:`Batch`, followed by ``others``.
+    """
     if not _moves(structure, potentials, backend):
         return make_batch(structure, potentials, weight, mask, backend), *others
     for name, given in ("the layer's weight", weight), ("mask", mask):

@@ -1,6 +1,7 @@
-"""The ``ring`` backend: the paper's Algorithm 1, differentiated by autograd, and its Algorithm 2.
+"""The ``ring`` backend: the paper's Algorithm 1 for log Z, autograd for marginals, and Algorithm 2 for samples.
 
-Rows that cancellation spoils are recomputed by the ``torch`` backend, which also decodes, as a ring has no max.
+Algorithm 1 subtracts, and the ``torch`` backend computes again the rows that this spoils by cancellation. That backend
+also decodes, because a ring has no maximum.
 """
 
 from __future__ import annotations
@@ -23,7 +24,13 @@ from .tensor.sweep import TensorSweep
 
 
 class RingSweep:
-    """Holds the ring's messages with the private autograd graph that leads to them."""
+    """The messages of Algorithm 1 for one batch, with an autograd graph of their own that gives the marginals.
+
+    The graph starts from copies of the scores, so it is not connected to the caller's graph.
+
+    Attributes:
+        log_z: ``[batch]``; NaN in a row that reads NaN or ``+inf``.
+    """
 
     def __init__(self, batch: Batch) -> None:
         with recording():
@@ -36,6 +43,7 @@ class RingSweep:
         spoiled, broken = self._messages.spoiled, self._plain.broken
         self._trusted = ~(spoiled | broken)
         self.log_z = self._messages.log_z.detach().masked_fill(broken, math.nan)
+        # The indices of the spoiled rows, and the torch backend's sweep over them.
         self._again: tuple[Tensor, TensorSweep] | None = None
         if has_values(spoiled) and len(rows := (spoiled & ~broken).nonzero()[:, 0]):
             report("ring", rows.tolist())
@@ -44,6 +52,7 @@ class RingSweep:
             self.log_z[rows] = self._again[1].log_z
 
     def marginals(self, per_pattern: bool) -> Gradient:
+        """Return the gradient of log Z: ``[batch, time, patterns or labels]`` and ``[batch, patterns]``."""
         with recording():
             # The sum over the scores adds nothing; it ties an empty batch to its inputs.
             total = self._messages.log_z.sum() + self._plain.scores[:0].sum()
@@ -59,6 +68,7 @@ class RingSweep:
         return Gradient(marginals, counts)
 
     def sample(self, num_samples: int, generator: torch.Generator | None) -> Tensor:
+        """Draw ``[samples, batch, time]`` labels, with -100 where masked."""
         samples = sample_from_messages(self._plain, self._messages, num_samples, generator)
         if self._again is not None:
             rows, sweep = self._again
@@ -67,7 +77,10 @@ class RingSweep:
 
 
 class RingBackend(TensorBackend):
-    """The ring for sums, the circuit for maxima."""
+    """The ``torch`` backend with Algorithm 1 as its sweep.
+
+    So log Z, marginals and samples come from the ring. Best labellings, log-marginals and second derivatives do not.
+    """
 
     def sweep(self, batch: Batch) -> RingSweep:
         return RingSweep(batch)

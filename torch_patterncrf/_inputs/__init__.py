@@ -1,4 +1,7 @@
-"""Validation, masks and gold tags: once per call, for every backend and algorithm."""
+"""Checks a call's arguments, closes the gaps that a mask leaves, and scores given tags.
+
+Every backend and every algorithm starts from the :class:`Batch` that is made here.
+"""
 
 from .batch import Batch
 from .checks import as_sets, as_spans, as_tags, beside, check_device, check_rows, check_tag_range, make_batch

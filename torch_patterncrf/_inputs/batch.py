@@ -14,16 +14,23 @@ from .._runtime.logspace import common_offset, is_moderate
 
 
 class Batch(NamedTuple):
-    """Made by ``make_batch``. Pickled distributions hold one, so a new field goes last and has a default."""
+    """A model's structure with the checked scores and mask of one call. ``make_batch`` makes it.
+
+    Pickled distributions hold a batch, so a new field must go last and have a default.
+    """
 
     structure: Structure
     potentials: Tensor
-    """``[batch, time, labels]`` or ``[batch, time, patterns]``, float32 or float64."""
+    """``[batch, time, labels]`` or, if wide, ``[batch, time, patterns]``; float32 or float64."""
     weight: Tensor | None
-    """``[patterns]``, or ``[batch, patterns]`` to differentiate row by row; of the potentials' dtype."""
+    """``[patterns]`` scores that count at every position, in the potentials' dtype.
+
+    They are ``[batch, patterns]`` where each row needs a derivative of its own.
+    """
     mask: Tensor | None
-    """``[batch, time]``, bool."""
+    """``[batch, time]``, bool: true at the positions that are kept. ``None`` keeps them all."""
     backend: str = "auto"
+    """The name of the backend that the caller asked for."""
     home: torch.device | None = None
     """The caller's device, if the tensors were copied from there to the host."""
 
@@ -32,40 +39,44 @@ class Batch(NamedTuple):
         return self.structure.circuit
 
     def sent_home(self, result: Tensor) -> Tensor:
-        """A result on the caller's device."""
+        """Return a result on the caller's device, which is a copy if the batch was moved to the host."""
         return result if self.home is None else result.to(self.home)
 
     def is_wide(self) -> bool:
-        """Whether patterns longer than one label have potentials of their own."""
+        """Whether the potentials have a column for every pattern, and not only for the single labels."""
         return self.potentials.shape[2] != self.structure.num_labels
 
     def full_mask(self) -> Tensor:
-        """The mask, all true if there is none."""
+        """Return the ``[batch, time]`` mask, or one that is true everywhere if the batch has none."""
         if self.mask is not None:
             return self.mask
         return torch.ones(self.potentials.shape[:2], dtype=torch.bool, device=self.potentials.device)
 
     def scored(self, potentials: Tensor, weight: Tensor | None) -> Batch:
-        """The same rows with other scores."""
+        """Return the same rows and mask with other potentials and weights."""
         return Batch(self.structure, potentials, weight, self.mask, self.backend, self.home)
 
     def labelled(self, tags: Tensor) -> Batch:
-        """The batch without the positions whose tag is -100."""
+        """Return the batch with every position masked whose tag, in the ``[batch, time]`` tags, is -100."""
         mask = self.full_mask() & (tags != IGNORE_INDEX)
         return Batch(self.structure, self.potentials, self.weight, mask, self.backend, self.home)
 
     def restricted(self, allowed: Tensor) -> Batch:
-        """The batch with a potential of ``-inf`` for every label outside the ``[batch, time, labels]`` sets."""
+        """Return the batch with a potential of ``-inf`` for each label outside the ``[batch, time, labels]`` sets."""
         banned = torch.nn.functional.pad(~allowed, (0, self.potentials.shape[2] - allowed.shape[2]))
         return self.scored(self.potentials.masked_fill(banned, -math.inf), self.weight)
 
     def centred(self) -> tuple[Batch, Tensor]:
-        """The same distribution without the labels' common offset at each position, and that ``[batch, time]`` offset.
+        """Take from the label potentials at each position the offset that they have in common.
 
-        A large offset would swallow the difference between log Z and a score.
+        The distribution stays the same. A large offset would swallow the difference between log Z and a score.
+
+        Returns:
+            The batch, whose potentials are always a new tensor, and the ``[batch, time]`` offsets, 0 where masked.
         """
         labels = self.potentials[..., : self.structure.num_labels]
-        if self.backend in ("auto", "numba") and is_moderate(labels):  # Those keep log Z in float64.
+        # The compiled kernels keep log Z in float64, where a moderate offset does no harm.
+        if self.backend in ("auto", "numba") and is_moderate(labels):
             return self.scored(self.potentials.clone(), self.weight), labels.new_zeros(labels.shape[:2])
         offset = common_offset(labels)
         is_label = torch.arange(self.potentials.shape[2], device=offset.device) < self.structure.num_labels
@@ -73,12 +84,12 @@ class Batch(NamedTuple):
         return self.scored(potentials, self.weight), offset[..., 0].where(self.full_mask(), 0)
 
     def rows(self, rows: Tensor | slice) -> Batch:
-        """The batch of the given row indices."""
+        """Return the batch of the rows with the given indices, which may repeat."""
         weight = self.weight if self.weight is None or self.weight.dim() == 1 else self.weight[rows]
         mask = None if self.mask is None else self.mask[rows]
         return Batch(self.structure, self.potentials[rows], weight, mask, self.backend, self.home)
 
     def widened(self) -> Batch:
-        """The same distribution, with a column of potentials for every pattern."""
+        """Return the same distribution with wide potentials, in which the added columns are 0."""
         missing = self.structure.num_patterns - self.potentials.shape[2]
         return self.scored(torch.nn.functional.pad(self.potentials, (0, missing)), self.weight) if missing else self

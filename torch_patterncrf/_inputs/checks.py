@@ -1,4 +1,7 @@
-"""What a call's arguments must be, and what is said when they are not."""
+"""The checks of a call's arguments, and the errors that say how to correct them.
+
+A check that reads values is skipped while a tracer runs, because its tensors have none.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,10 @@ _INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 def make_batch(
     structure: Structure, potentials: Tensor, weight: Tensor | None, mask: Tensor | None, backend: str = "torch"
 ) -> Batch:
-    """Check shapes, dtypes and devices, and convert to the dtype of the computation."""
+    """Check the shapes, dtypes and devices of a call's tensors, and return them as a batch.
+
+    The scores become float64 if the potentials or the weights are float64, and float32 otherwise.
+    """
     _check_tensor("potentials", potentials)
     if not potentials.is_floating_point():
         raise TypeError(f"potentials must have a floating-point dtype, got {potentials.dtype}")
@@ -46,20 +52,24 @@ def make_batch(
 
 
 def _check_tensor(name: str, value: Any) -> None:
+    """Refuse an argument that is not a tensor."""
     if not isinstance(value, Tensor):
         refuse_proxy(value)
         raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
 
 
 def check_device(name: str, value: Tensor, device: torch.device) -> None:
-    """Refuse anything but a tensor on the potentials' device."""
+    """Refuse an argument unless it is a tensor on ``device``, which is where the potentials are."""
     _check_tensor(name, value)
     if value.device != device:
         raise ValueError(f"{name} is on {value.device}; expected {device}, where the potentials are")
 
 
 def beside(batch: Batch, name: str, value: Tensor) -> Tensor:
-    """A further argument where the batch is. It must come from the caller's device, or have been copied already."""
+    """Return a further argument of the call, such as its tags, on the batch's device.
+
+    The argument must be on the caller's device. If the batch was copied to the host, it may also be there already.
+    """
     _check_tensor(name, value)
     if batch.home is not None and value.is_cpu:
         return value
@@ -68,6 +78,7 @@ def beside(batch: Batch, name: str, value: Tensor) -> Tensor:
 
 
 def _as_mask(mask: Tensor, potentials: Tensor) -> Tensor:
+    """Check a ``[batch, time]`` mask of bools or numbers, and return it as bools."""
     check_device("mask", mask, potentials.device)
     if mask.shape != potentials.shape[:2]:
         raise ValueError(f"mask has shape {tuple(mask.shape)}; expected {tuple(potentials.shape[:2])} [batch, time]")
@@ -77,15 +88,21 @@ def _as_mask(mask: Tensor, potentials: Tensor) -> Tensor:
         raise TypeError(f"mask must have a bool, integer or floating-point dtype, got {mask.dtype}")
     kept = mask != 0
     # An additive attention mask (0 to keep, very negative to drop) would otherwise be read backwards.
-    if has_values(mask) and (odd := kept & (mask != 1) if mask.is_floating_point() else mask < 0).any():
-        raise ValueError(f"mask must hold only 0 and 1, with 1 to keep a position, got {mask[odd][0].item()}")
+    if has_values(mask):
+        odd = kept & (mask != 1) if mask.is_floating_point() else mask < 0
+        if odd.any():
+            raise ValueError(f"mask must hold only 0 and 1, with 1 to keep a position, got {mask[odd][0].item()}")
     return kept
 
 
 def as_tags(batch: Batch, tags: Tensor, *, samples: bool = False) -> Tensor:
-    """Check the form of int64 labels ``[batch, time]`` or bool label sets ``[batch, time, labels]``.
+    """Check the shape and dtype of tags, and return them on the batch's device, as int64 unless they are sets.
 
-    With ``samples``, labels may have more dimensions in front. Values are checked where they are read.
+    Their values are not checked here, but by the code that reads them.
+
+    Args:
+        tags: ``[batch, time]`` integer labels, or bool ``[batch, time, labels]`` sets of allowed labels.
+        samples: Whether integer labels may have further dimensions in front.
     """
     tags = beside(batch, "tags", tags)
     shape = batch.potentials.shape[:2]
@@ -104,7 +121,7 @@ def as_tags(batch: Batch, tags: Tensor, *, samples: bool = False) -> Tensor:
 
 
 def as_spans(batch: Batch, given: Tensor | Sequence[Sequence[int]]) -> Tensor:
-    """``[spans, 3]`` int64 rows, starts and stops within the batch."""
+    """Check that each span lies within the batch, and return them as ``[spans, 3]`` int64: row, start and stop."""
     rows, time, _ = batch.potentials.shape
     spans = torch.as_tensor(given, device=batch.potentials.device)
     if spans.numel() == 0:
@@ -114,21 +131,29 @@ def as_spans(batch: Batch, given: Tensor | Sequence[Sequence[int]]) -> Tensor:
     if spans.dim() != 2 or spans.shape[1] != 3:
         raise ValueError(f"spans has shape {tuple(spans.shape)}; expected [spans, 3]: row, start, stop")
     row, start, stop = spans.long().unbind(1)
-    if has_values(spans) and (wrong := (row < 0) | (row >= rows) | (start < 0) | (start > stop) | (stop > time)).any():
-        raise ValueError(
-            f"span {tuple(spans[wrong][0].tolist())} is out of range; expected (row, start, stop) with "
-            f"0 <= row < {rows} and 0 <= start <= stop <= {time}"
-        )
+    if has_values(spans):
+        wrong = (row < 0) | (row >= rows) | (start < 0) | (start > stop) | (stop > time)
+        if wrong.any():
+            raise ValueError(
+                f"span {tuple(spans[wrong][0].tolist())} is out of range; expected (row, start, stop) with "
+                f"0 <= row < {rows} and 0 <= start <= stop <= {time}"
+            )
     return spans.long()
 
 
 def as_sets(batch: Batch, tags: Tensor, spans: Tensor) -> Tensor:
-    """``[batch, time, labels]`` sets from checked tags, in which -100 allows any label. Only the spans are read."""
+    """Turn the tags that :func:`as_tags` returned into bool ``[batch, time, labels]`` sets of allowed labels.
+
+    A tag of -100 allows every label. A tag that is out of range is refused only at a kept position inside one of the
+    ``[spans, 3]`` spans, because no other is read.
+    """
     if tags.dtype == torch.bool:
         return tags
     count = batch.structure.num_labels
     if has_values(tags) and ((tags >= count) | ((tags < 0) & (tags != IGNORE_INDEX))).any():
-        opened, (row, start, stop) = tags.new_zeros(len(tags), tags.shape[1] + 1), spans.unbind(1)
+        # With 1 at each start and -1 at each stop, the running sum counts the spans that cover a position.
+        opened = tags.new_zeros(len(tags), tags.shape[1] + 1)
+        row, start, stop = spans.unbind(1)
         opened.index_put_((row, start), torch.ones_like(row), accumulate=True)
         opened.index_put_((row, stop), -torch.ones_like(row), accumulate=True)
         check_tag_range(tags, (opened.cumsum(1)[:, :-1] > 0) & batch.full_mask(), count)
@@ -136,7 +161,7 @@ def as_sets(batch: Batch, tags: Tensor, spans: Tensor) -> Tensor:
 
 
 def check_tag_range(tags: Tensor, mask: Tensor, num_labels: int) -> None:
-    """Refuse a tag that is read and is neither a label nor -100."""
+    """Refuse ``[..., batch, time]`` tags if one of them, where ``mask`` is true, is neither a label nor -100."""
     wrong = mask & (tags != IGNORE_INDEX) & ((tags < 0) | (tags >= num_labels))
     if has_values(wrong) and wrong.any():
         *_, row, position = index = tuple(wrong.nonzero()[0].tolist())
@@ -147,7 +172,12 @@ def check_tag_range(tags: Tensor, mask: Tensor, num_labels: int) -> None:
 
 
 def check_rows(totals: Tensor, action: str) -> None:
-    """Refuse to pick labels for a row whose log Z or best score shows that it has none."""
+    """Raise ``ValueError`` for the first row that has no feasible labelling, or that reads NaN or ``+inf``.
+
+    Args:
+        totals: ``[batch]``: each row's log Z or best score, which is finite in every other row.
+        action: What cannot be done with such a row, as a verb for the message, such as ``"decode"``.
+    """
     if has_values(totals) and not totals.isfinite().all():
         row = int((~totals.isfinite()).nonzero()[0])
         if totals[row] == -math.inf:

@@ -1,4 +1,7 @@
-"""Closing the chain over masked positions, and clearing the scores that are not read, in tensor operations."""
+"""Moves the kept positions of each row together, and clears the scores that are not read, in tensor operations.
+
+The chain skips a masked position, so the kept positions on its two sides are neighbours.
+"""
 
 from __future__ import annotations
 
@@ -14,24 +17,24 @@ from .batch import Batch
 
 
 class Packing(NamedTuple):
-    """Moves the kept positions of each row to its front. A position's index there is its *step*."""
+    """The way to move the kept positions of each row to its front. A kept position's index there is its *step*."""
 
     lengths: Tensor
-    """``[batch]``."""
+    """``[batch]``: the number of steps in each row."""
     kept: Tensor
     """``[batch, time]``: whether the row has that step."""
     position: Tensor | None
     """``[batch, time]``: the position of each step, followed by the masked ones; ``None`` without a mask."""
 
     def pack(self, values: Tensor, fill: float) -> Tensor:
-        """``[batch, time, ...]`` by position to the same by step, with ``fill`` past each row's length."""
+        """Reorder ``[batch, time, ...]`` values from positions to steps, with ``fill`` past each row's length."""
         if self.position is None:
             return values
         # A fill, not a product with the mask: padding may hold NaN.
         return values.gather(1, _like(self.position, values)).masked_fill(_like(~self.kept, values), fill)
 
     def unpack(self, values: Tensor, fill: float) -> Tensor:
-        """The inverse of :meth:`pack`, with ``fill`` at the masked positions."""
+        """Reorder ``[batch, time, ...]`` values from steps back to positions, with ``fill`` at the masked ones."""
         if self.position is None:
             return values
         filled = values.masked_fill(_like(~self.kept, values), fill)
@@ -39,18 +42,26 @@ class Packing(NamedTuple):
 
 
 def _like(index: Tensor, values: Tensor) -> Tensor:
+    """Expand a ``[batch, time]`` tensor to the shape of ``[batch, time, ...]`` values."""
     return index.reshape(*index.shape, *[1] * (values.dim() - 2)).expand_as(values)
 
 
 def packing_of(mask: Tensor, *, all_kept: bool = False) -> Packing:
-    """The packing of a bool ``[batch, time]`` mask. ``all_kept`` promises that nothing needs to move."""
+    """Return the packing of a bool ``[batch, time]`` mask. ``all_kept`` promises that the mask is true everywhere."""
     lengths = mask.sum(1)
     kept = torch.arange(mask.shape[1], device=mask.device) < lengths[:, None]
-    return Packing(lengths, kept, None if all_kept else (~mask).to(torch.uint8).argsort(dim=1, stable=True))
+    if all_kept:
+        return Packing(lengths, kept, None)
+    # A stable sort puts the kept positions first, and leaves them in their order.
+    return Packing(lengths, kept, (~mask).to(torch.uint8).argsort(dim=1, stable=True))
 
 
 def fits(fit: Any, packing: Packing) -> Tensor:
-    """``[batch, time, words]``: whether each word can end at each step, from its ``Fit`` as tensors."""
+    """Return whether each pattern can end at each step of each row, as ``[batch, time, patterns]``.
+
+    Args:
+        fit: The patterns' ``Fit``, with its arrays as tensors.
+    """
     first, last, closes = fit
     steps = torch.arange(packing.kept.shape[1], device=first.device)[:, None]
     final = steps == packing.lengths[:, None, None] - 1
@@ -58,15 +69,16 @@ def fits(fit: Any, packing: Packing) -> Tensor:
 
 
 class Packed(NamedTuple):
-    """A batch by step, in which every score is finite or ``-inf``."""
+    """A batch ordered by step, in which every score is finite or ``-inf``."""
 
     packing: Packing
     potentials: Tensor
-    """``[batch, time, columns]``: 0 where not read."""
+    """``[batch, time, columns]``: 0 past the end of a row, and where a pattern cannot end."""
     weight: Tensor
-    """``[batch, patterns]``: 0 where not read."""
+    """``[batch, patterns]``: 0 for a pattern that can end nowhere in the row."""
     broken: Tensor
-    """``[batch]``: the rows that read NaN or ``+inf``. Those scores are 0 here."""
+    """``[batch]``: whether the row is *broken*, which is to say that it reads NaN or ``+inf``. Those scores are 0 here.
+    """
 
 
 def _fit(structure: Structure) -> Any:
@@ -74,7 +86,7 @@ def _fit(structure: Structure) -> Any:
 
 
 def pack(batch: Batch) -> Packed:
-    """Differentiable: what is not read gets gradient 0."""
+    """Order a batch by step and clear what is not read. It is differentiable, and a cleared score gets gradient 0."""
     packing = packing_of(batch.full_mask(), all_kept=batch.mask is None)
     first, last, closes = fit = on_device(batch.structure, _fit, batch.potentials)
     potentials = packing.pack(batch.potentials, 0)

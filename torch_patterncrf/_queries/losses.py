@@ -1,4 +1,4 @@
-"""The training loss of each row, for gold tags, a cost matrix or sets of allowed labels, and its reduction."""
+"""The training loss and its reduction over the rows: for gold tags, with a cost matrix, or for sets of labels."""
 
 from __future__ import annotations
 
@@ -17,48 +17,72 @@ REDUCTIONS = ("none", "sum", "mean", "token_mean")
 
 
 def loss(batch: Batch, tags: Tensor, cost: Tensor | None, reduction: str) -> Tensor:
-    """The negative log-likelihood of tags that ``as_tags`` has checked."""
+    """Return the negative log-likelihood of the tags on the caller's device: ``[batch]`` if unreduced, else a scalar.
+
+    Args:
+        tags: What ``as_tags`` returned: ``[batch, time]`` labels, or bool ``[batch, time, labels]`` sets.
+        cost: ``[labels, labels]``: the cost of predicting each label (second index) for each gold one (first index). It
+            makes the loss a softmax-margin loss.
+        reduction: One of ``REDUCTIONS``.
+    """
     if reduction not in REDUCTIONS:
         raise ValueError(f"reduction must be one of {', '.join(map(repr, REDUCTIONS))}, got {reduction!r}")
     partial = tags.dtype == torch.bool
-    if cost is None:
-        share = None if is_traced(batch) else {"sum": 1.0, "mean": 1 / max(1, batch.potentials.shape[0])}.get(reduction)
-        losses = _partial_loss(batch, tags) if partial else evaluate(batch, tags, share=share)
-        if losses.dim() == 0:
-            return batch.sent_home(losses)
-    elif partial:
-        raise ValueError("cost needs one gold label per position, got sets of allowed labels; pass integer tags")
-    else:
+    if partial:
+        if cost is not None:
+            raise ValueError("cost needs one gold label per position, got sets of allowed labels; pass integer tags")
+        losses = _partial_loss(batch, tags)
+    elif cost is not None:
         losses = _margin_loss(batch, tags, cost)
+    else:
+        losses = evaluate(batch, tags, share=_share(batch, reduction))
+        if losses.dim() == 0:  # The query has done the reduction.
+            return batch.sent_home(losses)
 
     if reduction == "token_mean":
-        losses = losses.sum() / (batch if partial else batch.labelled(tags)).full_mask().sum().clamp(min=1)
-    elif reduction != "none":
-        losses = losses.mean() if reduction == "mean" and losses.shape[0] else losses.sum()
+        counted = batch if partial else batch.labelled(tags)
+        losses = losses.sum() / counted.full_mask().sum().clamp(min=1)
+    elif reduction == "mean" and losses.shape[0]:
+        losses = losses.mean()
+    elif reduction != "none":  # The mean of no rows is also their sum, 0, and not NaN.
+        losses = losses.sum()
     return batch.sent_home(losses.to(batch.potentials.dtype))
 
 
+def _share(batch: Batch, reduction: str) -> float | None:
+    """Return the factor of each row in the reduced loss, or ``None`` if the query cannot do the reduction itself."""
+    if reduction not in ("sum", "mean") or is_traced(batch):
+        return None
+    return 1.0 if reduction == "sum" else 1 / max(1, batch.potentials.shape[0])
+
+
 def _margin_loss(batch: Batch, tags: Tensor, cost: Tensor) -> Tensor:
-    """Softmax-margin: the plain loss with the costs added to the potentials, and the gold's own cost put back."""
+    """Return the ``[batch]`` softmax-margin loss: log Z with each label's cost added, less the plain gold score.
+
+    The ordinary loss on the raised potentials also subtracts the gold labels' own cost, so that is added back.
+    """
     num_labels = batch.structure.num_labels
     cost = beside(batch, "cost", cost)
     if cost.shape != (num_labels, num_labels):
         raise ValueError(f"cost has shape {tuple(cost.shape)}; expected {(num_labels, num_labels)} [gold, predicted]")
     cost, gold = cost.to(batch.potentials.dtype), tags.clamp(0, num_labels - 1)
-    raised = batch.centred()[0].potentials + torch.nn.functional.pad(
-        cost[gold], (0, batch.potentials.shape[2] - num_labels)
-    )
+    centred, _ = batch.centred()
+    raised = centred.potentials + torch.nn.functional.pad(cost[gold], (0, batch.potentials.shape[2] - num_labels))
     own = cost[gold, gold].where(batch.labelled(tags).full_mask(), 0).sum(1)
     return evaluate(batch.scored(raised, batch.weight), tags) + own
 
 
 def log_ratio(part: Tensor, whole: Tensor, dtype: torch.dtype) -> Tensor:
-    """The log-probability ``part - whole``: never positive, and ``-inf`` with gradient 0 if nothing is feasible."""
+    """Return the log-probability ``part - whole`` of some labellings, from their log-sum and log Z.
+
+    Rounding never makes it positive. Where no labelling is feasible it is ``-inf``, with gradient 0.
+    """
     feasible = whole != -math.inf
     return (0 - at_least_zero((whole - part).where(feasible, math.inf))).to(dtype)
 
 
 def _partial_loss(batch: Batch, allowed: Tensor) -> Tensor:
+    """Return the ``[batch]`` negative log-probability that every label is in its ``[batch, time, labels]`` set."""
     batch, _ = batch.centred()
     part = evaluate(batch.restricted(allowed))
     if has_values(part) and (part == -math.inf).any():
@@ -67,7 +91,10 @@ def _partial_loss(batch: Batch, allowed: Tensor) -> Tensor:
 
 
 def _check_sets(batch: Batch, allowed: Tensor) -> None:
-    """Refuse sets that no scores could satisfy."""
+    """Raise ``ValueError`` if the sets of some row allow no labelling, whatever the scores are.
+
+    If only a score of ``-inf`` rules out a row's labellings, nothing is raised, and the row's loss is infinite.
+    """
     if (empty := batch.full_mask() & ~allowed.any(2)).any():
         row, position = empty.nonzero()[0].tolist()
         raise ValueError(

@@ -1,1 +1,1 @@
-"""What every stage needs of torch and of the process, and nothing of CRFs."""
+"""What every stage needs from torch and from the process. Nothing in this folder knows about CRFs."""

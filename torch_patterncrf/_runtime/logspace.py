@@ -1,4 +1,4 @@
-"""Sums of log-values whose derivatives of every order stay finite at ``-inf``."""
+"""Arithmetic on logarithms, with derivatives of every order that stay finite at ``-inf``."""
 
 from __future__ import annotations
 
@@ -10,17 +10,19 @@ from torch import Tensor
 from .modes import has_values
 
 _MODERATE = 32
+"""The magnitude below which a score counts as small."""
 
 
 def finite_or_zero(values: Tensor) -> Tensor:
-    """A constant that is safe to subtract: ``-inf - -inf`` would be NaN."""
+    """Return the values detached and with 0 for ``-inf``. They are then safe to subtract: ``-inf - -inf`` is NaN."""
     return values.detach().masked_fill(values == -math.inf, 0)
 
 
 def common_offset(scores: Tensor) -> Tensor:
-    """What all finite scores along the last dimension have in common: the point of their range closest to 0.
+    """Return the offset that the scores along the last dimension have in common, as a detached ``[..., 1]`` tensor.
 
-    Subtracting it makes none of them larger, so unlike subtracting the maximum it costs no digits.
+    The offset is the point closest to 0 in the range of the scores above ``-inf``, or 0 if that is not finite.
+    Subtracting it makes no score larger in magnitude, so unlike subtracting the maximum it costs no digits.
     """
     scores = scores.detach()
     lowest = scores.masked_fill(scores == -math.inf, math.inf).amin(-1, keepdim=True)
@@ -29,7 +31,10 @@ def common_offset(scores: Tensor) -> Tensor:
 
 
 def is_moderate(scores: Tensor) -> bool:
-    """True only if all are finite and small, and one quick look without a wait can tell. Then they need no care."""
+    """Whether all scores are known to be finite and small, so that a caller can skip its care for extreme ones.
+
+    The answer is false wherever looking would wait for a device or be missing from a traced graph.
+    """
     if not (scores.is_cpu and has_values(scores) and scores.numel()) or torch.jit.is_tracing():
         return False
     lowest, highest = scores.detach().aminmax()
@@ -37,24 +42,30 @@ def is_moderate(scores: Tensor) -> bool:
 
 
 def safe_log(values: Tensor) -> Tensor:
-    """The logarithm, with derivative 0 instead of infinity at 0."""
+    """Return the logarithm of the values, with a derivative of 0 instead of infinity where a value is 0."""
     empty = values == 0
     return values.masked_fill(empty, 1).log().masked_fill(empty, -math.inf)
 
 
 def log_sum(values: Tensor, dim: int) -> Tensor:
-    """``torch.logsumexp``, whose own gradient is NaN where every term is ``-inf``."""
+    """Compute ``torch.logsumexp`` with a gradient of 0 where every term is ``-inf``. Torch's own is NaN there."""
     peak = finite_or_zero(values.amax(dim, keepdim=True))
     return safe_log((values - peak).exp().sum(dim)) + peak.squeeze(dim)
 
 
 def log_index_add(base: Tensor, index: Tensor, terms: Tensor) -> Tensor:
-    """``base.index_add(-1, index, terms)`` on log-values."""
+    """Compute ``base.index_add(-1, index, terms)`` where the inputs and the result are logarithms.
+
+    Args:
+        base: ``[..., sums]``.
+        index: ``[terms]``: the sum that each term is added to.
+        terms: ``[..., terms]``.
+    """
     peak = finite_or_zero(base.detach().scatter_reduce(-1, index.expand_as(terms), terms.detach(), "amax"))
     shares = (terms - peak.index_select(-1, index)).exp()
     return safe_log((base - peak).exp().index_add(-1, index, shares)) + peak
 
 
 def at_least_zero(values: Tensor) -> Tensor:
-    """Lift what rounding took below zero, and keep the gradient, which is right."""
+    """Raise to 0 the values that rounding took below it. Unlike ``clamp``, this keeps their gradient."""
     return values - torch.where(values < 0, values.detach(), 0)

@@ -1,4 +1,4 @@
-"""Which of torch's modes a call runs in."""
+"""Tells which of torch's modes a call runs in, and records autograd graphs in modes that would not."""
 
 from __future__ import annotations
 
@@ -11,16 +11,20 @@ from torch import Tensor
 from .private import constant_when_compiled, may_be_dispatched, may_be_fake
 
 is_exporting: Callable[[], bool] = getattr(torch.compiler, "is_exporting", lambda: False)
+"""Whether ``torch.export`` is tracing the call; always false on a torch that is too old to say."""
 
 
 @constant_when_compiled
 def is_in_onnx_export() -> bool:
-    """Also under Dynamo, which takes torch's own function for False."""
+    """Whether an ONNX export is running. It also works under Dynamo, which takes torch's own function for False."""
     return torch.onnx.is_in_onnx_export()
 
 
 def _is_in_make_fx() -> bool:
-    """Its tensors may have values, but what a kernel does with them would be missing from the graph."""
+    """Whether ``make_fx`` is tracing the call.
+
+    Its tensors may have values, but whatever a kernel or a check did with them would be missing from the graph.
+    """
     from torch.fx.experimental import proxy_tensor
 
     find = getattr(proxy_tensor, "get_proxy_mode", None) or vars(proxy_tensor)["get_innermost_proxy_mode"]
@@ -28,25 +32,28 @@ def _is_in_make_fx() -> bool:
 
 
 def has_values(tensor: Tensor) -> bool:
-    """False for the tensors of tracing, shape inference and ``torch.func``, which no check can read."""
+    """Whether the tensor's values can be read. Those of tracing, shape inference and ``torch.func`` cannot."""
     if torch.compiler.is_compiling() or (may_be_dispatched() and _is_in_make_fx()):
         return False
     try:
         if type(tensor) is Tensor:
             return tensor.data_ptr() != 0 or not tensor.is_meta
         return tensor.untyped_storage().device.type != "meta" and not may_be_fake(tensor)
-    except RuntimeError:
+    except RuntimeError:  # The tensors of torch.func have no storage to ask about.
         return False
 
 
 @contextmanager
 def recording() -> Iterator[None]:
-    """Record a graph under ``no_grad``, under ``inference_mode`` and inside a registered operator."""
+    """Make autograd record a graph, even under ``no_grad`` or ``inference_mode`` or inside a registered operator."""
     # Leaving inference mode also turns the autograd dispatch keys back on, which an operator's kernel has off.
     with torch.inference_mode(False), torch.enable_grad():
         yield
 
 
 def recorded(tensor: Tensor) -> Tensor:
-    """A leaf to differentiate by, for use within :func:`recording`. A copy, as inference tensors take no gradient."""
+    """Return a copy of the tensor that requires a gradient, for use within :func:`recording`.
+
+    It has to be a copy, because a tensor that was made in inference mode takes no gradient.
+    """
     return tensor.detach().clone().requires_grad_()

@@ -1,4 +1,8 @@
-"""Every use of torch's private API. None is needed: where one is missing, a public or slower way is taken."""
+"""Every use of torch's private API.
+
+The package works without any of them. Where one is missing, its stand-in gives the cautious answer, and the caller
+takes a public or slower way.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ Function = TypeVar("Function", bound=Callable[[], Any])
 
 
 def _find(path: str, fallback: Any) -> Any:
-    """``module:attribute.attribute``."""
+    """Return the object that ``path`` names as ``module:attribute.attribute``, or ``fallback`` if there is none."""
     module, _, names = path.partition(":")
     try:
         found: Any = import_module(module)
@@ -25,35 +29,42 @@ def _find(path: str, fallback: Any) -> Any:
 
 
 may_be_transformed: Callable[[], bool] = _find("torch:_C._are_functorch_transforms_active", lambda: True)
-"""False if no ``torch.func`` transform is running, so that a cheaper kind of autograd function will do."""
+"""Returns False only if no ``torch.func`` transform is running. A cheaper kind of autograd function will then do."""
 
 may_keep_graph: Callable[[], bool] = _find("torch:_C._autograd._get_current_graph_task_keep_graph", lambda: True)
-"""False in a backward pass after which nothing reads the saved tensors, so that they may be overwritten."""
+"""Returns False only in a backward pass that frees its graph. The saved tensors may then be overwritten."""
 
 may_be_dispatched: Callable[[], bool] = _find("torch.utils._python_dispatch:is_in_torch_dispatch_mode", lambda: True)
-"""False if no mode, such as a tracer's, sees the operations."""
+"""Returns False only if no dispatch mode, such as a tracer's, is watching the operations."""
 
 may_be_fake: Callable[[Any], bool] = _find(
     "torch._subclasses.fake_tensor:is_fake", lambda tensor: not isinstance(tensor, torch.nn.Parameter)
 )
-"""For a tensor of a subclass. Any may be a tracer's, and an operator serves them all."""
+"""Returns whether an instance of a tensor subclass may be a tracer's fake tensor, which has no values.
+
+The stand-in says so of all but parameters. That is safe, because the registered operators serve real tensors too.
+"""
 
 without_torch_function: Any = _find("torch:_C.DisableTorchFunction", None)
-"""A context in which tensor subclasses act as plain tensors, or ``None``."""
+"""A context manager in which tensor subclasses act as plain tensors, or ``None`` if torch has none."""
 
 
 def constant_when_compiled(function: Function) -> Function:
-    """``torch.compiler.assume_constant_result``, without the second that importing Dynamo takes."""
+    """Make ``torch.compile`` call the function while tracing, and take its result for a constant.
+
+    ``torch.compiler.assume_constant_result`` does the same, but imports Dynamo, which takes about a second.
+    """
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
 
 
 @contextmanager
 def recurrent_layers_at_any_length() -> Iterator[None]:
-    """Trace ``nn.LSTM`` and ``nn.GRU`` as loops all through an ONNX export, where torch can.
+    """Keep ``nn.LSTM`` and ``nn.GRU`` as loops through all stages of an ONNX export, if this torch can.
 
-    The exporter does so in its first stage only. The later ones unroll them, which writes the example's length into
-    the shapes that follow, and leaves a cached kernel that fixes the length in the process's next export.
+    The exporter keeps them so in its first stage only. The later stages unroll them, which writes the example's length
+    into the shapes that follow. It also leaves a cached kernel that fixes the length in the process's next export, so
+    that cache is cleared before and after.
     """
     with ExitStack() as stack:
         for name in "lstm", "gru":

@@ -1,4 +1,4 @@
-"""The tracers and exporters that cannot follow the layer, and what they are told."""
+"""The errors for tracers and exporters that cannot follow the layer."""
 
 from __future__ import annotations
 
@@ -10,25 +10,28 @@ from typing import Any
 import torch
 
 _translating: list[None] = []
-"""One item for each export under way that has the operators' translations. Like torch's flag, it is the process's."""
+"""Holds one item for each call of ``torch_patterncrf.onnx.export`` that is under way.
+
+All threads share it, as they share torch's own flag for an ONNX export.
+"""
 
 
 def unserved(tracer: str) -> NotImplementedError:
-    """The error that names the supported ways."""
+    """Return the error for a tracer that cannot follow the layer. Its message names the ways that work."""
     return NotImplementedError(
         f"{tracer} cannot follow this CRF layer; use torch.export, or for ONNX torch_patterncrf.onnx.export"
     )
 
 
 def refuse_proxy(value: Any) -> None:
-    """Refuse what ``torch.fx.symbolic_trace`` passes for a tensor."""
+    """Raise if the value is the proxy that ``torch.fx.symbolic_trace`` passes instead of a tensor."""
     if isinstance(value, torch.fx.Proxy):
         raise unserved("torch.fx.symbolic_trace")
 
 
 @contextmanager
 def translating_to_onnx() -> Iterator[None]:
-    """Let the ONNX exporter meet the operators."""
+    """Mark an ONNX export that has translations of the layer's operators, so that it is not refused."""
     _translating.append(None)
     try:
         yield
@@ -37,6 +40,9 @@ def translating_to_onnx() -> Iterator[None]:
 
 
 def refuse_plain_onnx_export() -> None:
-    """The exporter would only say that it does not know an operator."""
+    """Raise during an ONNX export that has no translations of the layer's operators.
+
+    Left to itself, the exporter would only say that it does not know an operator.
+    """
     if not _translating and "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export():
         raise unserved("torch.onnx.export by itself")
