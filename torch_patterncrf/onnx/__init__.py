@@ -1,9 +1,15 @@
-"""Export to ONNX, in standard operators only. Importing this needs nothing; exporting needs the extra [onnx]."""
+"""Exports models that use the layer to ONNX, in standard operators only.
+
+Exporting needs the extra [onnx], but importing this module does not. ``_translations`` tells torch's exporter what to
+write for each of the layer's operators. It builds on ``_scores`` and ``_passes``, which are the ``torch`` backend in
+ONNX operators, and ``_graph`` writes their nodes.
+"""
 
 from __future__ import annotations
 
 import importlib.util
 import os
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
@@ -15,15 +21,15 @@ __all__ = ["export"]
 
 
 def export(model: Any, args: Any = (), path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
-    """:func:`torch.onnx.export` for a model that calls a layer's ``decode``, ``marginals`` or ``log_partition``.
+    """Run :func:`torch.onnx.export` on a model that calls a layer's ``decode``, ``marginals`` or ``log_partition``.
 
-    A graph cannot raise. Where ``decode`` would, the whole row is -100.
+    An ONNX graph cannot raise an error. A row for which ``decode`` would raise gets -100 at every position.
 
     Args:
         model: A module, or what ``torch.export.export`` made of one.
         args: Example inputs.
         path: The file to write, if any.
-        options: Those of ``torch.onnx.export``. Without ``dynamic_shapes`` or ``dynamic_axes``, the first two
+        options: Keywords for ``torch.onnx.export``. Without ``dynamic_shapes`` or ``dynamic_axes``, the first two
             dimensions of every input are dynamic, as far as the model allows.
 
     Returns:
@@ -40,13 +46,12 @@ def export(model: Any, args: Any = (), path: str | os.PathLike[str] | None = Non
         raise ValueError(
             "torch_patterncrf.onnx.export does not go through TorchScript: pass a plain module, and no dynamo=False"
         )
-    from ._shapes import leading_dimensions
     from ._translations import UnsupportedQueryError, translations
 
     args = (args,) if isinstance(args, torch.Tensor) else tuple(args)
     chosen = options.get("dynamic_shapes") is not None or options.get("dynamic_axes") is not None
     if not chosen and isinstance(model, torch.nn.Module):
-        options["dynamic_shapes"] = leading_dimensions(model, args, options.get("kwargs"))
+        options["dynamic_shapes"] = _leading_dimensions(model, args, options.get("kwargs"))
     options["custom_translation_table"] = {**translations(), **(options.get("custom_translation_table") or {})}
     try:
         with translating_to_onnx(), recurrent_layers_at_any_length():
@@ -59,3 +64,24 @@ def export(model: Any, args: Any = (), path: str | os.PathLike[str] | None = Non
         if cause is None:
             raise
         raise NotImplementedError(str(cause)) from None
+
+
+def _leading_dimensions(model: torch.nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Any:
+    """Return ``dynamic_shapes`` that free the first two dimensions of every input, unless the model fixes them.
+
+    Those two are batch and time, in either order.
+    """
+    shapes = torch.export.ShapesCollection()
+    for tensor in _tensors((args, kwargs)):
+        shapes[tensor] = dict.fromkeys(range(min(2, tensor.dim())), torch.export.Dim.AUTO)
+    return shapes.dynamic_shapes(model, args, kwargs)
+
+
+def _tensors(given: Any) -> Iterator[torch.Tensor]:
+    """Yield the tensors in nested mappings, lists and tuples."""
+    if isinstance(given, torch.Tensor):
+        yield given
+    elif isinstance(given, Mapping | list | tuple):
+        parts = given.values() if isinstance(given, Mapping) else given
+        for part in parts:
+            yield from _tensors(part)

@@ -1,4 +1,4 @@
-"""Writing ONNX nodes. The exporter's own recorder takes neither a loop's body nor its several results."""
+"""A small writer of ONNX nodes. The exporter's own recorder takes neither a loop's body nor its several results."""
 
 from __future__ import annotations
 
@@ -19,16 +19,17 @@ _RESULT_TYPES = {
     **dict.fromkeys(("Equal", "Less", "LessOrEqual"), ir.DataType.BOOL),
 }
 _SMALL_TABLE = 1024
+"""The most elements of an integer constant that is stored as int64 whatever its values are."""
 
 
 class Graph:
-    """``op.Add(x, 1.0)`` appends that node, as opset 18 has it, and gives its result.
+    """Collects the nodes of an ONNX graph: ``op.Add(x, 1.0)`` appends an ``Add`` of opset 18 and returns its result.
 
     A Python or NumPy input becomes a constant: bool, int64, or of the scores' dtype.
 
     Attributes:
         real: The scores' dtype.
-        lowest: Its lowest finite number.
+        lowest: The lowest finite number of that dtype.
     """
 
     def __init__(self, real: ir.DataType, names: Iterator[str]) -> None:
@@ -41,51 +42,73 @@ class Graph:
         return partial(self._apply, operator)
 
     def _apply(self, operator: str, *arguments: Any, **attributes: Any) -> Value:
+        """Append a node that has one result, and return the result."""
         inputs = list(map(self.constant, arguments))
-        dtype = attributes.get("to") or _RESULT_TYPES.get(operator) or inputs[operator == "Where"].dtype
+        dtype = attributes.get("to") or _RESULT_TYPES.get(operator)
+        if dtype is None:
+            # Any other result has the type of the first input that is not a condition.
+            dtype = inputs[1].dtype if operator == "Where" else inputs[0].dtype
         return self._append(operator, inputs, attributes, [dtype])[0]
 
     def _value(self, dtype: Any, shape: ir.Shape | None = None) -> Value:
         return ir.Value(name=next(self._names), type=ir.TensorType(dtype), shape=shape)
 
     def _append(self, operator: str, inputs: Sequence[Value], attributes: Any, dtypes: Sequence[Any]) -> list[Value]:
+        """Append a node with one result for each of the dtypes, and return the results."""
         results, converted = list(map(self._value, dtypes)), ir.convenience.convert_attributes(attributes)
         self._nodes.append(ir.Node("", operator, inputs, converted, outputs=results, name=next(self._names)))
         return results
 
     @contextmanager
     def _writing_to(self, nodes: list[ir.Node]) -> Iterator[None]:
+        """Append new nodes to the given list while the context lasts."""
         previous, self._nodes = self._nodes, nodes
         yield
         self._nodes = previous
 
     def outside_loops(self) -> AbstractContextManager[None]:
-        """Nodes made within this run once, before the loop that is being written."""
+        """Return a context whose nodes go before the loop that is being written, so that they run only once."""
         return self._writing_to(self._outermost)
 
     def constant(self, given: Any) -> Value:
-        """A large table is stored in its narrowest type, and widened when it is loaded."""
+        """Return a number, list or array as a constant of the graph. A value of the graph is returned as it is.
+
+        To keep the file small, a large table of integers is stored in the smallest type that holds it, and cast to
+        int64 in the graph.
+        """
         if isinstance(given, ir.Value):
             return given
         array = np.asarray(given)
         if array.dtype != bool:
             array = array.astype(self.real.numpy() if array.dtype.kind == "f" else np.int64)
         narrow = array.dtype == np.int64 and array.size > _SMALL_TABLE
-        tensor = ir.tensor(array.astype(np.min_scalar_type(-1 - abs(array).max())) if narrow else array)
+        if narrow:
+            # Asking for a negative number gives a signed type.
+            array = array.astype(np.min_scalar_type(-1 - abs(array).max()))
+        tensor = ir.tensor(array)
         with self.outside_loops():
             (stored,) = self._append("Constant", [], {"value": tensor}, [tensor.dtype])
             return self.Cast(stored, to=INT64) if narrow else stored
 
     def finished(self, inputs: Sequence[Value], results: Sequence[Value]) -> ir.Graph:
-        """The nodes so far, as the body of a loop or a branch."""
+        """Return the nodes that were written so far as a graph, for the body of a loop or a branch."""
         return ir.Graph(inputs, results, nodes=self._nodes, name=next(self._names))
 
     def scan(
         self, step: Callable[..., Sequence[Value]], carried: Value, sequences: Sequence[Value], *, reverse: bool = False
     ) -> list[Value]:
-        """Run ``step(carried, *items)`` along ``[steps, rows, n]`` sequences, and stack what it gives.
+        """Append a ``Scan`` loop over ``[steps, rows, n]`` sequences.
 
-        Its first result is carried on, and is not stacked. All that goes in and out of it is ``[rows, n]``.
+        Args:
+            step: Writes the loop's body. It is called once, as ``step(carried, *items)`` with one item of each
+                sequence, and returns the next ``carried`` followed by its other results. All of these are
+                ``[rows, n]``.
+            carried: What the first iteration gets as ``carried``.
+            reverse: Whether to run from the last step to the first. The results are in the order of the steps either
+                way.
+
+        Returns:
+            The other results of ``step``, each stacked to ``[steps, rows, n]``.
         """
         inputs = [self._value(value.dtype, ir.Shape([None, None])) for value in (carried, *sequences)]
         with self._writing_to([]):
@@ -100,30 +123,31 @@ class Graph:
         return self._append("Scan", [carried, *sequences], attributes, [x.dtype for x in results])[1:]
 
     def joined(self, parts: Sequence[Value]) -> Value:
-        """Along the last axis."""
+        """Concatenate values along the last axis."""
         return parts[0] if len(parts) == 1 else self.Concat(*parts, axis=-1)
 
     def flattened(self, values: Value, axis: int) -> Value:
-        """As two axes: the first and the rest or, if ``axis`` is 2, the first two and the third.
+        """Reshape ``[a, b, c]`` to two axes: ``[a, b * c]`` if ``axis`` is 1, and ``[a * b, c]`` if it is 2.
 
-        Not ``Flatten``: the exporter's optimiser breaks a graph that applies it twice to one value.
+        It does not use ``Flatten``, because the exporter's optimiser breaks a graph that applies that twice to one
+        value.
         """
         return self.Reshape(values, [0, -1] if axis == 1 else self.Concat([-1], self.Shape(values, start=2), axis=0))
 
     def padded(self, values: Value, before: int, after: int, fill: float = 0.0) -> Value:
-        """Along the last axis."""
+        """Pad the last axis with ``before`` copies of ``fill`` in front and ``after`` copies behind."""
         return self.Pad(values, [before, after], fill, [-1])
 
     def index_add(self, base: Value, index: Any, terms: Value) -> Value:
-        """``base.index_add(-1, index, terms)``."""
+        """Compute torch's ``base.index_add(-1, index, terms)``, for an ``[n]`` index and ``[..., n]`` terms."""
         return self.ScatterElements(base, self.Expand(index, self.Shape(terms)), terms, axis=-1, reduction="add")
 
     def sums_by(self, index: Any, terms: Value, size: int) -> Value:
-        """``[..., size]`` sums of ``[..., n]`` terms, each of which goes where its index says."""
+        """Return ``[..., size]`` sums of ``[..., n]`` terms, where term ``i`` goes into sum ``index[i]``."""
         zeros = self.Expand(0.0, self.Concat(self.Shape(terms, end=-1), [size], axis=0))
         return self.index_add(zeros, index, terms)
 
 
 def unique_names() -> Iterator[str]:
-    """For all the graphs of one file."""
+    """Return an endless supply of names. All graphs of one file must share it, so that no name is used twice."""
     return (f"patterncrf_{number}" for number in itertools.count())

@@ -18,13 +18,16 @@ from ._graph import Graph, Value
 from ._scores import Scores
 
 
-class _Block:
-    """``count`` sums of ``width`` terms each. Padding is a term of weight ``-inf``.
+class _Panel:
+    """One panel of a layer: ``count`` sums of ``width`` terms each.
+
+    The graph has no slot for padding to read. A padding term reads some other slot, with a weight of ``-inf``.
 
     Attributes:
-        slots: ``[count]``: those that the sums fill.
-        source: ``[width, count]`` slots; ``[width, 1]`` if all sums read the same ones, as in a linear chain.
-        sets: ``[width, count]`` step sets for arcs, ``None`` for gates.
+        slots: ``[count]``: the slots that the sums fill.
+        source: ``[width, count]``: the slot that each term reads. It is ``[width, 1]`` if all sums read the same slots,
+            as in a linear chain.
+        sets: ``[width, count]``: the step set that weighs each term of the arc layer; ``None`` in a gate layer.
     """
 
     def __init__(self, scores: Scores, slots: Indices, source: Indices, sets: Indices | None) -> None:
@@ -36,76 +39,93 @@ class _Block:
         if sets is not None:
             self.sets = np.where(padding, len(scores.network.step_sets.column), sets)
             self._weights = None if scores.is_wide else op.Gather(scores.sets, self.sets)
-            if (padding | (source == (common := self.source.max(1, keepdims=True)))).all():
+            common = self.source.max(1, keepdims=True)
+            if (padding | (source == common)).all():
                 self.source = common
         elif padding.any():
             self._weights = op.constant(np.where(padding, -math.inf, 0))
 
     def terms(self, slots: Value, set_scores: Sequence[Value]) -> Value:
-        """``[rows, width, count]``. ``set_scores`` holds the step's own, if the potentials are wide."""
+        """Return the ``[rows, width, count]`` log-values of the terms at one step.
+
+        Args:
+            slots: ``[rows, slots]``.
+            set_scores: With wide potentials, one value: this step's ``[rows, step sets + 1]`` scores. Otherwise it is
+                empty, because the weights are the same at every step.
+        """
         op = self._op
         terms = op.Gather(slots, self.source, axis=1)
-        weights = op.Gather(set_scores[0], self.sets, axis=1) if set_scores and self.sets is not None else self._weights
+        weights = self._weights
+        if set_scores and self.sets is not None:
+            weights = op.Gather(set_scores[0], self.sets, axis=1)
         return terms if weights is None else op.Add(terms, weights)
 
     def chosen(self, ranks: Value) -> Value:
-        """``[..., count]``: the slot that each sum's term of the given rank reads."""
+        """Return the ``[..., count]`` slots that the chosen terms read, given each one's index within its sum."""
         op, count = self._op, self.source.shape[1]
-        return op.Gather(self.source.ravel(), ranks if count == 1 else op.Add(op.Mul(ranks, count), np.arange(count)))
+        index = ranks if count == 1 else op.Add(op.Mul(ranks, count), np.arange(count, dtype=np.int64))
+        return op.Gather(self.source.ravel(), index)
 
     def poured(self, flow: Value, term_flow: Value) -> Value:
-        """The ``[rows, slots]`` flow, with that of each term added to its source."""
+        """Add each term's ``[rows, width, count]`` flow to the ``[rows, slots]`` flow of the slot that it reads."""
         op = self._op
         merged = op.ReduceSum(term_flow, [2], keepdims=0) if self.source.shape[1] == 1 else op.flattened(term_flow, 1)
         with op.outside_loops():
-            index = op.Expand(self.source.ravel(), self._rows.column)
+            index = op.Expand(self.source.ravel(), self._rows.per_row)
         return op.ScatterElements(flow, index, merged, axis=1, reduction="add")
 
 
-def _blocks(scores: Scores, layer: Layer, sets: Indices | None = None) -> list[_Block]:
-    blocks, start = [], 0
-    for width, count in layer.blocks:
-        terms = start + np.arange(width * count).reshape(width, count)
-        blocks.append(
-            _Block(scores, layer.target[terms[0]], layer.source[terms], None if sets is None else sets[terms])
-        )
+def _panels(scores: Scores, layer: Layer, sets: Indices | None = None) -> list[_Panel]:
+    """Split a layer into its panels. ``sets`` is the ``[terms]`` step set of each term, for the arc layer only."""
+    panels, start = [], 0
+    for width, count in layer.panels:
+        terms = start + np.arange(width * count, dtype=np.int64).reshape(width, count)
+        own_sets = None if sets is None else sets[terms]
+        panels.append(_Panel(scores, layer.target[terms[0]], layer.source[terms], own_sets))
         start += terms.size
-    return blocks
+    return panels
 
 
 def _peak(op: Graph, terms: Value) -> Value:
-    """The largest along axis 1, made finite, since ``-inf - -inf`` would be NaN."""
+    """Return the largest term along axis 1, which is kept. It is made finite, since ``-inf - -inf`` would be NaN."""
     return op.Max(op.ReduceMax(terms, [1]), op.lowest)
 
 
 def _log_sum(op: Graph, terms: Value) -> Value:
-    """Along axis 1. ``ReduceLogSumExp`` does not say what it does with ``-inf``."""
+    """Return the log-sum of the terms along axis 1, as ``[rows, n]``.
+
+    ONNX has ``ReduceLogSumExp``, but does not say what that does with ``-inf``.
+    """
     peak = _peak(op, terms)
     return op.flattened(op.Add(op.Log(op.ReduceSum(op.Exp(op.Sub(terms, peak)), [1])), peak), 1)
 
 
 def _split(op: Graph, flow: Value | float, terms: Value) -> Value:
-    """The flow in proportion to the log-terms along axis 1; nothing if all are ``-inf``."""
+    """Divide the flow among the terms along axis 1 in proportion to their exponentials; a term of ``-inf`` gets 0."""
     sizes = op.Exp(op.Sub(terms, _peak(op, terms)))
     return op.Mul(sizes, op.Div(flow, op.Max(op.ReduceSum(sizes, [1]), 1.0)))
 
 
 class Passes:
-    """The queries of one batch."""
+    """Writes the nodes that answer a query for one batch: log Z, the best labelling or the marginals."""
 
     def __init__(self, scores: Scores) -> None:
         self._scores, self._op, self._rows, self._network = scores, scores.op, scores.rows, scores.network
-        self._gates = [_blocks(scores, layer) for layer in self._network.gates]
-        self._arcs = _blocks(scores, self._network.arcs, self._network.arc_set)
+        self._gates = [_panels(scores, layer) for layer in self._network.gates]
+        self._arcs = _panels(scores, self._network.arcs, self._network.arc_set)
         self._set_scores = [scores.sets] if scores.is_wide else []
-        self._states = np.arange(self._network.num_states)
+        self._states = np.arange(self._network.num_states, dtype=np.int64)
 
     def _forward(self, best: bool) -> tuple[Value, Value, list[Value]]:
-        """Sum or maximise. Each step first shifts the messages so that their largest is 0.
+        """Write the forward pass, which sums or, with ``best``, maximises.
+
+        Each step first shifts the messages so that their largest is 0.
 
         Returns:
-            The ``[steps, rows, slots]`` tape of each step's inputs; the ``[rows, states]`` scores of ending in each
-            state; and the ``[steps, rows, 1]`` shifts or, if ``best``, the rank of each block's best terms.
+            Three things. The first is the ``[steps, rows, slots]`` tape of what the arcs read at each step. The second
+            is the ``[rows, states]`` score of all that ends in each state, less the shifts. The third is a list: of the
+            ``[steps, rows, 1]`` shifts alone or, with ``best``, of each panel's ``[steps, rows, count]`` index of the
+            best term in each sum.
         """
         op, ranks = self._op, []
 
@@ -119,19 +139,20 @@ class Passes:
             peak = _peak(op, messages)
             slots = op.Sub(messages, peak)
             for layer in self._gates:
-                slots = op.joined([slots, *(add(block.terms(slots, ())) for block in layer)])
-            sums = op.joined([add(block.terms(slots, set_scores)) for block in self._arcs])
+                slots = op.joined([slots, *(add(panel.terms(slots, ())) for panel in layer)])
+            sums = op.joined([add(panel.terms(slots, set_scores)) for panel in self._arcs])
             return [op.Add(sums, state_scores), slots, *(ranks or [peak])]
 
-        initial = op.Expand(np.where(self._states == 0, 0, -math.inf), self._rows.column)
+        initial = op.Expand(np.where(self._states == 0, 0, -math.inf), self._rows.per_row)
         tape, *rest = op.scan(step, initial, [self._scores.states, *self._set_scores])
         return tape, op.Add(self._of_states(self._rows.at_end(tape)), self._scores.closing), rest
 
     def _of_states(self, slots: Value) -> Value:
+        """Return the ``[..., states]`` part of ``[..., slots]`` values."""
         return self._op.Slice(slots, [0], [len(self._states)], [-1]) if self._gates else slots
 
     def log_partition(self) -> Value:
-        """``[batch]``."""
+        """Return the ``[batch]`` log Z, which is NaN in a row that reads NaN or ``+inf``."""
         op, rows = self._op, self._rows
         _, last, (peaks,) = self._forward(best=False)
         shifts = op.Where(op.LessOrEqual(rows.steps, rows.lengths), peaks, 0.0)
@@ -141,14 +162,16 @@ class Passes:
         return op.Squeeze(rows.by_row(op.Where(self._scores.broken, math.nan, total)), [1])
 
     def decode(self) -> Value:
-        """``[batch, time]``; -100 where masked, and all along a row that has no best labelling."""
+        """Return the best ``[batch, time]`` labels, with -100 where masked and all along a row that has none."""
         op, rows = self._op, self._rows
         _, last, ranks = self._forward(best=True)
         rank = iter(ranks)
+        # For every step, the slot that each gate and each next state took its best term from.
         *gates, previous = (
-            op.joined([block.chosen(next(rank)) for block in layer]) for layer in (*self._gates, self._arcs)
+            op.joined([panel.chosen(next(rank)) for panel in layer]) for layer in (*self._gates, self._arcs)
         )
         if gates:
+            # Follow those choices through the gates, so that each next state names the state that it came from.
             origin = op.Expand(self._states, op.Shape(previous))
             for source in gates:
                 origin = op.joined([origin, op.GatherElements(origin, source, axis=2)])
@@ -164,12 +187,15 @@ class Passes:
         return op.Where(op.And(rows.mask, rows.by_row(found)), labels, IGNORE_INDEX)
 
     def marginals(self, per_pattern: bool) -> Value:
-        """``[batch, time, patterns]`` or ``[batch, time, labels]``."""
+        """Return the ``[batch, time, patterns or labels]`` marginals, with 0 where masked.
+
+        A row that reads NaN or ``+inf`` gets NaN at its kept positions.
+        """
         op, rows, scores, network = self._op, self._rows, self._scores, self._network
         tape, last, _ = self._forward(best=False)
         last_flow = _split(op, 1.0, last)
         flow = self._flow_back(tape, last_flow, per_pattern)
-        # Each step's flow is 1, but for the rounding that builds up along a long row.
+        # The flow at each step should total 1, so dividing removes the rounding that builds up along a long row.
         flow = op.Div(flow, op.Max(op.ReduceSum(flow, [2]), 0.5))
         if per_pattern:
             ends = op.sums_by(network.state_closing, last_flow, len(network.end_sets.column))
@@ -184,8 +210,13 @@ class Passes:
     def _flow_back(self, tape: Value, last_flow: Value, by_set: bool) -> Value:
         """Let probability flow back from the last states, splitting at each sum in proportion to its terms.
 
+        Args:
+            tape: ``[steps, rows, slots]``, from the forward pass.
+            last_flow: ``[rows, states]``: the probability that the row ends in each state.
+
         Returns:
-            ``[steps, rows, step sets]`` flows in each step, or ``[steps, rows, states]`` flows before it.
+            With ``by_set``, the ``[steps, rows, step sets]`` flow through the arcs of each set at each step. Otherwise,
+            the ``[steps, rows, states]`` flow through each state before each step.
         """
         op, rows, network = self._op, self._rows, self._network
 
@@ -193,9 +224,9 @@ class Passes:
             arc_flows = []
             for layer in self._arcs, *reversed(self._gates):
                 sums = later if layer is self._arcs else flow
-                for block in layer:
-                    term_flow = _split(op, op.Gather(sums, block.slots[None], axis=1), block.terms(slots, set_scores))
-                    flow = block.poured(flow, term_flow)
+                for panel in layer:
+                    term_flow = _split(op, op.Gather(sums, panel.slots[None], axis=1), panel.terms(slots, set_scores))
+                    flow = panel.poured(flow, term_flow)
                     if by_set and layer is self._arcs:
                         arc_flows.append(op.flattened(term_flow, 1))
             if not by_set:

@@ -1,4 +1,4 @@
-"""What the exporter puts in place of each of the layer's operators."""
+"""The ONNX nodes that the exporter writes for each of the layer's operators, or the error if there are none."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ._passes import Passes
 from ._scores import Scores
 
 _recorded: Any = opset18
-"""The exporter records calls to it. Its annotations are for scripts, and not for the values that it gets here."""
+"""The operator set whose calls the exporter records. It is ``Any`` because its annotations are meant for scripts."""
 
 
 class UnsupportedQueryError(Exception):
@@ -35,18 +35,23 @@ _ASKED_BY = {
     "rank": "topk",
     "curvature": "a derivative",
 }
+"""For an operator without a translation, what a user would have called to reach it, where the names differ."""
 
 
 def translations() -> dict[Any, Callable[..., Any]]:
-    """The ``custom_translation_table`` for one export. The signatures are those of the operators."""
+    """Return the ``custom_translation_table`` for one export. Each function in it has its operator's signature."""
     names = unique_names()
 
     def record(query: Callable[[Passes], Value], rank: int, spec: str, potentials: Value, *others: Value | None) -> Any:
+        """Write the nodes of a query whose result has ``rank`` axes, and hand them to the exporter as one ``If``.
+
+        ``others`` are the weights and the mask.
+        """
         assert potentials.dtype is not None
         op = Graph(potentials.dtype, names)
         result = query(Passes(Scores(op, structure_from_spec(spec).circuit, potentials, *others)))
-        # The exporter writes the whole spec into the metadata of each node that it records, so it gets only one.
-        # The branch is inlined when the graph is optimised.
+        # The exporter writes the whole spec into the metadata of each node that it records, so the query's nodes go
+        # into a branch that is always taken. The branch is inlined when the graph is optimised.
         unused = Graph(potentials.dtype, names)
         nothing = unused.Cast(np.zeros([0] * rank), to=result.dtype)
         return _recorded.If(
@@ -65,7 +70,7 @@ def translations() -> dict[Any, Callable[..., Any]]:
         if tags is not None:
             raise UnsupportedQueryError("the loss")
         log_z = record(Passes.log_partition, 1, spec, potentials, weight, mask)
-        # The other results are there for a backward pass alone.
+        # The operator's other two results serve only a backward pass, so any value will do for them.
         return log_z, _recorded.Identity(log_z), _recorded.Identity(log_z)
 
     def refusal(name: str) -> Callable[..., Any]:
@@ -77,5 +82,5 @@ def translations() -> dict[Any, Callable[..., Any]]:
     served: dict[str, Callable[..., Any]] = {"decode": decode, "probabilities": probabilities, "evaluate": evaluate}
     operators = torch.ops.torch_patterncrf
     table = {getattr(operators, name).default: served.get(name) or refusal(name) for name in operators}
-    # This draws a sample's seed, and the exporter would stop at it first, without a word of the layer.
+    # Sampling draws its seed with randint. The exporter would fail there first, without mentioning the layer.
     return {**table, torch.ops.aten.randint.generator: refusal("sample, or other random integers from a generator,")}

@@ -1,4 +1,9 @@
-"""The ``torch`` backend: the circuit in log-space tensor operations, on any device and in the input's precision."""
+"""The ``torch`` backend: the circuit in log-space tensor operations, on any device and in the input's precision.
+
+``layers`` rearranges the circuit into a *network* of a few large layers, and ``scores`` weighs its arcs. Four passes
+run over those: ``sweep`` for log Z, marginals and samples; ``dense`` for the same on small automata; ``ranking`` for
+the best labellings; and ``differentiable`` for log-marginals and higher derivatives.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ from .ranking import best_labellings
 
 
 class TensorBackend(Backend):
-    """No step of its loops over time reads a value back from the device."""
+    """Answers every query in tensor operations. Its loops over time never wait for a value from the device."""
 
     def sweep(self, batch: Batch) -> Sweep:
         return best_sweep(batch)
@@ -33,5 +38,6 @@ class TensorBackend(Backend):
 
     def rank(self, batch: Batch, k: int) -> tuple[Tensor, Tensor]:
         tags, scores = best_labellings(batch, k)
+        # The clamp lets a row with no feasible labelling pass: none of its k labellings exists. NaN still raises.
         check_rows(scores[0].clamp(min=0), "rank")
         return tags, scores.isfinite()

@@ -1,4 +1,8 @@
-"""The network again, this time under autograd: derivatives of any order, and marginals that stay logarithms."""
+"""The passes over the network in operations that autograd can follow.
+
+They give derivatives of any order, and marginals that stay logarithms throughout. They need more time and memory than
+``sweep``, which works in place.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,12 @@ from .scores import Scores
 
 
 def _steps(scores: Scores, backwards: bool = False) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """For each step: the rows that have it, the arcs' scores and the states'."""
+    """Yield what each step reads, from the first step or from the last.
+
+    Yields:
+        ``[batch, 1]``: whether the row has the step; the ``[batch, arc terms]`` scores of the arcs; and the
+        ``[batch, states]`` potentials of the labels that lead into the states.
+    """
     order = slice(None, None, -1 if backwards else 1)
     for steps in scores.chunks[order]:
         kept = scores.packing.kept[:, steps.start : steps.stop, None].unbind(1)
@@ -25,16 +34,23 @@ def _steps(scores: Scores, backwards: bool = False) -> Iterator[tuple[Tensor, Te
 
 
 def _sums(layer: Layer, slots: Tensor, weights: Tensor | float = 0.0) -> Tensor:
+    """Return a layer's ``[batch, sums]`` log-sums of the ``[batch, slots]`` values, with a log-weight on each term."""
     terms = slots.gather(1, layer.source.expand(len(slots), -1)) + weights
-    return torch.cat([log_sum(block, 1) for block in layer.split(terms)], 1)
+    return torch.cat([log_sum(panel, 1) for panel in layer.split(terms)], 1)
 
 
 def _shifted(fresh: Tensor, kept: Tensor, messages: Tensor) -> Tensor:
+    """Return the fresh ``[batch, states]`` messages less their largest, or the old ones in a row that has ended."""
     return (fresh - finite_or_zero(fresh.amax(1, keepdim=True))).where(kept, messages)
 
 
 def _forward(scores: Scores) -> tuple[list[Tensor], Tensor, Tensor]:
-    """The messages after each step and log Z, both less constants, and the rows in which that is finite."""
+    """Run the forward pass. Its shifts are constants to autograd and are dropped, which changes no derivative.
+
+    Returns:
+        The ``[batch, states]`` messages after each step and the ``[batch]`` log Z, each less its shifts; and
+        ``[batch]``: whether the row has a feasible labelling and reads neither NaN nor ``+inf``.
+    """
     network, messages = scores.network, [scores.initial()]
     for kept, arc_scores, state_scores in _steps(scores):
         slots = torch.nn.functional.pad(messages[-1], (0, network.num_slots - network.num_states), value=-math.inf)
@@ -46,21 +62,25 @@ def _forward(scores: Scores) -> tuple[list[Tensor], Tensor, Tensor]:
 
 
 def _backward(scores: Scores) -> list[Tensor]:
-    """After each step, the sum over the rest of the row from each state, less a constant."""
+    """Return for each step the ``[batch, states]`` log-sum over all that can follow it, less a constant in each row."""
     network, messages = scores.network, [scores.closing]
     nothing = scores.closing.new_full((len(scores.closing), network.num_slots), -math.inf)
     for kept, arc_scores, state_scores in _steps(scores, backwards=True):
-        slots = log_index_add(
-            nothing, network.arcs.source, (messages[-1] + state_scores)[:, network.arcs.target] + arc_scores
-        )
+        arcs = (messages[-1] + state_scores)[:, network.arcs.target] + arc_scores
+        slots = log_index_add(nothing, network.arcs.source, arcs)
         for layer in reversed(network.gates):
             slots = log_index_add(slots, layer.source, slots[:, layer.target])
         messages.append(_shifted(slots[:, : network.num_states], kept, messages[-1]))
+    # Into the order of the steps, and without the messages before the first step.
     return messages[-2::-1]
 
 
 def log_marginals(batch: Batch) -> Tensor:
-    """See :meth:`Backend.log_marginals`. Differentiable."""
+    """Return the differentiable ``[batch, time, labels]`` log-marginals, exact even where a marginal underflows.
+
+    They are ``-inf`` where a label is impossible or the position is masked, and NaN at the kept positions of a row that
+    reads NaN or ``+inf``.
+    """
     scores = Scores(batch)
     before, _, sound = _forward(scores)
     if not before:
@@ -74,7 +94,14 @@ def log_marginals(batch: Batch) -> Tensor:
 
 
 def _pulled_back(batch: Batch, inner: Callable[[Batch, Sequence[Tensor]], Tensor]) -> Gradient:
-    """Each row's gradient of a scalar function of the batch and its scores; differentiable if grad mode is on."""
+    """Differentiate a sum over the rows by the potentials and by each row's own copy of the weights.
+
+    The result is itself differentiable if grad mode is on.
+
+    Args:
+        inner: Computes the scalar sum. It gets a batch that autograd records, and the list of that batch's potentials
+            and ``[batch, patterns]`` weights.
+    """
     differentiable = torch.is_grad_enabled()
     with recording():
         weight = batch.potentials.new_zeros(()) if batch.weight is None else batch.weight.clone()
@@ -83,21 +110,25 @@ def _pulled_back(batch: Batch, inner: Callable[[Batch, Sequence[Tensor]], Tensor
             for tensor in (batch.potentials, weight.expand(len(batch.potentials), batch.structure.num_patterns))
         ]
         mask = None if batch.mask is None else batch.mask.clone()
+        # The empty sum adds nothing. It keeps the total differentiable when there are no rows or no steps.
         total = inner(batch._replace(potentials=inputs[0], weight=inputs[1], mask=mask), inputs) + inputs[0][:0].sum()
         return Gradient(*torch.autograd.grad(total, inputs, create_graph=differentiable, materialize_grads=True))
 
 
 def hessian_product(batch: Batch, direction: Gradient) -> Gradient:
-    """See :meth:`Backend.curvature`."""
+    """Multiply each row's Hessian of log Z by a direction, and return the result in the shapes of the gradient.
+
+    Args:
+        direction: ``[batch, time, columns]`` for the potentials and ``[batch, patterns]`` for the weights. It may be
+            wide even if the batch is not.
+    """
 
     def inner(recorded: Batch, inputs: Sequence[Tensor]) -> Tensor:
         _, log_z, sound = _forward(Scores(recorded))
         gradient = torch.autograd.grad(log_z.where(sound, 0).sum(), inputs, create_graph=True, materialize_grads=True)
         # A broken row has NaN marginals, and what comes back from them must not reach the weights.
-        by_position, by_row = (
-            direction.potentials.where(sound[:, None, None], 0),
-            direction.weight.where(sound[:, None], 0),
-        )
+        by_position = direction.potentials.where(sound[:, None, None], 0)
+        by_row = direction.weight.where(sound[:, None], 0)
         return (gradient[0][..., : by_position.shape[2]] * by_position).sum() + (gradient[1] * by_row).sum()
 
     columns = batch.potentials.shape[2]
@@ -106,7 +137,11 @@ def hessian_product(batch: Batch, direction: Gradient) -> Gradient:
 
 
 def log_marginals_product(batch: Batch, upstream: Tensor) -> Gradient:
-    """See :meth:`Backend.log_slopes`."""
+    """Return each row's gradient of its finite log-marginals, summed with the factors in ``upstream``.
+
+    Args:
+        upstream: ``[batch, time, labels]``.
+    """
 
     def inner(recorded: Batch, inputs: Sequence[Tensor]) -> Tensor:
         logs = log_marginals(recorded)

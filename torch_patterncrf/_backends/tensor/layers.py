@@ -1,4 +1,10 @@
-"""The circuit flattened into a few wide layers, since a tensor operation costs more to launch than to widen."""
+"""The circuit rearranged into a few large layers, because launching a tensor operation costs more than its size.
+
+A *layer* is a list of sums that do not depend on each other, so one gather fetches all their terms. A gate layer merges
+several of the circuit's two-input gates into each sum. The arc layer has one sum for each state, with one term for each
+arc into it. Sums with similar numbers of terms are padded to one width and form a *panel*, a ``[width, count]``
+rectangle of terms that one reduction adds up.
+"""
 
 from __future__ import annotations
 
@@ -11,54 +17,73 @@ from torch import Tensor
 from ..._circuit import DEAD, EMPTY, NO_COLUMN, Circuit, ColumnSets, Indices, tree_rounds
 
 _MAX_WIDTH = 16
-"""The most terms in a sum that merges gates. Wider sums make fewer layers but repeat more additions."""
-_BLOCK_COST = 1500
-"""The padding, in terms, that one more block has to save."""
+"""The most terms in a sum that merges gates. Longer sums make fewer layers but repeat more additions."""
+_PANEL_COST = 1500
+"""The cost of one more panel, counted in terms. A layer is split only where that saves more padding than this."""
 
 
 class Layer(NamedTuple):
-    """Sums that fill consecutive slots, with their terms in a few padded ``[width, count]`` blocks."""
+    """Sums that fill consecutive slots, with their terms laid out panel after panel.
+
+    The tables are arrays when built, and tensors after ``on_device``.
+    """
 
     slots: slice
-    blocks: list[tuple[int, int]]
+    """The slots that the sums fill."""
+    panels: list[tuple[int, int]]
+    """The width and the number of sums of each panel. The widths ascend."""
     source: Any
-    """``[terms]``: the slot that each term reads; padding reads the last slot, which is always zero."""
+    """``[terms]``: the slot that each term reads. Padding reads the network's last slot, which always holds ``-inf``.
+    """
     target: Any
     """``[terms]``: the slot that each term is added into."""
     first: Any
-    """``[sums]``: the first term of each sum. The rest of its ``width`` terms follow ``stride`` apart."""
+    """``[sums]``: the index of each sum's first term."""
     stride: Any
+    """``[sums]``: the distance from each of the sum's terms to its next."""
     width: Any
+    """``[sums]``: the number of the sum's terms, padding included."""
 
     def split(self, terms: Tensor) -> Iterator[Tensor]:
-        """``[..., terms]`` as one ``[..., width, count]`` view per block."""
+        """Yield a ``[..., width, count]`` view of the ``[..., terms]`` values for each panel."""
         start = 0
-        for width, count in self.blocks:
+        for width, count in self.panels:
             yield terms[..., start : start + width * count].unflatten(-1, (width, count))
             start += width * count
 
 
 class SetTree(NamedTuple):
-    """See :class:`ColumnSets`."""
+    """Sets of columns as a tree, in which each set is its parent with one more column. The root is the empty set."""
 
     column: Any
-    """``[sets]``; one past the last column at the root."""
+    """``[sets]``: the column that each set adds to its parent. The root has the index one past the last column."""
     rounds: Any
-    """See :func:`tree_rounds`."""
+    """Pairs of index arrays, ``(descendants, ancestors)``, which schedule the sums over the tree.
+
+    Adding descendants into ancestors, round by round, sums each subtree. Adding ancestors into descendants, in reverse
+    order, sums each path to the root.
+    """
 
 
 class Network(NamedTuple):
-    """A step: the states fill the first slots, the gate layers the rest, and the arc layer gives the new states."""
+    """One step of the circuit, as layers.
+
+    The messages of the states fill the first slots, and the gate layers fill further ones in turn. The arc layer then
+    reads those slots and gives the next messages.
+    """
 
     gates: list[Layer]
     arcs: Layer
     num_slots: int
+    """The number of states and kept gates, and one more for the slot that padding reads."""
     arc_set: Any
-    """``[arc terms]``."""
+    """``[arc terms]``: the step set whose score weighs each term of the arc layer; ``EMPTY`` for padding."""
     state_label: Any
+    """``[states]``: the label that every arc into the state reads."""
     state_closing: Any
+    """``[states]``: the end set that scores if a row ends in the state; ``EMPTY`` where ``unfinished`` is true."""
     unfinished: Any
-    """``[states]``: whether no row can end there."""
+    """``[states]``: whether no row may end in the state."""
     step_sets: SetTree
     end_sets: SetTree
 
@@ -68,27 +93,30 @@ class Network(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The elements that one step of one row touches."""
+        """The number of terms and step sets, as a measure of the work and memory of one step of one row."""
         return sum(len(layer.source) for layer in (*self.gates, self.arcs)) + len(self.step_sets.column)
 
 
 def network(circuit: Circuit) -> Network:
-    """The tables as arrays, for ``on_device``."""
+    """Build the layers of a circuit as NumPy arrays. ``on_device`` caches them and turns them into tensors."""
     levels = _merge_gates(circuit)
     order = [*range(circuit.num_states), *(slot for level in levels for slot in level)]
     new_slot = np.zeros(circuit.num_slots, np.int64)
-    new_slot[order] = np.arange(len(order))
+    new_slot[order] = np.arange(len(order), dtype=np.int64)
 
     def layer(start: int, sizes: Indices, sources: Any) -> tuple[Layer, Indices]:
+        """Lay out sums that read the circuit's slots ``sources``, and return what :func:`_lay_out` does."""
         shape, term = _lay_out(start, sizes)
-        return shape._replace(source=np.append(new_slot[sources], len(order))[term]), term
+        # Padding has the index -1, so it picks the slot that is appended here.
+        source = np.concatenate([new_slot[sources], [len(order)]], dtype=np.int64)
+        return shape._replace(source=source[term]), term
 
     def tree(sets: ColumnSets) -> SetTree:
         return SetTree(np.where(sets.column == NO_COLUMN, circuit.num_columns, sets.column), tree_rounds(sets.parent))
 
     gates, start = [], circuit.num_states
     for level in levels:
-        sizes = np.array([len(terms) for terms in level.values()])
+        sizes = np.array([len(terms) for terms in level.values()], np.int64)
         gates.append(layer(start, sizes, [slot for terms in level.values() for slot in terms])[0])
         start += len(level)
     arcs, arc = layer(0, np.diff(circuit.arc_start), circuit.arc_source)
@@ -96,7 +124,7 @@ def network(circuit: Circuit) -> Network:
         gates=gates,
         arcs=arcs,
         num_slots=len(order) + 1,
-        arc_set=np.append(circuit.arc_set, EMPTY)[arc],
+        arc_set=np.concatenate([circuit.arc_set, [EMPTY]], dtype=np.int64)[arc],
         state_label=circuit.state_label,
         state_closing=circuit.state_closing.clip(min=EMPTY),
         unfinished=circuit.state_closing == DEAD,
@@ -106,14 +134,26 @@ def network(circuit: Circuit) -> Network:
 
 
 def _merge_gates(circuit: Circuit) -> list[dict[int, list[int]]]:
-    """For each level, the gates that must be kept and the slots of lower levels that each sums, fewest first."""
+    """Merge the two-input gates into sums of up to ``_MAX_WIDTH`` terms, on as few levels as that allows.
+
+    A gate takes over the terms of its inputs on its own level. If those are too many, it moves one level up and reads
+    the two inputs themselves. A gate that nothing reads any more is dropped.
+
+    Returns:
+        For each level, a dictionary from each of its gates to the slots of lower levels that the gate sums. The gates
+        with the fewest terms come first. All slots are numbered as in the circuit.
+    """
     level = [0] * circuit.num_states
     terms: list[list[int]] = [[] for _ in level]
     for pair in circuit.gates.tolist():
         top = max(1, level[pair[0]], level[pair[1]])
-        merged = [term for slot in pair for term in (terms[slot] if level[slot] == top else (slot,))]
-        level.append(top if len(merged) <= _MAX_WIDTH else top + 1)
-        terms.append(merged if len(merged) <= _MAX_WIDTH else pair)
+        merged: list[int] = []
+        for slot in pair:
+            merged += terms[slot] if level[slot] == top else [slot]
+        if len(merged) > _MAX_WIDTH:
+            top, merged = top + 1, pair
+        level.append(top)
+        terms.append(merged)
 
     needed = set(circuit.arc_source.tolist())
     levels: list[list[int]] = [[] for _ in range(max(level))]
@@ -125,29 +165,48 @@ def _merge_gates(circuit: Circuit) -> list[dict[int, list[int]]]:
 
 
 def _lay_out(start: int, sizes: Indices) -> tuple[Layer, Indices]:
-    """Blocks for sums of ascending sizes, and each term's index among all the sums' terms, or -1 for padding."""
-    offsets = np.cumsum(sizes) - sizes
-    blocks: list[tuple[int, int]] = []
+    """Arrange sums in panels.
+
+    Args:
+        start: The slot that the first sum fills.
+        sizes: ``[sums]``, ascending: the number of terms in each sum.
+
+    Returns:
+        The layer, whose ``source`` the caller must still fill in, and a ``[terms]`` array. That gives each term's index
+        in the unpadded list of all terms, sum after sum, or -1 for padding.
+    """
+    offsets = np.cumsum(sizes, dtype=np.int64) - sizes
+    panels: list[tuple[int, int]] = []
     term, target, first, used = [], [], [], 0
     for low, high in _partition(sizes):
-        rank = np.arange(max(1, sizes[high - 1]))[:, None]
+        rank = np.arange(max(1, sizes[high - 1]), dtype=np.int64)[:, None]
         term.append(np.where(rank < sizes[low:high], offsets[low:high] + rank, -1).ravel())
-        target.append(np.tile(np.arange(start + low, start + high), len(rank)))
-        first.append(used + np.arange(high - low))
-        blocks.append((len(rank), high - low))
+        target.append(np.tile(np.arange(start + low, start + high, dtype=np.int64), len(rank)))
+        first.append(used + np.arange(high - low, dtype=np.int64))
+        panels.append((len(rank), high - low))
         used += len(term[-1])
-    widths, counts = np.array(blocks).T
-    slots, stride, width = slice(start, start + len(sizes)), np.repeat(counts, counts), np.repeat(widths, counts)
-    return Layer(slots, blocks, None, np.concatenate(target), np.concatenate(first), stride, width), np.concatenate(
-        term
+    widths, counts = np.array(panels, np.int64).T
+    layer = Layer(
+        slots=slice(start, start + len(sizes)),
+        panels=panels,
+        source=None,
+        target=np.concatenate(target),
+        first=np.concatenate(first),
+        stride=np.repeat(counts, counts),
+        width=np.repeat(widths, counts),
     )
+    return layer, np.concatenate(term)
 
 
 def _partition(sizes: Indices) -> list[tuple[int, int]]:
-    """The cheapest split of ascending sizes into ranges that are each padded to their largest."""
+    """Split sums of ascending sizes into the cheapest panels, and return each panel's range ``(low, high)`` of sums.
+
+    A panel costs ``_PANEL_COST`` and its terms, with every sum padded to the size of its largest.
+    """
+    # best[n] is the cost and the ranges of the cheapest split of the first n sums. A cut only pays where sizes change.
     best: dict[int, tuple[int, list[tuple[int, int]]]] = {0: (0, [])}
     for high in [*(np.flatnonzero(np.diff(sizes)) + 1).tolist(), len(sizes)]:
         width = int(sizes[high - 1])
-        cost, low = min((cost + (high - low) * width + _BLOCK_COST, low) for low, (cost, _) in best.items())
+        cost, low = min((cost + (high - low) * width + _PANEL_COST, low) for low, (cost, _) in best.items())
         best[high] = cost, [*best[low][1], (low, high)]
     return best[len(sizes)][1]

@@ -13,19 +13,29 @@ from ..._runtime.logspace import common_offset
 from .layers import Network, SetTree, network
 
 _CHUNK_ELEMENTS = 2**23
+"""The number of elements, over all rows and steps, that the tensors of one chunk aim to stay below."""
 _MIN_CHUNK_STEPS = 8
+"""The fewest steps in a full chunk, unless the rows are short. Each chunk has a fixed cost in launches."""
 _TAPE_ELEMENTS = 2**26
+"""The most messages that a sweep keeps. A larger batch is checkpointed."""
 
 
 class Scores:
-    """Differentiable log-weights, made a chunk of steps at a time so that none is as large as all the patterns'.
+    """The log-weights that the network reads for one batch, ordered by step. They are differentiable.
+
+    Those that change from step to step are made for one *chunk* of consecutive steps at a time. For all steps at once
+    they could be larger than wide potentials.
 
     Attributes:
-        offset: ``[batch]``: what each row's label scores had in common, which was taken off them.
+        network: The circuit's layers, on the batch's device.
+        packing: The way from positions to steps and back.
+        broken: ``[batch]``: whether the row reads NaN or ``+inf``. Those scores count as 0 here.
+        offset: ``[batch]``: the total that was taken off the row's label potentials, which log Z must get back.
         closing: ``[batch, states]``: the score of ending in each state.
-        shared: ``[batch, step sets]``: the part of their scores that comes from the weights.
-        chunks: The steps, in ranges.
-        fit_on_tape: If false, only each chunk's first messages are kept, and the rest are computed again.
+        shared: ``[batch, step sets]``: the part of each set's score that comes from the weights, at every step.
+        chunks: The range of steps in each chunk.
+        fit_on_tape: Whether the tape can hold the messages of all steps. If not, each chunk is a segment: only its
+            first messages are kept, and the others are computed again when they are needed.
     """
 
     def __init__(self, batch: Batch) -> None:
@@ -51,34 +61,38 @@ class Scores:
             ends = ends + self._set_scores(self.network.end_sets, last)
         self.closing = ends.index_select(1, self.network.state_closing).masked_fill(self.network.unfinished, -math.inf)
 
+        # For one row, a chunk's share of the limit, and at most half of what wide potentials would take.
         elements = min(_CHUNK_ELEMENTS // max(rows, 1), time * self.num_columns // 2)
         size = max(elements // self.network.size, min(_MIN_CHUNK_STEPS, time // 8), 1)
         self.chunks = [range(start, min(start + size, time)) for start in range(0, time, size)]
 
     def _set_scores(self, tree: SetTree, scores: Tensor) -> Tensor:
-        """``[..., sets]`` totals, from the scores of the last so many columns."""
+        """Return the ``[..., sets]`` total of each set, from the ``[..., n]`` scores of the last n columns.
+
+        The columns before those count as 0.
+        """
         total = torch.nn.functional.pad(scores, (self.num_columns - scores.shape[-1], 1))[..., tree.column]
         for descendants, ancestors in reversed(tree.rounds):
             total = total.index_add(-1, descendants, total[..., ancestors])
         return total
 
     def initial(self) -> Tensor:
-        """``[batch, states]``: the messages before the first step."""
+        """Return the ``[batch, states]`` messages before the first step: 0 for the initial state, else ``-inf``."""
         messages = torch.full_like(self.closing, -math.inf)
         messages[:, 0] = 0
         return messages
 
     def arcs(self, steps: range) -> Tensor:
-        """``[steps, batch, arc terms]``, without the label's own potential."""
+        """Return the ``[steps, batch, arc terms]`` scores of the arcs, without the potential of the label they read."""
         if self._longer is None:
             return self._shared_arcs.expand(len(steps), -1, -1)
         varying = self._set_scores(self.network.step_sets, self._longer[steps.start : steps.stop])
         return varying[..., self.network.arc_set] + self._shared_arcs
 
     def states(self, steps: range) -> Tensor:
-        """``[steps, batch, states]``: the potential of the label that leads into each state."""
+        """Return, as ``[steps, batch, states]``, the potential of the label that leads into each state."""
         return self._labels[steps.start : steps.stop][..., self.network.state_label]
 
     def broken_to_nan(self, totals: Tensor) -> Tensor:
-        """``[..., batch]`` totals with NaN in the rows that read NaN or ``+inf``."""
+        """Return the ``[..., batch]`` totals with NaN in the rows that read NaN or ``+inf``."""
         return totals.masked_fill(self.broken, math.nan)
