@@ -27,23 +27,28 @@ class Semiring(Protocol):
 
     @property
     def one(self) -> Any:
-        """The identity of :meth:`multiply`, likewise."""
+        """The identity of :meth:`multiply`, as a number, a list or a tensor."""
 
     @property
     def idempotent(self) -> bool:
         """Whether ``add(a, a)`` is ``a``, which lets Algorithm 5 sum over intervals that overlap."""
 
     def from_scores(self, scores: Tensor) -> Tensor:
-        """The element for each potential, which is finite or ``-inf``: the paper's c."""
+        """Return the element for each score, which is finite or ``-inf``. The paper calls these elements c.
+
+        The result has the shape of ``scores``, followed by the shape of an element.
+        """
 
     def add(self, left: Tensor, right: Tensor) -> Tensor:
-        """Combine alternative labellings."""
+        """Return the sum of two elements, which combines alternative labellings."""
 
     def multiply(self, left: Tensor, right: Tensor) -> Tensor:
-        """Combine the patterns of one labelling."""
+        """Return the product of two elements, which combines the patterns of one labelling."""
 
 
 class _Log:
+    """Sums and products of non-negative numbers, which are held as their logarithms."""
+
     zero, one, idempotent = -math.inf, 0.0, False
 
     def from_scores(self, scores: Tensor) -> Tensor:
@@ -62,6 +67,8 @@ class _Log:
 
 
 class _Max:
+    """Scores, with the maximum as their sum and ordinary addition as their product."""
+
     zero, one, idempotent = -math.inf, 0.0, True
 
     def from_scores(self, scores: Tensor) -> Tensor:
@@ -79,6 +86,8 @@ class _Max:
 
 
 class _Count:
+    """Ordinary arithmetic, in which a score counts as 1 unless it is ``-inf``."""
+
     zero, one, idempotent = 0.0, 1.0, False
 
     def from_scores(self, scores: Tensor) -> Tensor:
@@ -96,10 +105,10 @@ class _Count:
 
 
 LOG: Semiring = _Log()
-"""Gives log Z. Its gradient is the marginals."""
+"""The semiring in which the sum over all labellings is log Z. The gradient of that sum is the marginals."""
 
 MAX: Semiring = _Max()
-"""Gives the best score. Its gradient is 1 at the patterns of one best labelling."""
+"""The semiring in which the sum is the best score. Its gradient is 1 at the patterns of one best labelling."""
 
 COUNT: Semiring = _Count()
-"""Gives the number of labellings whose score is not ``-inf``, in floating point."""
+"""The semiring in which the sum is the number of labellings whose score is not ``-inf``, in floating point."""

@@ -91,7 +91,7 @@ def test_every_algorithm_on_figure_1():
 def test_the_sets_delta_and_their_total_size(patterns):
     structure, automaton = tables(patterns)
     spans = on_device(structure, delta_spans, torch.zeros(()))
-    groups, listed = structure.table(delta_lists)
+    deltas, listed = structure.table(delta_lists)
     every, total = prefixes(patterns), 0
     for node in range(1, len(automaton)):
         alpha = spelling(automaton, node)
@@ -99,8 +99,8 @@ def test_the_sets_delta_and_their_total_size(patterns):
         assert (
             set(map(partial(spelling, automaton), spans.node_at[in_delta(spans, torch.tensor(node))].tolist())) == delta
         )
-        assert sorted(map(partial(spelling, automaton), listed[groups.group == node])) == sorted(delta)
-        total += groups.size[node]
+        assert sorted(map(partial(spelling, automaton), listed[deltas.owner == node])) == sorted(delta)
+        total += deltas.size[node]
     assert total == len(every) * patterns.num_labels
 
 

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_patterncrf import PatternSet, algorithms
-from torch_patterncrf.algorithms._parts.alias import Groups, alias_tables
+from torch_patterncrf.algorithms._parts.alias import Distributions, alias_tables
 from torch_patterncrf.algorithms._parts.plain import plain_batch, user_batch
 from torch_patterncrf.algorithms._ring import forward_messages
 from torch_patterncrf.algorithms._sampling import sample_from_messages
@@ -69,10 +69,10 @@ logit = st.one_of(st.floats(-40, 40), st.sampled_from([0.0, math.log(2), -math.i
 @given(distributions=st.lists(st.lists(logit, max_size=9), min_size=1, max_size=5).filter(any))
 def test_alias_tables_hold_exactly_the_distributions(distributions):
     size = torch.tensor([len(logits) for logits in distributions])
-    groups = Groups(torch.repeat_interleave(size), size.cumsum(0) - size, size)
-    capacity, threshold, alias = alias_tables(groups, torch.tensor([[*itertools.chain(*distributions)]], dtype=float))
+    layout = Distributions(torch.repeat_interleave(size), size.cumsum(0) - size, size)
+    capacity, threshold, alias = alias_tables(layout, torch.tensor([[*itertools.chain(*distributions)]], dtype=float))
     assert ((threshold >= 0) & (threshold <= capacity)).all()
-    for logits, first in zip(distributions, groups.first.tolist(), strict=True):
+    for logits, first in zip(distributions, layout.first.tolist(), strict=True):
         if max(logits, default=-math.inf) == -math.inf:
             continue
         masses = dict.fromkeys(range(first, first + len(logits)), 0)

@@ -4,7 +4,8 @@ Pi is the set of proper prefixes, and Pi-hat holds each of them followed by each
 
     M_s(alpha) = phi(alpha) * M_{s-1}(alpha^-) + sum of M_s(beta) over the children beta of alpha outside Pi
 
-and ``M_0`` of the empty word is one. So every word of Pi-hat is an arc, and its bracket is a single message.
+and ``M_0`` of the empty word is one. In the terms of ``_parts/semiring_step.py``, every word of Pi-hat is an arc, and
+the bracket that the arc reads is a single message.
 """
 
 from __future__ import annotations
@@ -19,9 +20,9 @@ from ._parts.trees import longest_matches, proper_prefixes
 
 
 def dense_step(structure: Structure) -> Step:
-    """Use through ``on_device``."""
+    """Build the tables of one step of Algorithm 4, with an arc for each proper prefix and label."""
     trie = structure.table(plain_words).trie
     tree = proper_prefixes(trie)
-    messages = SumBuilder(len(tree.nodes)).inputs
+    messages = np.array(SumBuilder(len(tree.nodes)).inputs, np.int64)
     brackets = Sums(levels=[], outputs=np.repeat(messages, structure.num_labels))
     return make_step(tree, brackets, longest_matches(trie, tree).ravel())

@@ -1,13 +1,15 @@
 """Algorithm 3: the marginals from two runs of Algorithm 1, without autograd.
 
-Take a word alpha of I(Gamma) at the steps i to j. Joining the forward message at j to the backward message at i
-counts the words inside alpha twice, and misses those that reach past it on both sides:
+I(Gamma) holds the words that both begin and end a word of Gamma. Take one of them, alpha, at the steps i to j. Joining
+the forward message at j to the backward message at i counts the words inside alpha twice, and misses those that reach
+past it on both sides:
 
     W(alpha)   = forward W_j(alpha) * backward W_i(alpha) / f(alpha)
     W^-(alpha) = forward W_{j-1}(alpha less its last) * backward W_{i+1}(alpha less its first) / f(alpha less both)
     Z(alpha)   = W(alpha) + sum of [Z(beta) - W^-(beta)] over beta in Phi(alpha)
 
-The last line puts in what was missed, from the longest words down. The marginal is Z(alpha) / Z.
+Phi(alpha) holds the words of I(Gamma) that reach past alpha on both sides and have no other such word inside them. So
+the last line puts in what was missed, from the longest words down. The marginal is Z(alpha) / Z.
 
 That line can cancel even where Algorithm 1 does not: if a long word is unlikely, W of the words inside it is far
 above Z. So every term carries a bound on its error, made of the distance to the ring's upper messages and the
@@ -37,31 +39,46 @@ from ._ring import TOLERANCES, RingTree, Run, forward_messages, ring_messages, r
 
 
 class Tables(NamedTuple):
-    """The members of I(Gamma), the empty word first, as tensors."""
+    """The index tables of Algorithm 3. Its *members* are the empty word and then the words of I(Gamma)."""
 
     mirror: RingTree
-    """For the words read backwards."""
+    """The tables of Algorithm 1 for the words read backwards."""
     node: Tensor
+    """``[members]``: each member's node in the trie of the words."""
     mirror_node: Tensor
+    """``[members]``: the node of each member, read backwards, in the trie of ``mirror``."""
     length: Tensor
+    """``[members]``: each member's number of labels."""
     member_of_word: Tensor
+    """``[words]``: the member that each word of Gamma is."""
     phi_sets: list[tuple[Tensor, Tensor, Tensor]]
-    """For each length of beta, the longest first: alpha, beta in Phi(alpha), and how many steps later beta ends."""
+    """The pairs with beta in Phi(alpha), in one item for each length of beta, from the longest down.
+
+    An item holds three ``[pairs]`` tensors: alpha, beta, and how many steps after alpha's end beta ends.
+    """
 
 
 def _tables(structure: Structure) -> Tables:
+    """Build the tables of Algorithm 3 as arrays, which ``on_device`` turns into tensors."""
     trie = structure.table(plain_words).trie
     tree, mirror, mirror_nodes = structure.table(overlaps)
     length = trie.length[tree.nodes]
     pairs = np.array(list(enclosures(trie, tree)), np.int64).reshape(-1, 3)
     by_length = np.split(pairs, np.flatnonzero(np.diff(length[pairs[:, 1]])) + 1)
-    phi_sets = [tuple(np.ascontiguousarray(group.T)) for group in reversed(by_length)]
+    phi_sets = [tuple(np.ascontiguousarray(same_length.T)) for same_length in reversed(by_length)]
     tables: Any = tree.nodes, mirror_nodes, length, tree.nearest[trie.node_of_word], phi_sets
     return Tables._make((ring_tree(mirror), *tables))
 
 
 def _mirrored(values: Tensor, lengths: Tensor, word_length: Tensor) -> Tensor:
-    """Move ``[batch, time, words]`` values from the step where a word ends to where it ends read backwards, or back."""
+    """Move ``[batch, time, words]`` values from the step where each word ends to where it ends in the reversed row.
+
+    The same call moves them back. The result is 0 where a word does not fit into the row.
+
+    Args:
+        lengths: ``[batch]``: the number of steps in each row.
+        word_length: ``[words]``: the number of labels in each word.
+    """
     steps = torch.arange(values.shape[1], device=values.device)[:, None]
     other = lengths[:, None, None] - 2 + word_length - steps
     fits = (steps < lengths[:, None, None]) & (steps >= word_length - 1)
@@ -69,12 +86,17 @@ def _mirrored(values: Tensor, lengths: Tensor, word_length: Tensor) -> Tensor:
 
 
 def _whole_messages(run: Run) -> Tensor:
-    """``[batch, time + 1, prefixes]``: log W with the divisors put back."""
+    """Return a run's log W after 0 to T steps, as ``[batch, time + 1, prefixes]``, with the divisors put back."""
     return torch.stack(run.ending, 1) + run.divisors.cumsum(1)[..., None]
 
 
 def _by_the_paper(plain: PlainBatch, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """``[batch, time, words]`` marginals, and the rows in which they cannot be trusted."""
+    """Run Algorithm 3 with a bound on its error.
+
+    Returns:
+        The ``[batch, time, words]`` marginals by step, and ``[batch]``: whether the row may miss the accuracy that
+        results in ``dtype`` must have.
+    """
     tables, prefixes = on_device(plain.structure, _tables, plain.scores), prefixes_of(plain)
     node, mirror_node, length = tables.node, tables.mirror_node, tables.length
     lengths, kept, _ = plain.packing
@@ -84,7 +106,7 @@ def _by_the_paper(plain: PlainBatch, dtype: torch.dtype) -> tuple[Tensor, Tensor
     def from_mirror(values: Tensor) -> Tensor:
         return _mirrored(values, lengths, length.clamp(min=1))
 
-    # Step 1. Everything is [batch, time, members], by the step at which the member ends.
+    # First W and W^-. They are [batch, time, members], by the step at which the member ends.
     forward = forward_messages(plain, dtype)
     mirror_scores = _mirrored(plain.scores, lengths, length[tables.member_of_word])
     backward = ring_messages(tables.mirror, mirror_scores, lengths, dtype)
@@ -93,7 +115,7 @@ def _by_the_paper(plain: PlainBatch, dtype: torch.dtype) -> tuple[Tensor, Tensor
     strictly_inside = inside + own - forward.phi[..., node] - from_mirror(backward.phi[..., mirror_node])
 
     def joined(forward_run: Run, backward_run: Run) -> tuple[Tensor, Tensor]:
-        """W / Z and W^- / Z."""
+        """Return W / Z and W^- / Z, each ``[batch, time, members]``, from a forward and a backward run."""
         left, right = _whole_messages(forward_run) - forward.log_z[:, None, None], _whole_messages(backward_run)
         plus = left[:, 1:, node] + from_mirror(right[:, 1:, mirror_node]) - inside
         shorter, mirror_shorter = prefixes.parent[node], tables.mirror.prefixes.parent[mirror_node]
@@ -106,7 +128,7 @@ def _by_the_paper(plain: PlainBatch, dtype: torch.dtype) -> tuple[Tensor, Tensor
     error = (upper_plus - plus).abs() + rounding * plus
     minus_error = (upper_minus - minus).abs() + rounding * minus
 
-    # Step 2. A beta that would end past the last step adds nothing.
+    # Then Z(alpha). The padding makes a beta that would end past the last step add nothing.
     beyond = 0, 0, 0, len(prefixes.by_length)
     marginals, error, minus, minus_error = (pad(values, beyond) for values in (plus, error, minus, minus_error))
     for alpha, beta, later in tables.phi_sets:
@@ -123,18 +145,20 @@ def _by_the_paper(plain: PlainBatch, dtype: torch.dtype) -> tuple[Tensor, Tensor
 
 
 def _rounding(plain: PlainBatch, forward: Run, backward: Run) -> Tensor:
-    """``[batch]``: a bound on the relative error that the sums of logarithms leave between neighbouring terms."""
+    """Return a ``[batch]`` bound on the relative error that adding up logarithms leaves between neighbouring terms."""
     prefixes = prefixes_of(plain)
     largest_f = pad(inner_scores(prefixes, suffix_scores(prefixes, plain.scores.abs())).flatten(1), (0, 1)).amax(1)
     largest_divisors = sum(run.divisors.cumsum(1).abs().amax(1) for run in (forward, backward))
-    # A term of any weight has no logarithm beyond this size, and few roundings besides one per label of its word.
-    size = largest_f + largest_divisors - math.log(eps := torch.finfo(largest_f.dtype).eps)
+    eps = torch.finfo(largest_f.dtype).eps
+    # A term that is large enough to matter is made of logarithms no larger than this. It is rounded once for each
+    # label of its word in each direction, and a few times more.
+    size = largest_f + largest_divisors - math.log(eps)
     return eps * size * (2 * len(prefixes.by_length) + 8)
 
 
 @torch.no_grad()
 def batch_marginals(batch: Batch) -> Tensor:
-    """:func:`explicit_marginals` of a validated batch."""
+    """Return the ``[batch, time, patterns]`` marginals of a checked batch, as :func:`explicit_marginals` describes."""
     scored = pattern_scores(batch)
     plain = merge_anchors(batch.structure, scored)
     marginals, spoiled = _by_the_paper(plain, batch.potentials.dtype)
@@ -146,10 +170,11 @@ def batch_marginals(batch: Batch) -> Tensor:
 
 
 def explicit_marginals(patterns: PatternSet, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
-    """The probability that each pattern ends at each position, by Algorithm 3. It uses and has no autograd.
+    """The probability that each pattern ends at each position, by Algorithm 3.
 
-    It takes O(n) times the total length of the words that both begin and end a pattern. Rows that subtraction or
-    division spoils are computed again by Algorithm 5, and reported with the source ``explicit_marginals``.
+    It does not use autograd, and its result is not differentiable. It takes O(n) times the total length of the words
+    that both begin and end a pattern. Rows that subtraction or division spoils are computed again by Algorithm 5, and
+    reported to ``diagnostics.record_recomputations`` with the source ``explicit_marginals``.
 
     Args:
         potentials: ``[batch, time, patterns]`` or ``[batch, time, labels]``.

@@ -1,8 +1,9 @@
 """Algorithm 6: the best labelling when no pattern lowers the score, with O(|I-infinity|) comparisons per position.
 
 If a word that goes unnoticed can only add to the score, it is enough to follow the words that no other word
-contains, from one overlap to the next. Pi is therefore only I-infinity and the empty word. With ``alpha_left`` the
-longest proper prefix of alpha in Pi, ending at step p,
+contains, from one overlap to the next. Pi therefore holds only the empty word and I-infinity: the words that both begin
+and end a word of Gamma, and can occur with none reaching past them on both sides. Let ``alpha_left`` be the longest
+proper prefix of alpha in Pi. If alpha ends at step s and ``alpha_left`` at step p, then
 
     M_s(alpha) = max(M_p(alpha_left) + psi(alpha), M_s(beta) for the children beta of alpha)
 
@@ -35,31 +36,35 @@ from ._parts.plain import PlainBatch, merge_anchors, nan_where_broken, pattern_s
 from ._parts.recompute import rows_to_recompute
 from ._parts.trees import subtree_spans
 
-# The transforms may misjudge both the labelling that they choose and the best one, so half of the accuracy contract.
+# Half of the relative error that a score may have, because the transforms may misjudge two labellings: the one that
+# they choose, and the best one.
 _FFT_TOLERANCE = {torch.float64: 5e-10, torch.float32: 5e-6}
 
 
 class Tables(NamedTuple):
-    """The members of Pi, the empty word first, as tensors."""
+    """The index tables of Algorithm 6, over the members of Pi. Member 0 is the empty word."""
 
     node: Tensor
+    """``[members]``: each member's node in the trie."""
     member: Tensor
-    """``[prefixes]``: the inverse of ``node``, and -1 outside Pi."""
+    """``[prefixes]``: the member that each node is, or -1 for a node outside Pi."""
     left: Tensor
-    """The member ``alpha_left``."""
+    """``[members]``: the member ``alpha_left``."""
     gap: Tensor
-    """s - p."""
+    """``[members]``: how many labels each member has more than its ``alpha_left``, which is s - p."""
     rounds: list[tuple[Tensor, Tensor]]
-    """The suffix tree of Pi, from the leaves up."""
+    """The ``(descendants, ancestors)`` that pass values up the suffix tree of Pi, round by round."""
     start: Tensor
-    """The depth-first span of each subtree."""
+    """``[members]``: each member's number in a depth-first walk of that tree."""
     stop: Tensor
+    """``[members]``: one more than the last such number in each member's subtree."""
 
 
 def _tables(structure: Structure) -> Tables:
+    """Build the tables of Algorithm 6 as arrays, which ``on_device`` turns into tensors."""
     trie, tree = structure.table(plain_words).trie, structure.table(exposed_overlaps)
-    member = np.full(len(trie), -1)
-    member[tree.nodes] = np.arange(len(tree.nodes))
+    member = np.full(len(trie), -1, np.int64)
+    member[tree.nodes] = np.arange(len(tree.nodes), dtype=np.int64)
     left = trie.parent[tree.nodes]
     while (outside := member[left] < 0).any():
         left[outside] = trie.parent[left[outside]]
@@ -69,10 +74,12 @@ def _tables(structure: Structure) -> Tables:
 
 
 def _check_signs(batch: Batch, packing: Packing, scores: Tensor) -> None:
+    """Refuse ``[batch, time, patterns]`` scores, ordered by step, if any but those of the single labels is negative."""
     num_labels = batch.structure.num_labels
     if (negative := scores[..., num_labels:] < 0).any():
         row, step, column = negative.nonzero()[0].tolist()
-        position, column = step if packing.position is None else int(packing.position[row, step]), column + num_labels
+        column += num_labels
+        position = step if packing.position is None else int(packing.position[row, step])
         raise ValueError(
             f"nonnegative_map expects potentials of at least 0 for patterns other than the single labels, got "
             f"{scores[row, step, column]:.6g} at row {row}, position {position}, pattern {column} "
@@ -81,7 +88,15 @@ def _check_signs(batch: Batch, packing: Packing, scores: Tensor) -> None:
 
 
 def _candidates(tables: Tables, psi: Tensor, margin: int) -> tuple[Tensor, Tensor]:
-    """The recurrence: ``[batch, time, members]`` values of its first term, and ``[batch, time]`` of M(empty word)."""
+    """Run the recurrence on the ``[batch, time, members]`` values of psi.
+
+    Args:
+        margin: The length of the longest word. That many steps with messages of 0 are put before the first.
+
+    Returns:
+        The ``[batch, time, members]`` *candidates*, ``M_p(alpha_left) + psi(alpha)``, and the ``[batch, time]``
+        messages of the empty word, each of which is the best candidate of its step.
+    """
     messages = psi.new_zeros(len(psi), margin + psi.shape[1], psi.shape[2])
     candidates = torch.empty_like(psi)
     for step in range(psi.shape[1]):
@@ -95,7 +110,11 @@ def _candidates(tables: Tables, psi: Tensor, margin: int) -> tuple[Tensor, Tenso
 
 
 def _trace_back(tables: Tables, prefixes: Prefixes, candidates: Tensor, last_step: Tensor) -> Tensor:
-    """``[batch, time]`` labels. At a member of Pi, find the candidate that won its message; then spell that out."""
+    """Return the ``[batch, time]`` labels of the best path, which ends at each row's ``last_step``.
+
+    The walk goes back one label at a time. Whenever it stands at a member of Pi, it moves to the best candidate in that
+    member's subtree, which is the one that gave the member its message.
+    """
     node, labels = torch.full_like(last_step, ROOT), last_step.new_empty(candidates.shape[:2])
     for step in reversed(range(candidates.shape[1])):
         member = tables.member[node]
@@ -107,7 +126,7 @@ def _trace_back(tables: Tables, prefixes: Prefixes, candidates: Tensor, last_ste
 
 
 def _solve(plain: PlainBatch, fft: bool) -> tuple[Tensor, Tensor]:
-    """Labels by step, and their score."""
+    """Return the best ``[batch, time]`` labels, ordered by step, and their ``[batch]`` scores."""
     tables, prefixes = on_device(plain.structure, _tables, plain.scores), prefixes_of(plain)
     steps, margin = plain.scores.shape[1], len(prefixes.by_length)
     scores = pad(plain.scores, (0, 0, 0, margin))
@@ -125,14 +144,15 @@ def _solve(plain: PlainBatch, fft: bool) -> tuple[Tensor, Tensor]:
 def nonnegative_map(
     patterns: PatternSet, potentials: Tensor, mask: Tensor | None = None, *, fft: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """The best labelling and its score by Algorithm 6, in O(nP). Not differentiable.
+    """The best labelling and its score by Algorithm 6, in O(nP). The score is not differentiable.
 
     Args:
         potentials: ``[batch, time, patterns]`` or ``[batch, time, labels]``. Those of the single labels may be
-            anything, ``-inf`` too. Any other that is read and is below 0 raises ``ValueError``.
+            anything, including ``-inf``. Any other potential that is read and is below 0 raises ``ValueError``.
         mask: ``[batch, time]``; true keeps a position.
         fft: Sum the single labels inside the patterns by Fourier transforms. Rows that these cannot resolve, such as
-            those with ``-inf``, are computed again without, and reported with the source ``nonnegative_map``.
+            those with ``-inf``, are computed again by plain sums, and reported to ``diagnostics.record_recomputations``
+            with the source ``nonnegative_map``.
 
     Returns:
         ``[batch, time]`` int64 labels, -100 where masked, and ``[batch]`` scores. A row with no feasible labelling,

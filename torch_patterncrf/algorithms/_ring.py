@@ -35,7 +35,7 @@ from ._parts.plain import PlainBatch, nan_where_broken, plain_batch, plain_words
 from ._parts.recompute import rows_to_recompute, stable_messages
 from ._parts.trees import inhabited
 
-# Ten times tighter than the accuracy contract, for log Z (relative) and for marginals (absolute).
+# The errors accepted in log Z (relative) and in marginals (absolute): a tenth of what the docs promise.
 TOLERANCES = {torch.float64: (1e-10, 1e-8), torch.float32: (1e-6, 1e-5)}
 # A bracket is off by at most twice its rounding bound. Adding five makes the gap cover errors of either sign.
 _ERROR_MARGIN = 5
@@ -46,19 +46,25 @@ class RingTree(NamedTuple):
 
     prefixes: Prefixes
     merges: list[tuple[Tensor, Tensor, Tensor]]
-    """The rounds of W: the nodes to add, the nodes that receive them, and each former's index among the latter."""
+    """The rounds that sum M into W, from the leaves up.
+
+    Each round has the nodes to add, the distinct nodes that receive them, and for each node to add the index of its
+    receiver among those.
+    """
     roundings: Tensor
-    """``[nodes]``: a bound on the roundings of sums behind each bracket; 0 where nothing is subtracted."""
+    """``[nodes]``: a bound on the number of rounded additions behind each bracket; 0 where nothing is subtracted."""
     logarithms: Tensor
-    """``[nodes]``: the same for roundings of logarithms, whose error grows with their size."""
+    """``[nodes]``: a bound on the number of rounded logarithms behind each bracket. Their error grows with their size.
+    """
     inhabited: Tensor
     """``[steps, nodes]``: false where M is zero whatever the scores. The last row holds for all later steps."""
 
 
 def ring_tree(trie: Trie) -> RingTree:
-    """The tables as arrays, for ``on_device``."""
+    """Build the tables of Algorithm 1 for the words of a trie, as arrays that ``on_device`` turns into tensors."""
     merges = []
-    # A bracket inherits the error of its terms, each of which is a sum over a whole subtree.
+    # A bracket inherits the error of its terms, each of which is a sum over a whole subtree. For each node, this
+    # counts the rounded additions and the rounded logarithms behind that sum.
     behind = np.zeros((len(trie), 2), np.int64)
     for descendants, ancestors in tree_rounds(trie.link):
         receivers, receiver, terms = np.unique(ancestors, return_inverse=True, return_counts=True)
@@ -75,11 +81,16 @@ def ring_tree(trie: Trie) -> RingTree:
 
 
 def _forward_tree(structure: Structure) -> RingTree:
+    """Build the tables of Algorithm 1 for the structure's words, read from left to right."""
     return ring_tree(structure.table(plain_words).trie)
 
 
 def _bracket(tree: RingTree, ending: Tensor, upper_bound: bool) -> Tensor:
-    """The bracket for every prefix, as its first term times the share of it that the children leave."""
+    """Return the logarithm of every prefix's bracket, from the previous step's W. Both are ``[batch, prefixes]``.
+
+    A bracket is computed as its first term times the share of that term which the children leave. With ``upper_bound``,
+    a multiple of the rounding error is added to the share. Without it, a share no larger than that error counts as 0.
+    """
     link = tree.prefixes.link[1:]
     whole = ending.index_select(1, tree.prefixes.parent)
     scale = whole.masked_fill(whole == -math.inf, 0)
@@ -93,7 +104,7 @@ def _bracket(tree: RingTree, ending: Tensor, upper_bound: bool) -> Tensor:
 
 
 def _subtree_sums(tree: RingTree, longest: Tensor) -> Tensor:
-    """W from M, from the leaves up."""
+    """Return W from M, both ``[batch, prefixes]``, by summing each subtree of the suffix tree."""
     ending = longest.clone()
     for descendants, receivers, receiver in tree.merges:
         terms = ending.index_select(1, descendants)
@@ -102,19 +113,23 @@ def _subtree_sums(tree: RingTree, longest: Tensor) -> Tensor:
 
 
 class Run(NamedTuple):
-    """One pass of the recurrence. Index ``s`` of the lists is the state after ``s`` steps."""
+    """One pass of the recurrence. Index ``s`` of each list holds the messages after ``s`` steps."""
 
     longest: list[Tensor]
-    """M, each ``[batch, prefixes]``, less the sum of ``divisors`` up to that step."""
+    """log M, each ``[batch, prefixes]``, less the sum of ``divisors`` up to that step."""
     ending: list[Tensor]
-    """W, likewise."""
+    """log W, each ``[batch, prefixes]``, less the sum of ``divisors`` up to that step."""
     divisors: Tensor
-    """``[batch, time + 1]``; 0 past the end of a row."""
+    """``[batch, time + 1]``: the logarithm of what each step's messages were divided by; 0 past the end of a row."""
     rest: Tensor
     """``[batch]``: log Z less the sum of ``divisors``."""
 
 
 def _recurrence(tree: RingTree, phi: Tensor, lengths: Tensor, upper_bound: bool) -> Run:
+    """Run the recurrence on ``[batch, time, prefixes]`` values of log phi, for rows of the ``[batch]`` lengths.
+
+    With ``upper_bound``, every bracket is raised by more than its rounding error.
+    """
     start = phi.new_full((phi.shape[0], phi.shape[2]), -math.inf)
     start[:, ROOT] = 0
     # The empty sum keeps the result differentiable when there are no steps.
@@ -136,18 +151,20 @@ class RingMessages(NamedTuple):
     """The result of Algorithm 1."""
 
     log_z: Tensor
-    """``[batch]``."""
+    """``[batch]``: log Z as the ring computed it, which may be wrong in a spoiled row."""
     spoiled: Tensor
-    """``[batch]``: the rows whose messages cannot be trusted."""
+    """``[batch]``: whether the row's messages cannot be trusted, because of cancellation or a score of ``-inf``."""
     phi: Tensor
-    """``[batch, time, prefixes]``."""
+    """``[batch, time, prefixes]``: log phi, the total score of the words that end each prefix."""
     run: Run
+    """The messages as the paper computes them."""
     upper: Run
-    """Exceeds each message of ``run`` by more than the error that subtraction has left in it."""
+    """The second run. Each of its messages exceeds that of ``run`` by more than the error that subtraction left there.
+    """
 
 
 def ring_messages(tree: RingTree, scores: Tensor, lengths: Tensor, dtype: torch.dtype) -> RingMessages:
-    """Run Algorithm 1 on ``[batch, time, words]`` scores, and judge it by the accuracy that ``dtype`` needs."""
+    """Run Algorithm 1 on ``[batch, time, words]`` scores, and mark the rows that miss the accuracy ``dtype`` needs."""
     phi = suffix_scores(tree.prefixes, scores)
     run = _recurrence(tree, phi, lengths, upper_bound=False)
     upper = _recurrence(tree, phi.detach(), lengths, upper_bound=True)
@@ -161,13 +178,13 @@ def ring_messages(tree: RingTree, scores: Tensor, lengths: Tensor, dtype: torch.
 
 
 def forward_messages(plain: PlainBatch, dtype: torch.dtype) -> RingMessages:
-    """Algorithm 1 from left to right."""
+    """Run Algorithm 1 on a batch from left to right, and mark the rows that miss the accuracy ``dtype`` needs."""
     tree = on_device(plain.structure, _forward_tree, plain.scores)
     return ring_messages(tree, plain.scores, plain.packing.lengths, dtype)
 
 
 def batch_log_partition(batch: Batch) -> Tensor:
-    """:func:`ring_log_partition` of a validated batch."""
+    """Return the ``[batch]`` log Z of a checked batch, as :func:`ring_log_partition` describes."""
     plain = plain_batch(batch)
     messages = forward_messages(plain, batch.potentials.dtype)
     log_z = messages.log_z
@@ -177,9 +194,10 @@ def batch_log_partition(batch: Batch) -> Tensor:
 
 
 def ring_log_partition(patterns: PatternSet, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
-    """log Z by Algorithm 1, in O(nP). Autograd gives the marginals.
+    """Compute log Z by Algorithm 1, in O(nP). It is differentiable, and its gradient is the marginals.
 
-    Rows that subtraction spoils are computed again by Algorithm 5, and reported with the source ``ring``.
+    Rows that subtraction spoils are computed again by Algorithm 5, and reported to
+    ``diagnostics.record_recomputations`` with the source ``ring``.
 
     Args:
         potentials: ``[batch, time, patterns]`` or ``[batch, time, labels]``.

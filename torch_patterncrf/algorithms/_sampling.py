@@ -25,7 +25,7 @@ from .._inputs import check_rows
 from .._language import IGNORE_INDEX, PatternSet, check_count
 from .._runtime.derived import on_device
 from .._runtime.logspace import finite_or_zero
-from ._parts.alias import Groups, alias_tables, draw
+from ._parts.alias import Distributions, alias_tables, draw
 from ._parts.costs import prefixes_of
 from ._parts.plain import PlainBatch, nan_where_broken, plain_batch, plain_words, user_batch
 from ._parts.recompute import rows_to_recompute, stable_messages
@@ -37,18 +37,23 @@ _MAX_CANDIDATES = 2**20
 
 
 class DeltaSpans(NamedTuple):
-    """The sets Delta in O(P) space, by places in depth-first order."""
+    """The sets Delta in O(P) space.
+
+    The prefixes are numbered by a depth-first walk of the suffix tree, so that each subtree is a range of numbers.
+    """
 
     node_at: Tensor
-    """``[prefixes]``: the prefix at each place."""
+    """``[prefixes]``: the node that has each depth-first number."""
     start: Tensor
-    """``[prefixes]``: the first place of the subtree of alpha^-."""
+    """``[prefixes]``: for each node alpha, the first number in the subtree of alpha^-."""
     stop: Tensor
+    """``[prefixes]``: one more than the last number in that subtree."""
     link: Tensor
+    """``[prefixes]``: each node's parent in the suffix tree, or -1 where that is the empty word."""
 
 
 def delta_spans(structure: Structure) -> DeltaSpans:
-    """Use through ``on_device``."""
+    """Build the ranges that describe the sets Delta, as arrays that ``on_device`` turns into tensors."""
     trie = structure.table(plain_words).trie
     start, stop = subtree_spans(trie.link)
     # Nothing is a child of the end of a row.
@@ -58,7 +63,11 @@ def delta_spans(structure: Structure) -> DeltaSpans:
 
 
 def in_delta(spans: DeltaSpans, following: Tensor) -> Tensor:
-    """``[..., places]``: Delta of each of the ``[...]`` prefixes, from where its subtrees begin and end."""
+    """Return Delta of each of the ``[...]`` nodes, as a bool ``[..., prefixes]`` tensor in depth-first order.
+
+    The subtree of alpha^- counts 1 and each excluded subtree counts -1. Those counts are written where a subtree's
+    range begins and taken back where it ends, so a running sum is positive exactly inside Delta.
+    """
     nodes = torch.arange(len(spans.link), device=following.device)
     sign = (nodes == following[..., None]).int() - (spans.link == following[..., None]).int()
     changes = sign.new_zeros(*following.shape, len(nodes) + 1)
@@ -67,33 +76,49 @@ def in_delta(spans: DeltaSpans, following: Tensor) -> Tensor:
 
 
 def _draw_directly(plain: PlainBatch, longest: Tensor, following: Tensor, generator: torch.Generator | None) -> Tensor:
-    """O(P) per sample."""
+    """Draw each sample's prefix at one step by weighing all prefixes, in O(P) per sample.
+
+    Args:
+        longest: ``[batch, prefixes]``: log M at this step.
+        following: ``[batch, samples]``: the nodes that were drawn at the next step.
+
+    Returns:
+        ``[batch, samples]`` nodes.
+    """
     spans = on_device(plain.structure, delta_spans, longest)
     longest, drawn = longest[:, None, spans.node_at], []
     for chunk in following.split(max(1, _MAX_CANDIDATES // max(1, longest.numel())), 1):
         logits = longest.where(in_delta(spans, chunk), -math.inf)
         running = (logits - finite_or_zero(logits.amax(2, keepdim=True))).exp().cumsum(2)
-        # In (0, 1], so that the first place to reach the target has a weight above 0.
+        # In (0, 1], so that the first prefix to reach the target has a weight above 0.
         level = 1 - torch.rand(*chunk.shape, 1, generator=generator, dtype=running.dtype, device=running.device)
         drawn.append(spans.node_at[(running < level * running[..., -1:]).sum(2)])
     return torch.cat(drawn, 1)
 
 
-def delta_lists(structure: Structure) -> tuple[Groups, Any]:
-    """The sets Delta written out, as groups and their items' prefixes: (P + 1)|D| in all, and the end of a row's."""
+def delta_lists(structure: Structure) -> tuple[Distributions, Any]:
+    """Write out the set Delta of every prefix, for the alias method.
+
+    Returns:
+        One distribution for each node, and the ``[items]`` prefix that each of their items stands for. There are (P +
+        1)|D| items, and P + 1 more for the end of a row.
+    """
     trie = structure.table(plain_words).trie
     matches = longest_matches(trie, subset_tree(trie, slice(None)))
-    following = np.column_stack([np.full(len(trie), ROOT), matches])
+    following = np.column_stack([np.full(len(trie), ROOT, np.int64), matches])
     order = np.argsort(following, axis=None, kind="stable")
     size = np.bincount(following.ravel(), minlength=len(trie))
     tables: Any = following.ravel()[order], size.cumsum() - size, size
-    return Groups._make(tables), order // following.shape[1]
+    return Distributions._make(tables), order // following.shape[1]
 
 
 def _draw_by_alias(plain: PlainBatch, longest: Tensor, following: Tensor, generator: torch.Generator | None) -> Tensor:
-    """O(1) per sample, once the tables of the step are built."""
-    groups, prefix = on_device(plain.structure, delta_lists, longest)
-    return prefix[draw(groups, alias_tables(groups, longest[:, prefix]), following, generator)]
+    """Draw each sample's prefix at one step in O(1), after building that step's alias tables.
+
+    The arguments and the result are those of :func:`_draw_directly`.
+    """
+    distributions, prefix = on_device(plain.structure, delta_lists, longest)
+    return prefix[draw(distributions, alias_tables(distributions, longest[:, prefix]), following, generator)]
 
 
 _DRAWS = {"direct": _draw_directly, "alias": _draw_by_alias}
@@ -102,7 +127,11 @@ _DRAWS = {"direct": _draw_directly, "alias": _draw_by_alias}
 def _trace_back(
     plain: PlainBatch, longest: Sequence[Tensor], num_samples: int, generator: torch.Generator | None, method: str
 ) -> Tensor:
-    """``[samples, batch, time]`` labels by position, from M after 0 to T steps."""
+    """Draw ``[samples, batch, time]`` labels, with -100 where masked, from the last step to the first.
+
+    Args:
+        longest: log M after 0 to T steps, each ``[batch, prefixes]``.
+    """
     symbol, kept = prefixes_of(plain).symbol, plain.packing.kept
     following = symbol.new_full((len(kept), num_samples), ROOT)
     labels = symbol.new_empty((*kept.shape, num_samples))
@@ -121,7 +150,10 @@ def sample_from_messages(
     generator: torch.Generator | None,
     method: str = "direct",
 ) -> Tensor:
-    """``[samples, batch, time]`` labels, -100 where masked. Those of a spoiled row mean nothing."""
+    """Draw ``[samples, batch, time]`` labels from the messages of Algorithm 1, with -100 where masked.
+
+    The labels of a spoiled row are in range, but follow no particular distribution. The caller must replace them.
+    """
     return _trace_back(plain, messages.run.longest, num_samples, generator, method)
 
 
@@ -135,15 +167,16 @@ def ring_sample(
     method: Literal["direct", "alias"] = "direct",
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Independent, exact samples by Algorithm 2.
+    """Draw independent, exact samples by Algorithm 2.
 
-    The messages of rows that subtraction spoils are computed again by Algorithm 5, and reported with the source
-    ``ring``. A row with no feasible labelling, or one that reads NaN or ``+inf``, raises ``ValueError``.
+    The messages of rows that subtraction spoils are computed again by Algorithm 5, and those rows are reported to
+    ``diagnostics.record_recomputations`` with the source ``ring``. A row with no feasible labelling, or one that reads
+    NaN or ``+inf``, raises ``ValueError``.
 
     Args:
         potentials: ``[batch, time, patterns]`` or ``[batch, time, labels]``.
         mask: ``[batch, time]``; true keeps a position.
-        method: ``"direct"`` takes O(nP) per sample. ``"alias"`` takes O(n), after tables of nP|D| entries.
+        method: ``"direct"`` takes O(nP) per sample. ``"alias"`` takes O(n), after tables of size nP|D|.
 
     Returns:
         ``[samples, batch, time]`` int64 labels, -100 where masked.

@@ -1,6 +1,8 @@
 """Algorithm 5: any commutative semiring, in O(P log P) per position.
 
-Under each label c, the tree of Pi-hat is a copy of the tree of Pi, with (member) + c in the place of each member.
+Pi is the set of proper prefixes, and Pi-hat holds each of them followed by each label. Under each label c, the suffix
+tree of Pi-hat is a copy of the suffix tree of Pi, with c appended to every member.
+
 Algorithm 4 visits all of it. This one visits only the *special* words: the prefixes, and the words at which the
 ways down to two prefixes part. For a special alpha, all that hangs below it down to the next special words shares
 its phi, so the bracket is
@@ -11,7 +13,8 @@ its phi, so the bracket is
 - B is the sum of V_{s-1}(beta^-, beta_down^-) over the other children that are not special. ``beta_down`` is the
   first special word below beta, and V(top, bottom) is W(top) without W(bottom), formed without subtracting.
 
-As all of these are sums at step s - 1, the code names a word of Pi-hat by its member of Pi, alpha^-.
+W(beta) is the sum of the messages M over the subtree of beta. As all of these are sums at step s - 1, the code names a
+word of Pi-hat by its member of Pi, alpha^-.
 """
 
 from __future__ import annotations
@@ -33,22 +36,23 @@ from ._parts.trees import SubsetTree, proper_prefixes, subtree_spans
 
 
 class Special(NamedTuple):
-    """A word of the paper's Sigma, other than the empty one."""
+    """A special word other than the empty one. The paper calls the set of special words Sigma."""
 
     member: int
-    """The word without its last label."""
+    """The member of Pi that is the word without its last label."""
     node: int
-    """The longest prefix that ends the word."""
+    """The node of the longest prefix that ends the word."""
     below: list[int]
-    """The members of its children in the tree of Sigma, in depth-first order."""
+    """The ``member`` of each of the word's children in the suffix tree of Sigma, in depth-first order."""
 
 
 def special_words(trie: Trie, tree: SubsetTree) -> Iterator[Special]:
-    """At most 2P words."""
+    """Yield the special words, label by label, where ``tree`` is the suffix tree of Pi. There are at most 2P."""
     link = tree.link.tolist()
-    start, stop = (places.tolist() for places in subtree_spans(tree.link))
+    start, stop = (numbers.tolist() for numbers in subtree_spans(tree.link))
 
     def common_ancestor(earlier: int, later: int) -> int:
+        """Return the deepest member whose subtree holds both members, which must come in depth-first order."""
         while start[later] >= stop[earlier]:
             earlier = link[earlier]
         return earlier
@@ -69,14 +73,22 @@ def special_words(trie: Trie, tree: SubsetTree) -> Iterator[Special]:
 
 
 class _TreeSums:
-    """The slots of M, W, V and the interval sums S over the tree of Pi: parts (c) and (d) of the theorem."""
+    """Writes down the additions that give W, V and the interval sums S from the messages M.
+
+    These are parts (c) and (d) of the paper's theorem on Algorithm 5. Every value is a slot of the builder.
+
+    Attributes:
+        children: Each member's children in the suffix tree of Pi.
+        rank: Each member's index among its siblings.
+        longest: Each member's message M.
+        intervals: For each member, the sums of W over any range of its children.
+    """
 
     def __init__(self, builder: SumBuilder, tree: SubsetTree, idempotent: bool) -> None:
         self._builder = builder
         link, self._depth = tree.link.tolist(), depths(tree.link).tolist()
         self.children: list[list[int]] = [[] for _ in link]
         self.rank = [0] * len(link)
-        """Each member's place among its siblings."""
         for member, suffix in enumerate(link[1:], 1):
             self.rank[member] = len(self.children[suffix])
             self.children[suffix].append(member)
@@ -87,13 +99,13 @@ class _TreeSums:
         for member in reversed(range(len(link))):
             terms = [ending[child] for child in self.children[member]]
             before, after = builder.running(terms), builder.running(terms[::-1])[::-1]
-            # Step 1: W. Step 2: V along each edge, from the sums of the siblings on either side.
+            # W of the member, and V from it to each child, which sums the child's siblings on either side.
             ending[member] = builder.add(self.longest[member], before[-1])
             for rank, child in enumerate(self.children[member]):
                 edges[child] = builder.add(self.longest[member], builder.add(before[rank], after[rank + 1]))
-            self.intervals[member] = (RangeMaxima if idempotent else DoublingTable)(builder, terms)
+            self.intervals[member] = RangeMaxima(builder, terms) if idempotent else DoublingTable(builder, terms)
 
-        # Step 3: for each member, its ancestor 2^r edges up, and V from there.
+        # Item r holds each member's ancestor 2^r edges up, and V from that ancestor to the member.
         self._jumps = [(link, edges)]
         while 2 ** len(self._jumps) < max(self._depth):
             up, sums = self._jumps[-1]
@@ -101,7 +113,10 @@ class _TreeSums:
             self._jumps.append(([up[middle] for middle in up], doubled))
 
     def branch(self, top: int, bottom: int) -> tuple[int, int]:
-        """The child of ``top`` that leads to ``bottom``, and V from that child to ``bottom``, in O(log h)."""
+        """Return the child of ``top`` that leads to ``bottom``, and the slot of V from that child to ``bottom``.
+
+        The number of additions is logarithmic in the height of the tree.
+        """
         distance, pieces = self._depth[bottom] - self._depth[top] - 1, []
         for power, (up, sums) in reversed(list(enumerate(self._jumps))):
             if distance >> power & 1:
@@ -111,7 +126,12 @@ class _TreeSums:
 
 
 def build_sparse_step(trie: Trie, tree: SubsetTree, idempotent: bool) -> Step:
-    """Algorithm 5 with the members of ``tree`` as Pi. They must include the proper prefixes."""
+    """Build the tables of one step of Algorithm 5.
+
+    Args:
+        tree: The suffix tree of Pi, whose members must include the proper prefixes.
+        idempotent: Whether the semiring allows a term to be added twice, which makes the interval sums cheaper.
+    """
     builder = SumBuilder(len(tree.nodes))
     sums = _TreeSums(builder, tree, idempotent)
     brackets, arc_node = [], []
@@ -126,12 +146,12 @@ def build_sparse_step(trie: Trie, tree: SubsetTree, idempotent: bool) -> Step:
 
 
 def sparse_step(structure: Structure) -> Step:
-    """Use through ``on_device``."""
+    """Build the tables of one step of Algorithm 5 for any commutative semiring."""
     trie = structure.table(plain_words).trie
     return build_sparse_step(trie, proper_prefixes(trie), idempotent=False)
 
 
 def idempotent_sparse_step(structure: Structure) -> Step:
-    """The same with range queries in constant time."""
+    """Build the tables of one step of Algorithm 5 for an idempotent semiring, where an interval sum takes O(1)."""
     trie = structure.table(plain_words).trie
     return build_sparse_step(trie, proper_prefixes(trie), idempotent=True)

@@ -1,6 +1,7 @@
 """Fixed lists of two-input additions: written down once per pattern set, then run at each position in any semiring.
 
-A *slot* names a value. Slot ``EMPTY`` is the empty sum, the inputs come next, and then one slot per addition.
+As in the layer's circuit, a *slot* is the index of an input or of the result of an addition. Slot ``EMPTY`` holds the
+empty sum, the inputs come next, and then each addition has one slot.
 """
 
 from __future__ import annotations
@@ -19,16 +20,16 @@ EMPTY = 0
 
 
 class Sums(NamedTuple):
-    """Arrays when built, and tensors after ``on_device``."""
+    """A fixed list of additions. Its tables are arrays when built, and tensors after ``on_device``."""
 
     levels: list[tuple[Any, Any]]
-    """The left and right slots of additions that read earlier levels only."""
+    """For each level, the left and the right slots of its additions, which read only the inputs and earlier levels."""
     outputs: Any
-    """The slots of the results."""
+    """``[outputs]``: the slots that hold the results."""
 
 
 def all_slots(sums: Sums, add: Callable[[Tensor, Tensor], Tensor], zero: Tensor, inputs: Tensor) -> Tensor:
-    """``[slots, ...]`` from ``[inputs, ...]``."""
+    """Run the additions on ``[inputs, ...]`` values, and return the ``[slots, ...]`` values of all slots."""
     element = inputs.shape[1:]
     additions = sum(len(left) for left, _ in sums.levels)
     slots = torch.cat([zero.expand(1, *element), inputs, zero.expand(additions, *element)])
@@ -40,52 +41,69 @@ def all_slots(sums: Sums, add: Callable[[Tensor, Tensor], Tensor], zero: Tensor,
 
 
 def evaluate(sums: Sums, add: Callable[[Tensor, Tensor], Tensor], zero: Tensor, inputs: Tensor) -> Tensor:
-    """``[outputs, ...]`` from ``[inputs, ...]``."""
+    """Run the additions on ``[inputs, ...]`` values, and return the ``[outputs, ...]`` results."""
     return all_slots(sums, add, zero, inputs).index_select(0, sums.outputs)
 
 
-def sums_by_group(groups: Indices, num_groups: int) -> Sums:
-    """Output ``g`` is the sum of the inputs of group ``g``, added in pairs."""
-    order = np.argsort(groups, kind="stable")
-    groups, slots, free, levels = groups[order], order + 1, len(groups) + 1, []
-    while (second := (np.arange(len(groups)) - np.searchsorted(groups, groups)) % 2 == 1).any():
+def sums_by_output(output: Indices, num_outputs: int) -> Sums:
+    """Build the additions that sum each input ``i`` into output ``output[i]``, in pairs, level by level."""
+    order = np.argsort(output, kind="stable")
+    output, slots = output[order], order + 1
+    free, levels = len(output) + 1, []
+    while True:
+        # Among the terms that each output still has, every second one is added to the one before it.
+        rank = np.arange(len(output), dtype=np.int64) - np.searchsorted(output, output)
+        second = rank % 2 == 1
+        if not second.any():
+            break
         first = np.flatnonzero(second) - 1
         levels.append((slots[first], slots[second]))
-        slots[first] = free + np.arange(len(first))
-        groups, slots, free = groups[~second], slots[~second], free + len(first)
-    outputs = np.full(num_groups, EMPTY)
-    outputs[groups] = slots
+        slots[first] = free + np.arange(len(first), dtype=np.int64)
+        output, slots, free = output[~second], slots[~second], free + len(first)
+    outputs = np.full(num_outputs, EMPTY, np.int64)
+    outputs[output] = slots
     return Sums(levels, outputs)
 
 
 class SumBuilder:
-    """Stands in for a semiring and notes the additions that are asked of it, each distinct one once."""
+    """Writes down additions instead of computing them. Its methods take slots and return slots.
+
+    An addition that is asked for twice is written down once.
+
+    Attributes:
+        inputs: The slots of the inputs.
+    """
 
     def __init__(self, num_inputs: int) -> None:
         self.inputs = range(1, num_inputs + 1)
         self._slots: dict[tuple[int, int], int] = {}
 
     def add(self, left: int, right: int) -> int:
+        """Return the slot that holds the sum of two slots."""
         # A slot meets itself only where intervals overlap, in an idempotent semiring.
         if EMPTY in (left, right) or left == right:
             return max(left, right)
         return self._slots.setdefault((min(left, right), max(left, right)), self.inputs.stop + len(self._slots))
 
     def total(self, terms: Sequence[int]) -> int:
-        """The sum of the terms, in a logarithmic number of levels."""
+        """Return the slot that holds the sum of the terms. It takes a logarithmic number of levels."""
         while len(terms) > 1:
-            terms = [*map(self.add, terms[::2], terms[1::2]), *terms[len(terms) // 2 * 2 :]]
+            unpaired = terms[-1:] if len(terms) % 2 else []
+            terms = [*map(self.add, terms[::2], terms[1::2]), *unpaired]
         return terms[0] if terms else EMPTY
 
     def running(self, terms: Sequence[int]) -> list[int]:
-        """The sums of the first 0, 1, ... terms, in two additions per term and a logarithmic number of levels."""
+        """Return the slots of the sums of the first 0, 1, 2, ... terms, up to all of them.
+
+        It takes at most two additions per term, and a logarithmic number of levels.
+        """
         if not terms:
             return [EMPTY]
         even = self.running(list(map(self.add, terms[::2], terms[1::2])))
         return [self.add(even[n // 2], terms[n - 1] if n % 2 else EMPTY) for n in range(len(terms) + 1)]
 
     def finish(self, outputs: Sequence[int]) -> Sums:
-        """Drop the additions that no output reads, and do each of the others as early as possible."""
+        """Return the additions that the ``outputs`` slots need, each on the earliest level possible."""
         needed = set(outputs)
         for operands, slot in reversed(self._slots.items()):
             if slot in needed:
@@ -97,10 +115,10 @@ class SumBuilder:
                 level[slot] = 1 + max(level[left], level[right])
                 by_level[level[slot]].append((left, right, slot))
 
-        renumbered, free, levels = np.arange(len(level)), self.inputs.stop, []
+        renumbered, free, levels = np.arange(len(level), dtype=np.int64), self.inputs.stop, []
         for _, additions in sorted(by_level.items()):
             lefts, rights, slots = np.array(additions, np.int64).T
             levels.append((renumbered[lefts], renumbered[rights]))
-            renumbered[slots] = free + np.arange(len(slots))
+            renumbered[slots] = free + np.arange(len(slots), dtype=np.int64)
             free += len(slots)
         return Sums(levels, renumbered[list(outputs)])

@@ -21,6 +21,7 @@ _TOLERANCE = {torch.float64: 1e-7, torch.float32: 1e-4}
 
 
 def _autograd_marginals(batch: Batch, log_partition: LogPartition | None) -> Tensor:
+    """Return the gradient of log Z by the potentials, from the given function or else from Algorithm 1."""
     with torch.inference_mode(False), torch.enable_grad():
         # Clones, since autograd refuses the tensors of inference mode.
         potentials = batch.potentials.detach().clone().requires_grad_()
@@ -54,13 +55,14 @@ def check_marginals(
             again with a column of zeros for each longer pattern.
         mask: ``[batch, time]``; true keeps a position.
         log_partition: The function ``(potentials, mask) -> [batch]`` to differentiate, such as a layer's
-            ``log_partition``. By default Algorithm 1.
+            ``log_partition``. The default is Algorithm 1.
         weight: ``[patterns]``, added at every position: the layer's ``weight``.
         forbidden: The layer's forbidden patterns.
         tolerance: The largest difference to accept. By default 1e-7 in float64 and 1e-4 otherwise.
 
     Raises:
-        AssertionError: The marginals differ by more. The message names the worst row, position and pattern.
+        AssertionError: The marginals differ by more than the tolerance. The message names the worst row, position and
+            pattern.
         ValueError: A row reads NaN or ``+inf``, so that there is nothing to compare.
     """
     batch = user_batch(patterns, potentials, mask, weight, forbidden)
@@ -74,7 +76,8 @@ def check_marginals(
     if not explicit.numel():
         return largest
 
-    for variant in [batch] if batch.potentials.shape == explicit.shape else [batch, batch.widened()]:
+    variants = [batch] if batch.potentials.shape == explicit.shape else [batch, batch.widened()]
+    for variant in variants:
         gradient = _autograd_marginals(variant, log_partition)
         difference = (gradient - explicit[..., : gradient.shape[2]]).abs()
         # argmax takes a NaN for the largest, and a NaN fails the comparison.

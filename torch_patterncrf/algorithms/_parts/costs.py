@@ -16,31 +16,36 @@ from .plain import PlainBatch, plain_words
 
 
 class Prefixes(NamedTuple):
-    """A trie's index tables as tensors."""
+    """The index tables of a trie. They are arrays when built, and tensors after ``on_device``."""
 
     parent: Tensor
+    """``[prefixes]``: each prefix without its last label."""
     link: Tensor
+    """``[prefixes]``: each prefix's parent in the suffix tree."""
     symbol: Tensor
+    """``[prefixes]``: each prefix's last label."""
     node_of_word: Tensor
+    """``[words]``: the prefix that each whole word is."""
     rounds: list[tuple[Tensor, Tensor]]
+    """The ``(descendants, ancestors)`` that pass values up the suffix tree, round by round, or down it in reverse."""
     by_length: list[tuple[int, int]]
-    """The range of the nodes of each length, from 1 up."""
+    """The start and stop of the nodes of each length, from length 1 up to that of the longest word."""
 
 
 def prefix_tables(trie: Trie) -> Prefixes:
-    """The tables as arrays, for ``on_device``."""
+    """Collect a trie's tables as arrays, which ``on_device`` turns into tensors."""
     by_length = list(pairwise(np.bincount(trie.length).cumsum().tolist()))
     tables: Any = trie.parent, trie.link, trie.symbol, trie.node_of_word
     return Prefixes._make((*tables, tree_rounds(trie.link), by_length))
 
 
 def forward_prefix_tables(structure: Structure) -> Prefixes:
-    """Use through ``on_device``."""
+    """Collect the tables of the trie of the structure's words, read from left to right."""
     return prefix_tables(structure.table(plain_words).trie)
 
 
 def prefixes_of(plain: PlainBatch) -> Prefixes:
-    """The prefixes of a batch's words, on its device."""
+    """Return the cached tables of the trie of a batch's words, as tensors on the batch's device."""
     return on_device(plain.structure, forward_prefix_tables, plain.scores)
 
 
@@ -60,10 +65,15 @@ def suffix_scores(prefixes: Prefixes, scores: Tensor) -> Tensor:
 
 
 def inner_scores(prefixes: Prefixes, phi: Tensor, restart: Tensor | None = None) -> Tensor:
-    """Total score of the words inside each prefix, ``[batch, time, prefixes]``: log f, from log phi.
+    """Total score of the words inside each prefix: log f.
 
     Args:
-        restart: ``[prefixes]``. Leave out the words inside a prefix's longest proper prefix that is marked here.
+        phi: ``[batch, time, prefixes]``: log phi, from :func:`suffix_scores`.
+        restart: Bool ``[prefixes]``. If it is given, each total leaves out the words that lie inside the prefix's
+            longest marked proper prefix.
+
+    Returns:
+        ``[batch, time, prefixes]``, by the step at which the prefix ends.
     """
     total = phi.clone()
     for start, stop in prefixes.by_length[1:]:

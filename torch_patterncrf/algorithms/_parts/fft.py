@@ -1,9 +1,11 @@
 """Algorithm 6's scores psi by fast Fourier transforms, for long patterns.
 
-The part of a word's f that comes from one label is a convolution: of that label's scores along the sequence, with
-the places of the label in the word. As in the paper's theorem, single labels go through the transform, at
-O(n log n) for each word and label, and the longer words inside are added directly. psi is a difference of two
-values of f; here the difference is taken in the kernel, which leaves the places after the word's left neighbour.
+The part of a word's f that comes from one label is a convolution. Its signal is that label's scores along the row, and
+its *kernel* is 1 wherever the word has that label. As in the paper's theorem, single labels go through the transform,
+at O(n log n) for each word and label, and the longer words inside are added directly.
+
+psi(alpha) is f(alpha) - f(alpha_left). That difference is taken in the kernel, which therefore covers only the labels
+of alpha that come after ``alpha_left``.
 """
 
 from __future__ import annotations
@@ -24,20 +26,24 @@ from .trees import subset_tree
 
 
 class Kernels(NamedTuple):
-    """What ends in the part of each member of Pi that psi covers. A *lag* counts steps back from its end."""
+    """The words that count towards psi of each member of Pi: those that end after the member's ``alpha_left``.
+
+    A *lag* counts the steps back from the member's end.
+    """
 
     label: Tensor
-    """``[members, lags]``, or -1 outside that part."""
+    """``[members, lags]``: the member's label at each lag, or -1 where the lag reaches into ``alpha_left`` or beyond.
+    """
     longer: Tensor
     """``[3, occurrences]``: the member, the longer word inside it, and the lag at which that ends."""
 
 
 def kernels(structure: Structure) -> Kernels:
-    """Use through ``on_device``."""
+    """Build the kernels of all members as arrays, which ``on_device`` turns into tensors."""
     trie, tree = structure.table(plain_words).trie, structure.table(exposed_overlaps)
     words = subset_tree(trie, trie.node_of_word[structure.num_labels :])
     word_of_node = {node: word for word, node in enumerate(trie.node_of_word.tolist())}
-    label, longer = np.full((len(tree.nodes), trie.length.max()), -1), []
+    label, longer = np.full((len(tree.nodes), trie.length.max()), -1, np.int64), []
     for member, node in enumerate(tree.nodes[1:].tolist(), 1):
         for lag in range(label.shape[1]):
             label[member, lag], inner = trie.symbol[node], words.nearest[node]
@@ -45,19 +51,19 @@ def kernels(structure: Structure) -> Kernels:
                 longer.append((member, word_of_node[words.nodes[inner]], lag))
                 inner = words.link[inner]
             node = trie.parent[node]
-            if tree.nodes[tree.nearest[node]] == node:
+            if tree.nodes[tree.nearest[node]] == node:  # The node is a member, so it is alpha_left.
                 break
     tables: Any = label, np.array(longer, np.int64).reshape(-1, 3).T
     return Kernels._make(tables)
 
 
 def _transform_size(table: Kernels, steps: int) -> int:
-    """A power of two, long enough that the convolution does not wrap around."""
+    """Return a length for the transforms: a power of two, long enough that the convolution does not wrap around."""
     return 1 << (steps + table.label.shape[1]).bit_length()
 
 
 def fft_extensions(table: Kernels, scores: Tensor, num_labels: int) -> Tensor:
-    """``[batch, time, members]`` values of psi, from ``[batch, time, words]`` scores."""
+    """Return the ``[batch, time, members]`` values of psi, from the ``[batch, time, words]`` scores."""
     (members, lags), steps = table.label.shape, scores.shape[1]
     size = _transform_size(table, steps)
     spectra = torch.fft.rfft(scores[..., :num_labels], size, dim=1)
@@ -72,10 +78,11 @@ def fft_extensions(table: Kernels, scores: Tensor, num_labels: int) -> Tensor:
 
 
 def fft_error(table: Kernels, scores: Tensor, num_labels: int) -> Tensor:
-    """``[batch]``: a bound on the error that the transforms leave in the score of a whole labelling.
+    """Return a ``[batch]`` bound on the error that the transforms leave in the score of a whole labelling.
 
-    A transform spreads the rounding of its largest input over every output: each is off by the machine epsilon, times
-    the number of passes and the norms of signal and kernel. A labelling's kernels hold one entry per step in all.
+    A transform spreads the rounding of its largest input over every output. Each output is off by the machine epsilon,
+    times the number of passes and the norms of signal and kernel. The kernels along one labelling together hold a
+    single 1 for each step.
     """
     steps = scores.shape[1]
     norm = torch.linalg.vector_norm(scores[..., :num_labels], dim=1).amax(1)

@@ -19,18 +19,18 @@ from .trees import SubsetTree, inhabited, subset_tree, subtree_spans
 
 
 class Overlaps(NamedTuple):
-    """I(Gamma), with the empty word as member 0. Members are in order of length."""
+    """The set I(Gamma) and the empty word, as *members* that are numbered in order of length."""
 
     tree: SubsetTree
-    """Over the prefixes."""
+    """The suffix tree of the members, which are nodes of the trie of the words."""
     mirror: Trie
-    """Over the words read backwards, so its nodes are their suffixes."""
+    """The trie of the words read backwards, whose nodes are therefore the words' suffixes."""
     mirror_nodes: Indices
-    """``[members]``: each one's node there."""
+    """``[members]``: the node in ``mirror`` of each member read backwards."""
 
 
 def _prefixes(parent: list[int], node: int) -> list[int]:
-    """The prefixes of a node, indexed by their length."""
+    """Return the nodes of all prefixes of a node's word, indexed by their length."""
     path = [node]
     while path[-1] != ROOT:
         path.append(parent[path[-1]])
@@ -38,7 +38,7 @@ def _prefixes(parent: list[int], node: int) -> list[int]:
 
 
 def overlaps(structure: Structure) -> Overlaps:
-    """Use through ``structure.table``."""
+    """Find I(Gamma), as the suffixes of each word that are nodes of the trie. ``structure.table`` caches the result."""
     words, trie, _ = structure.table(plain_words)
     mirror = Trie([word[::-1] for word in words])
     link, length, mirror_parent = trie.link.tolist(), trie.length.tolist(), mirror.parent.tolist()
@@ -52,9 +52,10 @@ def overlaps(structure: Structure) -> Overlaps:
 
 
 def enclosures(trie: Trie, tree: SubsetTree) -> Iterator[tuple[int, int, int]]:
-    """The members alpha and beta with beta in Phi(alpha), and how many steps after alpha it ends; by beta.
+    """Yield each pair of members with beta in Phi(alpha) as ``(alpha, beta, later)``, in the order of beta.
 
-    That is, beta reaches past alpha on both sides, and no other member inside beta does. Each beta takes O(|beta|).
+    Beta is in Phi(alpha) if it reaches past alpha on both sides, and no other member inside beta does. It ends
+    ``later`` steps after alpha. The pairs of each beta take O(|beta|) to find.
     """
     parent, link, nearest = trie.parent.tolist(), tree.link.tolist(), tree.nearest.tolist()
     length = trie.length[tree.nodes].tolist()
@@ -72,9 +73,16 @@ def enclosures(trie: Trie, tree: SubsetTree) -> Iterator[tuple[int, int, int]]:
 
 
 class _Contexts:
-    """What may stand before a word in a long labelling. Contexts with the same longest prefix are alike.
+    """Sets of *contexts*: what may stand before a word, far from the start of a labelling.
 
-    So the contexts of a word are the nodes of its subtree, which a set holds as bits in depth-first order.
+    Two contexts act alike if the same prefix is the longest that ends the context followed by the word. So the contexts
+    of a word are the nodes of its subtree in the suffix tree. A set of them is an integer with one bit for each of
+    those nodes, in depth-first order. On the trie of the reversed words, the contexts are what may follow a word.
+
+    Attributes:
+        start: Each node's depth-first number.
+        stop: One more than the last number in each node's subtree.
+        node_at: The node that has each number.
     """
 
     def __init__(self, trie: Trie) -> None:
@@ -83,24 +91,26 @@ class _Contexts:
         words = subset_tree(trie, trie.node_of_word)
         self._length = trie.length
         longest_word = trie.length[words.nodes[words.nearest]]
+        # By depth-first number: the length of the longest word that ends the node, or -1 if the context cannot occur.
         self._covered = np.where(inhabited(trie)[-1], longest_word, -1)[self.node_at]
 
     def ending_a_word(self, node: int) -> int:
-        """The contexts that can occur, and in which a word of Gamma ends with the node's word."""
+        """Return a node's contexts that can occur, and in which a word of Gamma ends with the node's word."""
         flags = self._covered[self.start[node] : self.stop[node]] >= self._length[node]
         return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")
 
     def ending_with(self, node: int, longer: int) -> int:
-        """The contexts of a node's word that make it the end of the word of ``longer``."""
+        """Return the set of a node's contexts in which its word is the end of the word of the node ``longer``."""
         size: int = self.stop[longer] - self.start[longer]
         return ((1 << size) - 1) << int(self.start[longer] - self.start[node])
 
 
 def exposed_overlaps(structure: Structure) -> SubsetTree:
-    """I-infinity and the empty word, as a tree over the prefixes.
+    """Find I-infinity, and return the suffix tree of its words and the empty word.
 
-    A member of I(Gamma) stays if it has a left and a right context in which one word ends with it, one begins with
-    it, and none reaches past it on both sides. Each word around it rules out a rectangle of such pairs of contexts.
+    A member of I(Gamma) is in I-infinity if it has a left and a right context in which one word ends with it, one
+    begins with it, and none reaches past it on both sides. Each word that can reach past it rules out the pairs of
+    some left contexts with some right contexts.
     """
     trie = structure.table(plain_words).trie
     tree, mirror, mirror_nodes = structure.table(overlaps)
@@ -119,13 +129,16 @@ def exposed_overlaps(structure: Structure) -> SubsetTree:
                 member = link[member]
 
     def exposed(member: int) -> bool:
+        """Whether some pair of contexts is left for the member, which is then in I-infinity."""
         node, mirror_node = int(tree.nodes[member]), int(mirror_nodes[member])
-        lefts, rights_left = left.ending_a_word(node), {suffix[node]: right.ending_a_word(mirror_node)}
-        for place, context in enumerate(left.node_at[left.start[node] : left.stop[node]].tolist()):
+        lefts = left.ending_a_word(node)
+        # For each left context, the right contexts that are not ruled out. It starts from those of its parent.
+        rights_left = {suffix[node]: right.ending_a_word(mirror_node)}
+        for bit, context in enumerate(left.node_at[left.start[node] : left.stop[node]].tolist()):
             rights = rights_left[suffix[context]]
             for completion in around[member].get(context, ()):
                 rights &= ~right.ending_with(mirror_node, completion)
-            if rights and lefts >> place & 1:
+            if rights and lefts >> bit & 1:
                 return True
             rights_left[context] = rights
         return False

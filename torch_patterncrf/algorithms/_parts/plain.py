@@ -23,16 +23,18 @@ from ..._runtime.derived import on_device
 
 
 class PlainWords(NamedTuple):
-    """The paper's Gamma, which includes every single label, with its prefixes."""
+    """The paper's Gamma: the distinct words that the patterns, forbidden ones included, spell without anchors."""
 
     words: list[Word]
+    """The words, of which the single labels come first."""
     trie: Trie
+    """The prefixes of the words."""
     word_of_pattern: Any
     """The index in ``words`` of each pattern, and then of each forbidden pattern."""
 
 
 def plain_words(structure: Structure) -> PlainWords:
-    """Use through ``structure.table``."""
+    """Strip the anchors from a structure's patterns, and collect the words. ``structure.table`` caches the result."""
     index: dict[Word, int] = {}
     stripped = (tuple(symbol for symbol in word if symbol >= 0) for word in structure.words + structure.forbidden_words)
     word_of_pattern = np.array([index.setdefault(word, len(index)) for word in stripped], np.int64)
@@ -40,7 +42,7 @@ def plain_words(structure: Structure) -> PlainWords:
 
 
 class PlainBatch(NamedTuple):
-    """What the algorithms work on."""
+    """A batch as the algorithms take it: a score for each word of Gamma at each step."""
 
     structure: Structure
     packing: Packing
@@ -54,30 +56,36 @@ class PlainBatch(NamedTuple):
         return self.structure.table(plain_words)
 
     def rows(self, rows: Tensor) -> PlainBatch:
-        """The batch of the given row indices."""
+        """Return the batch of the rows with the given indices."""
         lengths, kept, position = self.packing
         packing = Packing(lengths[rows], kept[rows], None if position is None else position[rows])
         return PlainBatch(self.structure, packing, self.scores[rows], self.broken[rows])
 
 
 def _merging(structure: Structure) -> Any:
+    """Return the word of each pattern, forbidden ones last, and the ``Fit`` that says where each can end."""
     return structure.table(plain_words).word_of_pattern, word_fit(structure.words + structure.forbidden_words)
 
 
 class PatternScores(NamedTuple):
-    """A batch by step, before the patterns that differ only in their anchors are merged."""
+    """A batch ordered by step, before the patterns that differ only in their anchors are merged into one word."""
 
     packing: Packing
     scores: Tensor
-    """``[batch, time, patterns]``, followed by the forbidden ones; 0 where not read."""
+    """``[batch, time, patterns + forbidden]``: potential plus weight, or ``-inf`` if forbidden; 0 where not read."""
     read: Tensor
-    """Of the same shape: whether the pattern can end at that step."""
+    """``[batch, time, patterns + forbidden]``: whether the pattern can end at that step."""
     word_of_pattern: Tensor
+    """``[patterns + forbidden]``: the word of Gamma that each pattern spells."""
     broken: Tensor
+    """``[batch]``: whether the row reads NaN or ``+inf``. Those scores are 0 here."""
 
 
 def pattern_scores(batch: Batch) -> PatternScores:
-    """Differentiable. The scores are float64 wherever the device has it, as subtraction needs the digits."""
+    """Return the differentiable score of every pattern, forbidden ones included, at every step.
+
+    The scores are float64 wherever the device has that dtype, because subtraction needs the digits.
+    """
     structure = batch.structure
     packed = pack(batch)
     word_of_pattern, fit = on_device(structure, _merging, batch.potentials)
@@ -97,23 +105,29 @@ def merge_anchors(structure: Structure, patterns: PatternScores) -> PlainBatch:
 
 
 def plain_batch(batch: Batch) -> PlainBatch:
-    """The batch in the paper's terms. Differentiable."""
+    """Turn a checked batch into the scores of plain words by step. They are differentiable."""
     return merge_anchors(batch.structure, pattern_scores(batch))
 
 
 def spread_over(per_row: Tensor, values: Tensor) -> Tensor:
-    """``per_row`` with dimensions added at the back, so that it broadcasts against ``values``."""
+    """Return ``per_row`` with dimensions added at the back, so that it broadcasts against ``values``."""
     return per_row.reshape(*per_row.shape, *[1] * (values.dim() - per_row.dim()))
 
 
 def nan_where_broken(values: Tensor, broken: Tensor) -> Tensor:
-    """A product, so that the gradient of a broken row is NaN too and a gradient scaler skips the step."""
+    """Return the ``[batch, ...]`` values with NaN in the rows where the ``[batch]`` tensor ``broken`` is true.
+
+    It multiplies by NaN, so the gradient of such a row is NaN too, and a gradient scaler skips the update.
+    """
     return values * spread_over(values.new_ones(broken.shape).masked_fill(broken, math.nan), values)
 
 
 @lru_cache(maxsize=8)
 def _kept_alive(structure: Structure) -> Structure:
-    """A function has no layer to hold its tables between calls."""
+    """Return the structure, and keep it and its tables alive until eight others have been used since.
+
+    A layer holds its own structure, but a plain function would otherwise build the tables again at every call.
+    """
     return structure
 
 
@@ -124,7 +138,7 @@ def user_batch(
     weight: Tensor | None = None,
     forbidden: Iterable[PatternLike] = (),
 ) -> Batch:
-    """Validate the arguments of a public function."""
+    """Check the arguments of one of the public functions, and return them as a batch."""
     structure = structure_of(patterns, forbidden)
     structure.refuse_rules("this algorithm")
     return make_batch(_kept_alive(structure), potentials, weight, mask)

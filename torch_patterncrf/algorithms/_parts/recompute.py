@@ -1,4 +1,4 @@
-"""The way out for rows that subtraction or division spoils in Algorithms 1 to 3.
+"""Computes again, without subtracting, the rows that subtraction or division spoils in Algorithms 1 to 3.
 
 Algorithm 5 with every prefix in Pi gives exactly the messages M of Algorithm 1, and only adds and multiplies.
 """
@@ -26,7 +26,7 @@ from .trees import subset_tree
 
 
 def rows_to_recompute(source: str, spoiled: Tensor) -> Tensor:
-    """The indices of the spoiled rows, which are also reported to the diagnostics."""
+    """Return the indices of the rows where the ``[batch]`` tensor is true, and report them to the diagnostics."""
     rows = spoiled.nonzero()[:, 0]
     if len(rows):
         report(source, rows.tolist())
@@ -34,19 +34,25 @@ def rows_to_recompute(source: str, spoiled: Tensor) -> Tensor:
 
 
 def _step_over_prefixes(structure: Structure) -> Step:
+    """Build the tables of one step of Algorithm 5 with a message for every prefix, as Algorithm 1 has."""
     trie = structure.table(plain_words).trie
     return build_sparse_step(trie, subset_tree(trie, slice(None)), idempotent=False)
 
 
 class StableMessages(NamedTuple):
+    """What Algorithm 1 would give if it were exact."""
+
     log_z: Tensor
-    """``[batch]``."""
+    """``[batch]``: log Z of each row."""
     longest: list[Tensor]
-    """M after 0 to T steps, each ``[batch, prefixes]`` and less a constant per row. It stays as a row ends."""
+    """log M after 0 to T steps, each ``[batch, prefixes]`` and less a constant per row.
+
+    Past its end, a row keeps its last messages.
+    """
 
 
 def stable_messages(plain: PlainBatch) -> StableMessages:
-    """Differentiable."""
+    """Compute log Z and the messages M of Algorithm 1 by Algorithm 5. Both are differentiable."""
     step = on_device(plain.structure, _step_over_prefixes, plain.scores)
     phi = suffix_scores(prefixes_of(plain), plain.scores).permute(1, 2, 0)
     zero = phi.new_full((), -math.inf)
@@ -62,7 +68,15 @@ def stable_messages(plain: PlainBatch) -> StableMessages:
 
 
 def _share_out(sums: Sums, slots: Tensor, probability: Tensor) -> Tensor:
-    """Divide each output's probability among the inputs, in proportion to what they add to it."""
+    """Pass a flow back through the additions, dividing it at each one in proportion to the two terms.
+
+    Args:
+        slots: ``[slots, batch]``: the logarithm of each slot's value.
+        probability: ``[outputs, batch]``: the flow through each output.
+
+    Returns:
+        The ``[inputs, batch]`` flow through each input.
+    """
     shares = torch.zeros_like(slots).index_add_(0, sums.outputs, probability)
     stop = len(slots)
     for left, right in reversed(sums.levels):
@@ -73,7 +87,11 @@ def _share_out(sums: Sums, slots: Tensor, probability: Tensor) -> Tensor:
 
 
 def stable_marginals(plain: PlainBatch) -> Tensor:
-    """``[batch, time, words]``, without autograd: the probabilities that Algorithm 2 would sample from, summed."""
+    """Return the ``[batch, time, words]`` marginals by step, without subtraction and without autograd.
+
+    It goes back through the steps as Algorithm 2 does, but carries the probability of every prefix instead of drawing
+    one. A word's marginal is the total probability of the prefixes that end with it.
+    """
     step, prefixes = on_device(plain.structure, _step_over_prefixes, plain.scores), prefixes_of(plain)
     phi = suffix_scores(prefixes, plain.scores).permute(1, 2, 0)
     zero = phi.new_full((), -math.inf)

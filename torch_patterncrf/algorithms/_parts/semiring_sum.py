@@ -1,4 +1,4 @@
-"""Running Algorithm 4 or 5 along a batch."""
+"""The public function that runs Algorithm 4 or 5 over a batch, in a semiring that the caller chooses."""
 
 from __future__ import annotations
 
@@ -17,22 +17,25 @@ from ..._runtime.derived import on_device
 from ...semirings import LOG, Semiring
 from .._dense import dense_step
 from .._sparse import idempotent_sparse_step, sparse_step
-from .additions import Sums, evaluate, sums_by_group
+from .additions import Sums, evaluate, sums_by_output
 from .costs import forward_prefix_tables
 from .plain import nan_where_broken, pattern_scores, plain_words, spread_over, user_batch
 from .semiring_step import advance
 from .trees import proper_prefixes
 
 
-def _groupings(structure: Structure) -> tuple[Sums, Sums]:
-    """The patterns by the prefix that they spell, and the messages all together."""
+def _outer_sums(structure: Structure) -> tuple[Sums, Sums]:
+    """Build the two lists of operations that run outside the loop over the steps.
+
+    The first combines the patterns that spell the same prefix, and the second combines all the last messages.
+    """
     _, trie, word_of_pattern = structure.table(plain_words)
     together = np.zeros_like(proper_prefixes(trie).nodes)
-    return sums_by_group(trie.node_of_word[word_of_pattern], len(trie)), sums_by_group(together, 1)
+    return sums_by_output(trie.node_of_word[word_of_pattern], len(trie)), sums_by_output(together, 1)
 
 
 def _elements(semiring: Semiring, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The elements for the scores, and zero and one as tensors like them."""
+    """Return the semiring's elements for the scores, and its zero and one in the same dtype and on the same device."""
     costs = semiring.from_scores(scores)
     zero, one = (
         torch.as_tensor(unit, dtype=costs.dtype, device=costs.device) for unit in (semiring.zero, semiring.one)
@@ -53,7 +56,9 @@ def semiring_sum(
     semiring: Semiring = LOG,
     method: Literal["dense", "sparse"] = "sparse",
 ) -> Tensor:
-    """The sum over all labellings of the product over their patterns, in a commutative semiring. Differentiable.
+    """The sum over all labellings of the product over their patterns, in a commutative semiring.
+
+    It is differentiable as far as the semiring's own operations are.
 
     Args:
         potentials: ``[batch, time, patterns]`` or ``[batch, time, labels]``.
@@ -74,11 +79,16 @@ def semiring_sum(
         )
     batch = user_batch(patterns, potentials, mask)
     structure, scored = batch.structure, pattern_scores(batch)
-    build = dense_step if method == "dense" else idempotent_sparse_step if semiring.idempotent else sparse_step
+    if method == "dense":
+        build = dense_step
+    elif semiring.idempotent:
+        build = idempotent_sparse_step
+    else:
+        build = sparse_step
     step = on_device(structure, build, potentials)
-    by_prefix, together = on_device(structure, _groupings, potentials)
+    by_prefix, together = on_device(structure, _outer_sums, potentials)
 
-    # Lemma 1. From here on tensors are [index, time, batch, *element] or [index, batch, *element].
+    # First phi, by Lemma 1. From here on tensors are [index, time, batch, *element] or [index, batch, *element].
     costs, zero, one = _elements(semiring, scored.scores.permute(2, 1, 0))
     costs = costs.where(spread_over(scored.read.permute(2, 1, 0), costs), one)
     phi = evaluate(by_prefix, semiring.multiply, one, costs)
