@@ -1,6 +1,7 @@
-"""A token classifier for Hugging Face transformers: any encoder, and the layer over words. Needs the extra [hf].
+"""A token classifier for Hugging Face transformers: any encoder, followed by a CRF layer over the words.
 
-Importing this makes ``AutoModelForTokenClassification`` and ``pipeline`` know the classifier.
+It needs the extra [hf]. Importing this module registers the classifier with ``AutoModelForTokenClassification`` and
+``pipeline``. Throughout, a *piece* is one of the tokenizer's tokens, and a word is read at its first piece.
 """
 
 import importlib.util

@@ -1,4 +1,4 @@
-"""The classifier's ``config.json``."""
+"""The classifier's configuration, which is saved as ``config.json``."""
 
 from __future__ import annotations
 
@@ -13,13 +13,14 @@ FORMAT = 1
 
 
 class PatternCRFConfig(PreTrainedConfig):
-    """All that defines a :class:`PatternCRFForTokenClassification` but its weights.
+    """Everything that defines a :class:`PatternCRFForTokenClassification`, apart from its weights.
 
     Args:
         encoder_config: The encoder's own configuration.
-        crf: What ``PatternCRF.to_dict()`` gave. By default, the layer that the names in ``id2label`` call for.
+        crf: The layer, as ``PatternCRF.to_dict()`` gives it. The default is a linear chain over the labels in
+            ``id2label``, which obeys their tagging scheme if their names show one.
         classifier_dropout: The dropout between the encoder and the head.
-        format_version: That of the stored form.
+        format_version: The version of the saved format. Any other than the current one is refused.
     """
 
     model_type = "patterncrf"
@@ -57,7 +58,7 @@ class PatternCRFConfig(PreTrainedConfig):
         super().__init__(**options)
 
     def get_text_config(self, *args: Any, **options: Any) -> PreTrainedConfig:
-        """The encoder's, where transformers looks for the size of the vocabulary."""
+        """Return the encoder's text configuration, where transformers looks for the size of the vocabulary."""
         return self.encoder_config.get_text_config(*args, **options)
 
 

@@ -1,4 +1,4 @@
-"""From an encoder's states to the loss and the labels."""
+"""The classifier's head, which turns the encoder's hidden states into potentials, and the output that it leads to."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from .. import PatternCRF
 from ._words import OFF
 
 _LEAD = 1e-3
-"""The least by which a decoded label leads in the logits: well above float32's rounding at the smallest of them."""
+"""The least by which the decoded label's logit exceeds the others. It is well above float32's rounding of any logit."""
 
 
 @dataclass
@@ -21,8 +21,9 @@ class Output(ModelOutput):
 
     Attributes:
         loss: The negative log-likelihood per word.
-        logits: ``[batch, pieces, labels]``, without gradient: the log marginals, but no label is above the decoded
-            one. So ``argmax`` gives ``tags``.
+        logits: ``[batch, pieces, labels]``, without gradient: the log-marginals, with every other label lowered to just
+            below the decoded one if it is not there already. So ``argmax`` gives ``tags``. They are 0 where no word
+            starts.
         tags: ``[batch, pieces]``: the most probable labelling; -100 where no word starts.
         potentials: ``[batch, pieces, labels]``: the layer's input.
     """
@@ -38,7 +39,7 @@ class Output(ModelOutput):
 class Head(nn.Module):
     """The projection and the layer, as one module so that PEFT trains and saves both as the ``classifier``.
 
-    The projection is no ``nn.Linear``, which LoRA and quantisation would take for a part of the encoder.
+    The projection is not an ``nn.Linear``, which LoRA and quantisation would take for a part of the encoder.
     """
 
     def __init__(self, width: int, crf: PatternCRF, dtype: torch.dtype) -> None:
@@ -56,13 +57,17 @@ class Head(nn.Module):
         nn.init.zeros_(self.bias)
 
     def forward(self, hidden: Tensor) -> Tensor:
-        """``[batch, pieces, labels]`` potentials for ``[batch, pieces, width]`` states."""
+        """Project ``[batch, pieces, width]`` hidden states to ``[batch, pieces, labels]`` potentials."""
         return nn.functional.linear(hidden.to(self.weight), self.weight, self.bias)
 
 
 @torch.no_grad()
 def decode(crf: PatternCRF, potentials: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The ``tags`` and ``logits`` of :class:`Output`."""
+    """Return the best ``[batch, pieces]`` labels, and ``[batch, pieces, labels]`` logits whose ``argmax`` they are.
+
+    The logits are the log-marginals, capped just below that of the best label. Where the mask is false, the label is
+    -100 and the logits are 0.
+    """
     tags, marginals = crf.decode(potentials, mask), crf.marginals(potentials, mask)
     logits = marginals.clamp(torch.finfo(marginals.dtype).tiny, 1.0).log()
     chosen = tags.clamp(min=0)[..., None]

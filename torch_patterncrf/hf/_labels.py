@@ -1,4 +1,4 @@
-"""What label names such as ``B-PER`` say: the scheme that they follow, and the spans that they mark."""
+"""Reads label names such as ``B-PER``: the tagging scheme that they follow, and the spans that they mark."""
 
 from __future__ import annotations
 
@@ -8,23 +8,28 @@ from typing import Any
 
 from .. import PatternCRF, PatternSet, constraints
 
-# The prefixes that a scheme must show, and the one inside a span, which a small label set may lack.
+# For each scheme: the prefixes that the labels must show, and the prefix for the inside of a span, which a small set
+# of labels may lack.
 _SCHEMES = {"BIO": ("B", "I"), "BIOES": ("BES", "I"), "BILOU": ("BLU", "I"), "BMES": ("BES", "M")}
 _OPENING, _CLOSING = ("B", "S", "U"), ("E", "L", "S", "U")
 
 
 def label_names(crf: PatternCRF) -> list[str]:
+    """Return the layer's labels as strings."""
     return [str(label) for label in crf.patterns.labels]
 
 
 def label_maps(crf: PatternCRF) -> dict[str, Any]:
-    """The layer's labels as a configuration has them."""
+    """Return ``id2label`` and ``label2id`` for the layer's labels, as keywords for a configuration."""
     names = dict(enumerate(label_names(crf)))
     return {"id2label": names, "label2id": {name: index for index, name in names.items()}}
 
 
 def label_parts(labels: Sequence[str]) -> list[tuple[str, str]]:
-    """Each label's prefix and type. A label outside any scheme has no prefix, and is its own type."""
+    """Split each label into its prefix and its type, such as ``("B", "PER")``.
+
+    A label outside any scheme has the empty prefix, and is its own type.
+    """
     # Bare letters are more often classes (E for strand, S for bend) than prefixes, unless they spell a scheme out.
     if any(set(labels) - {"O"} == {*shown, inside} for shown, inside in _SCHEMES.values()):
         return [("", label) if label == "O" else (label, "") for label in labels]
@@ -32,25 +37,33 @@ def label_parts(labels: Sequence[str]) -> list[tuple[str, str]]:
 
 
 def default_layer(labels: Sequence[str]) -> PatternCRF:
-    """A linear chain that forbids what the labels' scheme rules out, if their names show one."""
+    """Return a linear chain over the labels. If their names show a tagging scheme, it forbids what that rules out."""
     patterns = PatternSet.linear_chain(labels)
     parts = dict(zip(labels, label_parts(list(map(str, labels))), strict=True))
     inside = {label: part for label, part in parts.items() if part[0]}
     prefixes = {prefix for prefix, _ in inside.values()}
     scheme = next((name for name, (shown, mid) in _SCHEMES.items() if prefixes - {mid} == set(shown)), None)
-    # An I-PER without a B-PER could never occur, so such labels are IOB1 or follow no scheme.
-    if scheme is None or any(p not in _OPENING and ("B", kind) not in inside.values() for p, kind in inside.values()):
+    # Under the scheme, an I-PER without a B-PER could never occur. Such labels are IOB1, or follow no scheme.
+    unopened = any(prefix not in _OPENING and ("B", kind) not in inside.values() for prefix, kind in inside.values())
+    if scheme is None or unopened:
         return PatternCRF(patterns)
     outside = [label for label in labels if label not in inside]
     return PatternCRF(patterns, forbidden=constraints.tagging_scheme(labels, scheme, outside=outside))
 
 
 def spans(parts: Sequence[tuple[str, str]]) -> list[tuple[int, int, str]]:
-    """Start, stop and type of each span, as conlleval reads them. A run of a label without a prefix is one span."""
+    """Return the start, stop and type of each span in a labelling, as the conlleval script reads them.
+
+    Args:
+        parts: The prefix and the type of each word's label. Consecutive words that have the same label without a
+            prefix, such as ``O``, form one span.
+    """
     found: list[tuple[int, int, str]] = []
     open_span = None
     for position, (prefix, kind) in enumerate(parts):
-        continues = prefix not in _OPENING and open_span == (bool(prefix), kind)
-        found.append((found.pop()[0] if continues else position, position + 1, kind))
+        start = position
+        if prefix not in _OPENING and open_span == (bool(prefix), kind):
+            start, _, _ = found.pop()
+        found.append((start, position + 1, kind))
         open_span = None if prefix in _CLOSING else (bool(prefix), kind)
     return found

@@ -1,4 +1,4 @@
-"""The token classifier."""
+"""The token classifier: how it is built, loaded and given another layer, and its forward pass."""
 
 from __future__ import annotations
 
@@ -20,10 +20,13 @@ from ._labels import default_layer, label_maps, label_names
 from ._words import OFF
 
 _WITH_OWN_ENCODER = ("t5", "mt5", "umt5")
+"""The encoder-decoder models whose encoder transformers can load alone."""
 _HUB_OPTIONS = ("cache_dir", "force_download", "local_files_only", "revision", "subfolder", "token")
+"""The options of ``from_pretrained`` that say where the files are, and so also apply to the configuration."""
 
 
 def _encoder_class(config: PreTrainedConfig) -> Any:
+    """Return the auto class that builds the bare encoder for a configuration."""
     if config.model_type in _WITH_OWN_ENCODER:
         return AutoModelForTextEncoding
     if config.is_encoder_decoder:
@@ -32,13 +35,17 @@ def _encoder_class(config: PreTrainedConfig) -> Any:
 
 
 def _without_pooler(encoder: Any) -> Any:
-    # It would get no gradient, and DDP would wait for one.
+    """Remove the encoder's pooler, if it can run without one, and return the encoder.
+
+    The pooler would get no gradient, and ``DistributedDataParallel`` would wait for one.
+    """
     if "add_pooling_layer" in inspect.signature(type(encoder).__init__).parameters:
         encoder.pooler = None
     return encoder
 
 
 def _as_layer(crf: PatternCRF | Sequence[str]) -> PatternCRF:
+    """Return a given layer as it is, or the default linear chain for a list of label names."""
     if isinstance(crf, PatternCRF):
         return crf
     if isinstance(crf, str) or not isinstance(crf, Sequence) or not all(isinstance(name, str) for name in crf):
@@ -47,6 +54,7 @@ def _as_layer(crf: PatternCRF | Sequence[str]) -> PatternCRF:
 
 
 def _configured_names(config: Any) -> list[str]:
+    """Return the label names in a configuration's ``id2label``, in the order of their indices."""
     return [str(config.id2label[index]) for index in sorted(config.id2label, key=int)]
 
 
@@ -56,7 +64,7 @@ class PatternCRFForTokenClassification(PreTrainedModel):
     config_class = PatternCRFConfig
     base_model_prefix = "encoder"
     accepts_loss_kwargs = True
-    # The encoder refuses what it cannot do.
+    # These are all claimed here, because the encoder itself refuses those that it does not support.
     supports_gradient_checkpointing = _supports_sdpa = _supports_flash_attn = _supports_flex_attn = True
     _no_split_modules = ["Head"]  # noqa: RUF012
 
@@ -85,20 +93,20 @@ class PatternCRFForTokenClassification(PreTrainedModel):
         dropout: float = 0.1,
         **options: Any,
     ) -> PatternCRFForTokenClassification:
-        """A new classifier on a pretrained encoder.
+        """Build a new classifier on a pretrained encoder.
 
         Args:
             encoder: A model's name or folder, or a model. Any head that it has is left out.
-            crf: The layer, which keeps its weights. Or label names, for a linear chain that obeys their scheme.
-            options: For the encoder's ``from_pretrained``.
+            crf: The layer, which keeps its weights; or label names, for a linear chain that obeys their scheme.
+            dropout: The dropout between the encoder and the head.
+            options: Keywords for the encoder's ``from_pretrained``.
         """
         layer = _as_layer(crf)
         loaded: Any = encoder
         if not isinstance(encoder, PreTrainedModel):
             found = AutoConfig.from_pretrained(encoder, **{key: options[key] for key in _HUB_OPTIONS if key in options})
-            loaded = (cls if isinstance(found, PatternCRFConfig) else _encoder_class(found)).from_pretrained(
-                encoder, **options
-            )
+            loader = cls if isinstance(found, PatternCRFConfig) else _encoder_class(found)
+            loaded = loader.from_pretrained(encoder, **options)
         elif options:
             raise TypeError(f"{', '.join(options)} would be for loading the encoder, and this one is loaded already")
         loaded = loaded.base_model
@@ -114,10 +122,15 @@ class PatternCRFForTokenClassification(PreTrainedModel):
 
     @classmethod
     def from_pretrained(cls, *args: Any, **options: Any) -> Any:
-        """A saved classifier. Another ``id2label`` with ``ignore_mismatched_sizes=True`` acts as :meth:`set_crf`."""
+        """Load a saved classifier.
+
+        To change its labels, pass another ``id2label`` and ``ignore_mismatched_sizes=True``. The new names then go to
+        :meth:`set_crf`, so a linear chain replaces the saved patterns and rules.
+        """
         result = super().from_pretrained(*args, **options)
         model: Any = result[0] if isinstance(result, tuple) else result
-        if (asked := _configured_names(model.config)) != (saved := label_names(model.crf)):
+        asked, saved = _configured_names(model.config), label_names(model.crf)
+        if asked != saved:
             if not options.get("ignore_mismatched_sizes"):
                 raise ValueError(
                     f"the classifier was trained with the labels {saved}, and id2label has {asked}; "
@@ -131,7 +144,7 @@ class PatternCRFForTokenClassification(PreTrainedModel):
 
     @property
     def crf(self) -> PatternCRF:
-        """The layer; under PEFT, that of the active adapter."""
+        """The CRF layer. Under PEFT, it is the active adapter's copy."""
         return self.classifier.chain
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -140,9 +153,10 @@ class PatternCRFForTokenClassification(PreTrainedModel):
         super().__setattr__(name, value)
 
     def set_crf(self, crf: PatternCRF | Sequence[str]) -> None:
-        """Take another layer, or label names as in :meth:`from_encoder`.
+        """Replace the layer by another one, or by the default linear chain for a list of label names.
 
-        The projection keeps each label that it knows, and a chain made from names the old weights of its patterns.
+        The projection keeps its weights for each label that it already knows. A chain that is made from names also
+        keeps the weight of each pattern that the old layer had.
         """
         old, layer = self.classifier, _as_layer(crf)
         if not isinstance(old, Head):
@@ -158,6 +172,7 @@ class PatternCRFForTokenClassification(PreTrainedModel):
         self._install(new)
 
     def _install(self, head: Head) -> None:
+        """Make ``head`` the classifier's head, and record its layer and labels in the configuration."""
         self.classifier = head.to(self.encoder.device).train(self.training)
         self.config.update({"crf": head.chain.to_dict(), **label_maps(head.chain)})
 
@@ -174,12 +189,13 @@ class PatternCRFForTokenClassification(PreTrainedModel):
         return_dict: bool | None = None,
         **inputs: Any,
     ) -> Output | tuple[Any, ...]:
-        """The loss if there are labels, and the decoded labels unless this is a training step.
+        """Compute the loss if there are labels, and decode unless there are labels and the model is in training mode.
 
         Args:
             labels: ``[batch, pieces]``: each word's label at its first piece, and -100 elsewhere.
-            word_mask: ``[batch, pieces]``, true at each word's first piece. By default, where there is a label.
-            num_items_in_batch: The words in all batches of this optimiser step, which ``Trainer`` counts.
+            word_mask: ``[batch, pieces]``, true at each word's first piece. The default is wherever ``labels`` is
+                not -100.
+            num_items_in_batch: The number of words in all batches of this optimiser step, which ``Trainer`` counts.
             inputs: Further arguments of the encoder.
         """
         if word_mask is None and labels is None:
@@ -206,7 +222,9 @@ class PatternCRFForTokenClassification(PreTrainedModel):
         if labels is None or not self.training:
             tags, logits = decode(self.crf, potentials, mask)
         output = Output(loss, logits, tags, potentials, encoded.get("hidden_states"), encoded.get("attentions"))
-        return output if (self.config.return_dict if return_dict is None else return_dict) else output.to_tuple()
+        if return_dict is None:
+            return_dict = self.config.return_dict
+        return output if return_dict else output.to_tuple()
 
 
 transformers.AutoModelForTokenClassification.register(PatternCRFConfig, PatternCRFForTokenClassification, exist_ok=True)

@@ -22,14 +22,15 @@ from ._labels import label_names, label_parts, spans
 from ._words import check_tokenizer, cut_windows, readable, window_size
 
 _TASK = "token-classification"
-# Not the tokenizer's own words: to SentencePiece "Paris," is one, and tagged corpora have two.
+# Splits a text into words. The tokenizer's own split would not do: SentencePiece takes "Paris," for one word, where
+# tagged corpora have two.
 _WORDS = pre_tokenizers.Sequence(
     [pre_tokenizers.BertPreTokenizer(), pre_tokenizers.Split(Regex(r"[\p{Han}\p{Hiragana}\p{Katakana}]"), "isolated")]
 )
 
 
 def _split(sentence: Any, is_split_into_words: bool, delimiter: str) -> tuple[str, list[tuple[int, int]]]:
-    """The text, and where each word starts and ends in it."""
+    """Return the text of a string or of a list of words, and the characters at which each word starts and stops."""
     if isinstance(sentence, str) and not is_split_into_words:
         return sentence, [bounds for _, bounds in _WORDS.pre_tokenize_str(sentence)]
     if not (isinstance(sentence, list) and is_split_into_words):
@@ -39,7 +40,10 @@ def _split(sentence: Any, is_split_into_words: bool, delimiter: str) -> tuple[st
 
 
 class WordPipeline(TokenClassificationPipeline):
-    """Takes the stock pipeline's arguments, and gives its results with words in place of pieces."""
+    """A pipeline that takes the stock pipeline's arguments, and gives results in its form for words instead of pieces.
+
+    For any model but the classifier, constructing it gives the pipeline that served the task before.
+    """
 
     model: Any
     tokenizer: Any
@@ -55,20 +59,27 @@ class WordPipeline(TokenClassificationPipeline):
         check_tokenizer(self.tokenizer)
 
     def check_model_type(self, supported_models: Any) -> None:
-        """``__new__`` has done so, in a way that sees through PEFT's wrappers."""
+        """Check nothing: ``__new__`` has checked the model's configuration, which also works under PEFT's wrappers."""
 
     def _sanitize_parameters(self, *args: Any, stride: int | None = None, **options: Any) -> Any:
+        """Sort the options as the stock pipeline does, but hand ``stride`` straight to :meth:`preprocess`."""
         before, during, after = super()._sanitize_parameters(*args, **options)
-        return before if stride is None else before | {"stride": stride}, during, after
+        if stride is not None:
+            before = before | {"stride": stride}
+        return before, during, after
 
     def preprocess(self, sentence: Any, **options: Any) -> Any:  # type: ignore[override]
-        """One item for each window. ``reads`` has the number of the word read at each piece, from 1; padding adds 0."""
+        """Yield the encoder's inputs for each window of one text.
+
+        Each also has ``reads``, ``[1, pieces]``: the number of the word that is read at each piece, or 0 for none. The
+        words are numbered from 1, because batching pads with 0.
+        """
         text, bounds = _split(sentence, options["is_split_into_words"], options.get("delimiter", " "))
         words = readable(self.tokenizer, [[text[start:end] for start, end in bounds]])
         size = window_size(self.model.config.get_text_config(), self.tokenizer)
-        encoding, (places,) = cut_windows(self.tokenizer, words, size, options.get("stride"))
+        encoding, (locations,) = cut_windows(self.tokenizer, words, size, options.get("stride"))
         reads = [[0] * len(ids) for ids in encoding["input_ids"]]
-        for word, (window, piece) in places.items():
+        for word, (window, piece) in locations.items():
             reads[window][piece] = word + 1
         for window, row in enumerate(reads):
             # An empty text has no pieces at all under some tokenizers, and an encoder needs one.
@@ -77,22 +88,27 @@ class WordPipeline(TokenClassificationPipeline):
             yield inputs | {"text": None if window else (text, bounds), "is_last": row is reads[-1]}
 
     def _forward(self, model_inputs: dict[str, Any]) -> Any:  # type: ignore[override]
+        """Compute the potentials of a batch of windows, and pass on what :meth:`postprocess` needs."""
         carried = {name: model_inputs.pop(name) for name in ("reads", "text", "is_last")}
-        # No words yet: a window on its own need not obey the rules.
+        # The mask marks no word, so nothing is decoded yet: a window on its own need not obey the rules.
         output = self.model(**model_inputs, word_mask=torch.zeros_like(carried["reads"]), return_dict=True)
         return {"potentials": output.potentials} | carried
 
     def postprocess(  # type: ignore[override]
         self, all_outputs: Any, aggregation_strategy: Any = AggregationStrategy.NONE, ignore_labels: Any = None
     ) -> list[dict[str, Any]]:
-        """Words, or under any aggregation spans. A score is the mean probability of the words' labels."""
+        """Decode the words of all windows as one chain, and list the words or, under any aggregation, the spans.
+
+        The score of each result is the mean marginal probability of its words' labels.
+        """
         text, bounds = all_outputs[0]["text"]
         reads, potentials = (torch.cat([out[name][0] for out in all_outputs]) for name in ("reads", "potentials"))
         in_order = potentials[reads > 0][reads[reads > 0].argsort()]
         tags, logits = decode(self.model.crf, in_order[None].to(self.model.classifier.weight.device), None)
         best, scores, names = tags[0].tolist(), logits[0].amax(1).exp().tolist(), label_names(self.model.crf)
 
-        def entry(start: int, stop: int) -> dict[str, Any]:
+        def describe(start: int, stop: int) -> dict[str, Any]:
+            """Return the score, the text and the character offsets of the words from ``start`` up to ``stop``."""
             first, last = bounds[start][0], bounds[stop - 1][1]
             score = sum(scores[start:stop]) / (stop - start)
             return {"score": score, "word": text[first:last], "start": first, "end": last}
@@ -100,15 +116,15 @@ class WordPipeline(TokenClassificationPipeline):
         ignored = ["O"] if ignore_labels is None else ignore_labels
         if aggregation_strategy == AggregationStrategy.NONE:
             kept = [(word, names[tag]) for word, tag in enumerate(best) if names[tag] not in ignored]
-            return [{"entity": name, "index": word, **entry(word, word + 1)} for word, name in kept]
+            return [{"entity": name, "index": word, **describe(word, word + 1)} for word, name in kept]
         parts = label_parts(names)
         found = spans([parts[tag] for tag in best])
-        return [{"entity_group": kind, **entry(start, stop)} for start, stop, kind in found if kind not in ignored]
+        return [{"entity_group": kind, **describe(start, stop)} for start, stop, kind in found if kind not in ignored]
 
 
 def register() -> None:
     """Serve the task for the classifier, and leave every other model to the class that served it before."""
     # register_pipeline would warn at each import, and write this class into the folder of any saved pipeline.
-    entry = PIPELINE_REGISTRY.supported_tasks[_TASK]
-    before, entry["impl"] = entry["impl"], WordPipeline
+    task = PIPELINE_REGISTRY.supported_tasks[_TASK]
+    before, task["impl"] = task["impl"], WordPipeline
     WordPipeline._for_other_models = pkgutil.resolve_name(before) if isinstance(before, str) else before

@@ -1,4 +1,4 @@
-"""``Trainer`` with a learning rate for the layer."""
+"""A ``Trainer`` that gives the CRF layer a learning rate of its own."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from .. import PatternCRF, compat
 
 
 class _Collator(DataCollatorForTokenClassification):
-    """Pads ``word_mask`` too."""
+    """The stock collator for token classification, extended to pad ``word_mask``."""
 
     def torch_call(self, features: list[dict[str, Any]]) -> Any:
         batch = super().torch_call([{key: row[key] for key in row if key != "word_mask"} for row in features])
@@ -28,8 +28,8 @@ class PatternCRFTrainer(Trainer):
     With a tokenizer as ``processing_class``, its default collator pads ``labels`` and ``word_mask``.
 
     Args:
-        crf_learning_rate: It follows the same schedule as ``learning_rate``. The layer's weights start at 0 and must
-            reach several units, which they never do at an encoder's rate.
+        crf_learning_rate: The layers' rate, which follows the same schedule as ``learning_rate``. A layer's weights
+            start at 0 and must reach several units, which they never do at an encoder's rate.
     """
 
     def __init__(
@@ -49,7 +49,10 @@ class PatternCRFTrainer(Trainer):
             self.data_collator = _Collator(self.processing_class)
 
     def create_optimizer(self, *args: Any, **options: Any) -> Any:
-        """The usual optimiser, with the layers' weights in a last group. One that was handed in stays as it is."""
+        """Create the usual optimiser, and move the layers' weights to the end of its ``param_groups``.
+
+        An optimiser that the caller handed in stays as it is.
+        """
         if self.optimizer is not None:
             return self.optimizer
         optimizer = super().create_optimizer(*args, **options)

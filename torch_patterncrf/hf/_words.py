@@ -1,4 +1,4 @@
-"""From words to an encoder's pieces. Each word is read at its first piece."""
+"""Cuts words into an encoder's pieces, and finds the first piece of each word, at which the word is read."""
 
 from __future__ import annotations
 
@@ -11,21 +11,23 @@ from tokenizers import Tokenizer, normalizers, pre_tokenizers
 from transformers import AutoTokenizer, BatchEncoding, PreTrainedTokenizerFast
 
 OFF = -100
+"""The label of a piece at which no word is read."""
 _USUAL_LENGTH = 512
+"""The most pieces in a window, for an encoder that states no limit of its own."""
 _NO_FILES = "its files are missing. Save them beside the model with tokenizer.save_pretrained"
 
 
 def load_tokenizer(name: str | os.PathLike[str], **options: Any) -> Any:
-    """An encoder's tokenizer, set up to cut a list of words as it cuts them in running text.
+    """Load an encoder's tokenizer, set up to cut a list of words as it cuts them in running text.
 
     Args:
         name: A model's name or folder.
-        options: For ``AutoTokenizer.from_pretrained``.
+        options: Keywords for ``AutoTokenizer.from_pretrained``.
     """
     try:
         tokenizer = AutoTokenizer.from_pretrained(name, **options)
     except (ValueError, TypeError) as error:
-        # transformers blames a missing package instead.
+        # If the tokenizer's files are missing, the error of transformers blames a missing package.
         folder = Path(name, options.get("subfolder", ""))
         if folder.is_dir() and not any(any(folder.glob(files)) for files in ("*token*", "*vocab*", "*.model")):
             raise ValueError(f"the tokenizer of {name} cannot be loaded: {_NO_FILES}") from error
@@ -57,6 +59,7 @@ def check_tokenizer(tokenizer: Any) -> None:
 
 
 def _cuts_words_as_text(tokenizer: Any) -> bool:
+    """Whether a word that is given alone gets the pieces that it has after a space in running text."""
     first, both = tokenizer(["a", "a a"], add_special_tokens=False)["input_ids"]
     alone = tokenizer(["a"], is_split_into_words=True, add_special_tokens=False)["input_ids"]
     # A tokenizer to which a space is unknown, as one for proteins, has no running text to match.
@@ -64,7 +67,10 @@ def _cuts_words_as_text(tokenizer: Any) -> bool:
 
 
 def _with_leading_space(tokenizer: Any) -> PreTrainedTokenizerFast:
-    """A copy that puts a space before its input. It has the generic class, since the others do not save that step."""
+    """Return a copy of the tokenizer that puts a space before its input.
+
+    The copy has the generic class, because the classes of particular models do not save that change.
+    """
     # add_prefix_space would not do: after a splitting step, as in Qwen's, it puts a space before every part of a word.
     backend = Tokenizer.from_str(tokenizer.backend_tokenizer.to_str())
     steps = [] if backend.normalizer is None else [backend.normalizer]
@@ -75,7 +81,10 @@ def _with_leading_space(tokenizer: Any) -> PreTrainedTokenizerFast:
 
 
 def _first_pieces(encoding: BatchEncoding, row: int) -> Iterator[tuple[int, int, int]]:
-    """Each word of a row, its first piece, and the pieces of context that this has on its poorer side."""
+    """Yield ``(word, piece, margin)`` for each word in a row of the encoding, where ``piece`` is the word's first.
+
+    The margin is the number of pieces of text before that piece or after it, whichever is smaller.
+    """
     pieces = [(piece, word) for piece, word in enumerate(encoding.word_ids(row)) if word is not None]
     for i, (piece, word) in enumerate(pieces):
         if i == 0 or pieces[i - 1][1] != word:
@@ -83,7 +92,10 @@ def _first_pieces(encoding: BatchEncoding, row: int) -> Iterator[tuple[int, int,
 
 
 def readable(tokenizer: Any, sentences: Sequence[Sequence[str]]) -> list[list[str]]:
-    """The sentences with the unknown token for each word that has no pieces, such as a zero-width space."""
+    """Check the sentences, and copy them with the unknown token for each word that would get no piece.
+
+    A zero-width space is such a word. Without a piece, there would be nowhere to read its label.
+    """
     if any(isinstance(words, str) for words in sentences):
         raise TypeError("expected sentences that are lists of words, such as [['Hello', 'there']], got a string")
     if not (rows := [list(words) for words in sentences]):
@@ -105,7 +117,10 @@ def encode_words(
     max_length: int | None = None,
     tensors: bool = False,
 ) -> BatchEncoding:
-    """The classifier's inputs: the tokenizer's, and ``labels`` or else ``word_mask`` at each word's first piece.
+    """Tokenize sentences into the classifier's inputs.
+
+    The result has what the tokenizer gives, and one more field that marks each word's first piece. That field is
+    ``labels`` if labels are given, with -100 at the other pieces, and otherwise ``word_mask``.
 
     Args:
         sentences: Lists of words.
@@ -124,7 +139,8 @@ def encode_words(
                 raise TypeError(f"sentence {row} has label names; expected their indices, as in config.label2id")
     cut = max_length is not None
     encoding = tokenizer(rows, is_split_into_words=True, truncation=cut, max_length=max_length, padding=tensors)
-    marks = [[0 if labels is None else OFF] * len(ids) for ids in encoding["input_ids"]]
+    unmarked = 0 if labels is None else OFF
+    marks = [[unmarked] * len(ids) for ids in encoding["input_ids"]]
     for row, marked in enumerate(marks):
         for word, piece, _ in _first_pieces(encoding, row):
             marked[piece] = 1 if labels is None else int(labels[row][word])
@@ -133,22 +149,31 @@ def encode_words(
 
 
 def window_size(config: Any, tokenizer: Any) -> int:
-    """The most pieces that an encoder reads at once."""
+    """Return the most pieces, special tokens included, that an encoder reads at once."""
     positions = getattr(config, "max_position_embeddings", None) or -1
     # RoBERTa's table of positions has two rows that no token can use. XLNet has no table, and gives -1.
     return int(min(tokenizer.model_max_length, positions - 2 if positions > 0 else _USUAL_LENGTH))
 
 
 class Windows(NamedTuple):
+    """Sentences cut into overlapping windows, each short enough for the encoder."""
+
     encoding: BatchEncoding
-    """One unpadded row for each window."""
-    places: list[dict[int, tuple[int, int]]]
+    """The tokenizer's output, with one unpadded row for each window."""
+    locations: list[dict[int, tuple[int, int]]]
     """For each sentence, the window and the piece at which each word is read. A word with no pieces is absent."""
 
 
 def cut_windows(tokenizer: Any, sentences: Sequence[Sequence[str]], size: int, overlap: int | None = None) -> Windows:
-    """Overlapping windows. A word is read in the one that gives it most context on both sides."""
-    overlap, room = size // 4 if overlap is None else overlap, size - tokenizer.num_special_tokens_to_add()
+    """Cut sentences into overlapping windows, and read each word in the one that gives it most context on both sides.
+
+    Args:
+        size: The most pieces in a window, special tokens included.
+        overlap: The number of pieces that consecutive windows share. The default is a quarter of ``size``.
+    """
+    if overlap is None:
+        overlap = size // 4
+    room = size - tokenizer.num_special_tokens_to_add()
     if not 0 <= overlap < room:
         raise ValueError(f"stride must be from 0 to {room - 1}, as a window holds {room} pieces of text; got {overlap}")
     encoding = tokenizer(
@@ -159,11 +184,11 @@ def cut_windows(tokenizer: Any, sentences: Sequence[Sequence[str]], size: int, o
         stride=overlap,
         return_overflowing_tokens=True,
     )
-    places: list[dict[int, tuple[int, int]]] = [{} for _ in sentences]
+    locations: list[dict[int, tuple[int, int]]] = [{} for _ in sentences]
     margins: dict[tuple[int, int], int] = {}
     for window, sentence in enumerate(encoding.pop("overflow_to_sample_mapping")):
         # A window that opens inside a word gives it a margin of 0, which never beats the window before.
         for word, piece, margin in _first_pieces(encoding, window):
             if margin > margins.get((sentence, word), -1):
-                margins[sentence, word], places[sentence][word] = margin, (window, piece)
-    return Windows(encoding, places)
+                margins[sentence, word], locations[sentence][word] = margin, (window, piece)
+    return Windows(encoding, locations)
