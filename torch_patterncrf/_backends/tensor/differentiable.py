@@ -132,8 +132,11 @@ def hessian_product(batch: Batch, direction: Gradient) -> Gradient:
         return (gradient[0][..., : by_position.shape[2]] * by_position).sum() + (gradient[1] * by_row).sum()
 
     columns = batch.potentials.shape[2]
-    by_position, by_row = _pulled_back(batch.widened() if direction.potentials.shape[2] > columns else batch, inner)
-    return Gradient(by_position[..., :columns], by_row)
+    if direction.potentials.shape[2] <= columns:
+        return _pulled_back(batch, inner)
+    by_position, by_row = _pulled_back(batch.widened(), inner)
+    # A copy, because a view would keep the columns of all patterns alive for as long as the caller's gradient.
+    return Gradient(by_position[..., :columns].clone(), by_row)
 
 
 def log_marginals_product(batch: Batch, upstream: Tensor) -> Gradient:
