@@ -100,8 +100,8 @@ def delta_lists(structure: Structure) -> tuple[Distributions, Any]:
     """Write out the set Delta of every prefix, for the alias method.
 
     Returns:
-        One distribution for each node, and the ``[items]`` prefix that each of their items stands for. There are (P +
-        1)|D| items, and P + 1 more for the end of a row.
+        One distribution for each node, and the ``[items]`` prefix that each of their items stands for.
+        There are (P + 1)|D| items, and P + 1 more for the end of a row.
     """
     trie = structure.table(plain_words).trie
     matches = longest_matches(trie, subset_tree(trie, slice(None)))
