@@ -104,12 +104,15 @@ def layers():
 
 
 def arrays(name, value):
-    """Each array in a record and in its records, with its dotted name."""
+    """Each array in a record and in its records, tuples and lists, with its dotted name."""
     if isinstance(value, np.ndarray):
         yield name, value
     elif hasattr(value, "_asdict"):
         for field, part in value._asdict().items():
             yield from arrays(f"{name}.{field}", part)
+    elif isinstance(value, tuple | list):
+        for index, part in enumerate(value):
+            yield from arrays(f"{name}.{index}", part)
 
 
 def answers():
@@ -132,17 +135,49 @@ def answers():
     return found
 
 
+def paper_answers():
+    """What the ring backend and each algorithm give on a small set, and the types in the tables that they build."""
+    from torch_patterncrf import END, START, PatternCRF, PatternSet, algorithms, semirings
+
+    torch.manual_seed(0)
+    patterns = PatternSet("abc", ["ab", "bca", "abcab", (START, "b"), ("c", END)])
+    crf, potentials = PatternCRF(patterns, backend="ring").double(), torch.rand(2, 9, len(patterns)).double()
+    potentials[1, 3, 0] = -torch.inf  # This row is recomputed, which takes further tables.
+    results = [crf.log_partition(potentials), crf.marginals(potentials[..., :3]), crf.sample(potentials)]
+    results += [crf.decode(potentials), crf(potentials, torch.ones(2, 9, dtype=torch.long))]
+    for function, options in [
+        (algorithms.ring_log_partition, {}),
+        (algorithms.ring_sample, {"method": "direct"}),
+        (algorithms.ring_sample, {"method": "alias"}),
+        (algorithms.explicit_marginals, {}),
+        (algorithms.semiring_sum, {"method": "dense"}),
+        (algorithms.semiring_sum, {"method": "sparse"}),
+        (algorithms.semiring_sum, {"semiring": semirings.MAX}),
+    ]:
+        results.append(function(patterns, potentials, **options))
+    results += algorithms.nonnegative_map(patterns, potentials, fft=True)
+    tables = [*crf._structure._tables.items(), *crf._structure.circuit._tables.items()]
+    dtypes = {name: array.dtype.name for (build, _), table in tables for name, array in arrays(build.__name__, table)}
+    return {"results": [result.tolist() for result in results], "dtypes": dtypes}
+
+
 @pytest.fixture(scope="module")
-def both_runs():
-    """The answers with small default integers, and with this machine's own."""
+def all_answers():
+    """Both kinds of answers with small default integers, and with this machine's own."""
     # With -c, the package is found as it is in this process, and not beside this file.
     command = [sys.executable, "-c", f"import runpy; runpy.run_path({__file__!r}, run_name='__main__')"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        expected, (output, _) = answers(), process.communicate(timeout=240)
+        expected = {"circuits": answers(), "paper": paper_answers()}
+        output, _ = process.communicate(timeout=240)
     assert process.returncode == 0
     found = json.loads(output)
     assert found.pop("default in the package") == "int32"
     return found, expected
+
+
+@pytest.fixture
+def both_runs(all_answers):
+    return [run["circuits"] for run in all_answers]
 
 
 def test_the_imitation_makes_small_integers_that_overflow():
@@ -174,8 +209,17 @@ def test_every_array_has_its_stated_type(both_runs):
             assert answer["dtypes"] == dict.fromkeys(answer["dtypes"], "int64") | exceptions
 
 
+def test_the_ring_backend_and_the_algorithms_give_the_same_from_tables_of_the_same_types(all_answers):
+    found, expected = (run["paper"] for run in all_answers)
+    assert {"network.arcs.target", "dense_step.brackets.outputs", "kernels.label"} <= found["dtypes"].keys()
+    assert found["dtypes"] == expected["dtypes"]
+    for small, usual in zip(found["results"], expected["results"], strict=True):
+        np.testing.assert_allclose(small, usual, rtol=1e-12, atol=1e-15)
+
+
 if __name__ == "__main__":
     give_the_package_small_numpy()
     from torch_patterncrf._circuit import circuit
 
-    print(json.dumps({"default in the package": circuit.np.arange(1).dtype.name, **answers()}))
+    default = circuit.np.arange(1).dtype.name
+    print(json.dumps({"default in the package": default, "circuits": answers(), "paper": paper_answers()}))
