@@ -14,7 +14,7 @@ from torch.distributions import kl_divergence
 from torch.testing import assert_close
 
 from torch_patterncrf import END, START, Acceptor, PatternCRF, PatternSet, Regex, algorithms, constraints
-from torch_patterncrf._circuit import product
+from torch_patterncrf._circuit import words_and_rules as product
 from torch_patterncrf._circuit.rules import machine
 from torch_patterncrf.diagnostics import automaton_size, find_fault
 

@@ -18,8 +18,8 @@ from ._graph import Graph, Value
 from ._scores import Scores
 
 
-class _Panel:
-    """One panel of a layer: ``count`` sums of ``width`` terms each.
+class _Slab:
+    """One slab of a layer: ``count`` sums of ``width`` terms each.
 
     The graph has no slot for padding to read. A padding term reads some other slot, with a weight of ``-inf``.
 
@@ -75,15 +75,15 @@ class _Panel:
         return op.ScatterElements(flow, index, merged, axis=1, reduction="add")
 
 
-def _panels(scores: Scores, layer: Layer, sets: Indices | None = None) -> list[_Panel]:
-    """Split a layer into its panels. ``sets`` is the ``[terms]`` step set of each term, for the arc layer only."""
-    panels, start = [], 0
-    for width, count in layer.panels:
+def _slabs(scores: Scores, layer: Layer, sets: Indices | None = None) -> list[_Slab]:
+    """Split a layer into its slabs. ``sets`` is the ``[terms]`` step set of each term, for the arc layer only."""
+    slabs, start = [], 0
+    for width, count in layer.slabs:
         terms = start + np.arange(width * count, dtype=np.int64).reshape(width, count)
         own_sets = None if sets is None else sets[terms]
-        panels.append(_Panel(scores, layer.target[terms[0]], layer.source[terms], own_sets))
+        slabs.append(_Slab(scores, layer.target[terms[0]], layer.source[terms], own_sets))
         start += terms.size
-    return panels
+    return slabs
 
 
 def _peak(op: Graph, terms: Value) -> Value:
@@ -111,8 +111,8 @@ class Passes:
 
     def __init__(self, scores: Scores) -> None:
         self._scores, self._op, self._rows, self._network = scores, scores.op, scores.rows, scores.network
-        self._gates = [_panels(scores, layer) for layer in self._network.gates]
-        self._arcs = _panels(scores, self._network.arcs, self._network.arc_set)
+        self._gates = [_slabs(scores, layer) for layer in self._network.gates]
+        self._arcs = _slabs(scores, self._network.arcs, self._network.arc_set)
         self._set_scores = [scores.sets] if scores.is_wide else []
         self._states = np.arange(self._network.num_states, dtype=np.int64)
 
@@ -124,7 +124,7 @@ class Passes:
         Returns:
             Three things. The first is the ``[steps, rows, slots]`` tape of what the arcs read at each step. The second
             is the ``[rows, states]`` score of all that ends in each state, less the shifts. The third is a list: of the
-            ``[steps, rows, 1]`` shifts alone or, with ``best``, of each panel's ``[steps, rows, count]`` index of the
+            ``[steps, rows, 1]`` shifts alone or, with ``best``, of each slab's ``[steps, rows, count]`` index of the
             best term in each sum.
         """
         op, ranks = self._op, []
@@ -139,8 +139,8 @@ class Passes:
             peak = _peak(op, messages)
             slots = op.Sub(messages, peak)
             for layer in self._gates:
-                slots = op.joined([slots, *(add(panel.terms(slots, ())) for panel in layer)])
-            sums = op.joined([add(panel.terms(slots, set_scores)) for panel in self._arcs])
+                slots = op.joined([slots, *(add(slab.terms(slots, ())) for slab in layer)])
+            sums = op.joined([add(slab.terms(slots, set_scores)) for slab in self._arcs])
             return [op.Add(sums, state_scores), slots, *(ranks or [peak])]
 
         initial = op.Expand(np.where(self._states == 0, 0, -math.inf), self._rows.per_row)
@@ -168,7 +168,7 @@ class Passes:
         rank = iter(ranks)
         # For every step, the slot that each gate and each next state took its best term from.
         *gates, previous = (
-            op.joined([panel.chosen(next(rank)) for panel in layer]) for layer in (*self._gates, self._arcs)
+            op.joined([slab.chosen(next(rank)) for slab in layer]) for layer in (*self._gates, self._arcs)
         )
         if gates:
             # Follow those choices through the gates, so that each next state names the state that it came from.
@@ -224,9 +224,9 @@ class Passes:
             arc_flows = []
             for layer in self._arcs, *reversed(self._gates):
                 sums = later if layer is self._arcs else flow
-                for panel in layer:
-                    term_flow = _split(op, op.Gather(sums, panel.slots[None], axis=1), panel.terms(slots, set_scores))
-                    flow = panel.poured(flow, term_flow)
+                for slab in layer:
+                    term_flow = _split(op, op.Gather(sums, slab.slots[None], axis=1), slab.terms(slots, set_scores))
+                    flow = slab.poured(flow, term_flow)
                     if by_set and layer is self._arcs:
                         arc_flows.append(op.flattened(term_flow, 1))
             if not by_set:

@@ -36,7 +36,7 @@ def _steps(scores: Scores, backwards: bool = False) -> Iterator[tuple[Tensor, Te
 def _sums(layer: Layer, slots: Tensor, weights: Tensor | float = 0.0) -> Tensor:
     """Return a layer's ``[batch, sums]`` log-sums of the ``[batch, slots]`` values, with a log-weight on each term."""
     terms = slots.gather(1, layer.source.expand(len(slots), -1)) + weights
-    return torch.cat([log_sum(panel, 1) for panel in layer.split(terms)], 1)
+    return torch.cat([log_sum(slab, 1) for slab in layer.split(terms)], 1)
 
 
 def _shifted(fresh: Tensor, kept: Tensor, messages: Tensor) -> Tensor:

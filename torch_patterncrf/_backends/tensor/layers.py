@@ -2,7 +2,7 @@
 
 A *layer* is a list of sums that do not depend on each other, so one gather fetches all their terms. A gate layer merges
 several of the circuit's two-input gates into each sum. The arc layer has one sum for each state, with one term for each
-arc into it. Sums with similar numbers of terms are padded to one width and form a *panel*, a ``[width, count]``
+arc into it. Sums with similar numbers of terms are padded to one width and form a *slab*, a ``[width, count]``
 rectangle of terms that one reduction adds up.
 """
 
@@ -18,20 +18,20 @@ from ..._circuit import DEAD, EMPTY, NO_COLUMN, Circuit, ColumnSets, Indices, tr
 
 _MAX_WIDTH = 16
 """The most terms in a sum that merges gates. Longer sums make fewer layers but repeat more additions."""
-_PANEL_COST = 1500
-"""The cost of one more panel, counted in terms. A layer is split only where that saves more padding than this."""
+_SLAB_COST = 1500
+"""The cost of one more slab, counted in terms. A layer is split only where that saves more padding than this."""
 
 
 class Layer(NamedTuple):
-    """Sums that fill consecutive slots, with their terms laid out panel after panel.
+    """Sums that fill consecutive slots, with their terms laid out slab after slab.
 
     The tables are arrays when built, and tensors after ``on_device``.
     """
 
     slots: slice
     """The slots that the sums fill."""
-    panels: list[tuple[int, int]]
-    """The width and the number of sums of each panel. The widths ascend."""
+    slabs: list[tuple[int, int]]
+    """The width and the number of sums of each slab. The widths ascend."""
     source: Any
     """``[terms]``: the slot that each term reads. Padding reads the network's last slot, which always holds ``-inf``.
     """
@@ -45,9 +45,9 @@ class Layer(NamedTuple):
     """``[sums]``: the number of the sum's terms, padding included."""
 
     def split(self, terms: Tensor) -> Iterator[Tensor]:
-        """Yield a ``[..., width, count]`` view of the ``[..., terms]`` values for each panel."""
+        """Yield a ``[..., width, count]`` view of the ``[..., terms]`` values for each slab."""
         start = 0
-        for width, count in self.panels:
+        for width, count in self.slabs:
             yield terms[..., start : start + width * count].unflatten(-1, (width, count))
             start += width * count
 
@@ -165,7 +165,7 @@ def _merge_gates(circuit: Circuit) -> list[dict[int, list[int]]]:
 
 
 def _lay_out(start: int, sizes: Indices) -> tuple[Layer, Indices]:
-    """Arrange sums in panels.
+    """Arrange sums in slabs.
 
     Args:
         start: The slot that the first sum fills.
@@ -176,19 +176,19 @@ def _lay_out(start: int, sizes: Indices) -> tuple[Layer, Indices]:
         in the unpadded list of all terms, sum after sum, or -1 for padding.
     """
     offsets = np.cumsum(sizes, dtype=np.int64) - sizes
-    panels: list[tuple[int, int]] = []
+    slabs: list[tuple[int, int]] = []
     term, target, first, used = [], [], [], 0
     for low, high in _partition(sizes):
         rank = np.arange(max(1, sizes[high - 1]), dtype=np.int64)[:, None]
         term.append(np.where(rank < sizes[low:high], offsets[low:high] + rank, -1).ravel())
         target.append(np.tile(np.arange(start + low, start + high, dtype=np.int64), len(rank)))
         first.append(used + np.arange(high - low, dtype=np.int64))
-        panels.append((len(rank), high - low))
+        slabs.append((len(rank), high - low))
         used += len(term[-1])
-    widths, counts = np.array(panels, np.int64).T
+    widths, counts = np.array(slabs, np.int64).T
     layer = Layer(
         slots=slice(start, start + len(sizes)),
-        panels=panels,
+        slabs=slabs,
         source=None,
         target=np.concatenate(target),
         first=np.concatenate(first),
@@ -199,14 +199,14 @@ def _lay_out(start: int, sizes: Indices) -> tuple[Layer, Indices]:
 
 
 def _partition(sizes: Indices) -> list[tuple[int, int]]:
-    """Split sums of ascending sizes into the cheapest panels, and return each panel's range ``(low, high)`` of sums.
+    """Split sums of ascending sizes into the cheapest slabs, and return each slab's range ``(low, high)`` of sums.
 
-    A panel costs ``_PANEL_COST`` and its terms, with every sum padded to the size of its largest.
+    A slab costs ``_SLAB_COST`` and its terms, with every sum padded to the size of its largest.
     """
     # best[n] is the cost and the ranges of the cheapest split of the first n sums. A cut only pays where sizes change.
     best: dict[int, tuple[int, list[tuple[int, int]]]] = {0: (0, [])}
     for high in [*(np.flatnonzero(np.diff(sizes)) + 1).tolist(), len(sizes)]:
         width = int(sizes[high - 1])
-        cost, low = min((cost + (high - low) * width + _PANEL_COST, low) for low, (cost, _) in best.items())
+        cost, low = min((cost + (high - low) * width + _SLAB_COST, low) for low, (cost, _) in best.items())
         best[high] = cost, [*best[low][1], (low, high)]
     return best[len(sizes)][1]

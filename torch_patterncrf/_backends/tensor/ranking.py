@@ -38,10 +38,10 @@ def _merge(layer: Layer, scores: Tensor, origins: Tensor, weights: Tensor | None
     source = layer.source.expand(rows, k, -1)
     terms = scores.gather(2, source) if weights is None else scores.gather(2, source) + weights[:, None]
     kept, came_from = [], []
-    for panel, panel_origins in zip(layer.split(terms), layer.split(origins.gather(2, source)), strict=True):
-        best, index = _best(panel.flatten(1, 2), k)
+    for slab, slab_origins in zip(layer.split(terms), layer.split(origins.gather(2, source)), strict=True):
+        best, index = _best(slab.flatten(1, 2), k)
         kept.append(best)
-        came_from.append(panel_origins.flatten(1, 2).gather(1, index))
+        came_from.append(slab_origins.flatten(1, 2).gather(1, index))
     return torch.cat(kept, 2), torch.cat(came_from, 2)
 
 

@@ -27,7 +27,7 @@ def _lowest(values: Tensor) -> float:
 
 
 class _Summation:
-    """One layer bound to its buffers, so that each step only runs a gather and one ``logsumexp`` for each panel.
+    """One layer bound to its buffers, so that each step only runs a gather and one ``logsumexp`` for each slab.
 
     Args:
         slots: ``[batch, slots]``: the buffer that the terms are read from.
@@ -37,15 +37,15 @@ class _Summation:
     def __init__(self, layer: Layer, slots: Tensor, sums: Tensor) -> None:
         self._source, self._slots = layer.source.expand(len(slots), -1), slots
         self._terms = slots.new_empty(self._source.shape)
-        counts = [count for _, count in layer.panels]
-        self._panels = list(zip(layer.split(self._terms), sums.split(counts, 1), strict=True))
+        counts = [count for _, count in layer.slabs]
+        self._slabs = list(zip(layer.split(self._terms), sums.split(counts, 1), strict=True))
 
     def __call__(self, weights: Tensor | None = None) -> None:
         """Compute the sums from what the slots hold now, with ``[batch, terms]`` log-weights added to the terms."""
         torch.gather(self._slots, 1, self._source, out=self._terms)
         if weights is not None:
             self._terms += weights
-        for terms, sums in self._panels:
+        for terms, sums in self._slabs:
             torch.logsumexp(terms, 1, out=sums)
 
 
@@ -127,7 +127,7 @@ class TensorSweep:
         slots = torch.nn.functional.pad(tape[:-1], (0, network.num_slots - network.num_states), value=-math.inf)
         for layer in network.gates:
             terms = slots.gather(2, layer.source.expand(*slots.shape[:2], -1))
-            slots[..., layer.slots] = torch.cat([panel.logsumexp(2) for panel in layer.split(terms)], 2)
+            slots[..., layer.slots] = torch.cat([slab.logsumexp(2) for slab in layer.split(terms)], 2)
             layers.append((layer, terms))
         terms = slots.gather(2, network.arcs.source.expand(*slots.shape[:2], -1)).add_(self._scores.arcs(steps))
         return [(network.arcs, terms), *reversed(layers)]
@@ -181,7 +181,7 @@ class TensorSweep:
         at_step = flow.unbind()
         plan = []
         for layer, terms in self._terms(steps, tape):
-            shares = torch.cat([panel.softmax(2).flatten(2) for panel in layer.split(terms)], 2)
+            shares = torch.cat([slab.softmax(2).flatten(2) for slab in layer.split(terms)], 2)
             shares.masked_fill_(terms == -math.inf, 0)  # The softmax of nothing but -inf is NaN.
             indices = layer.target.expand(flow.shape[1], -1), layer.source.expand(flow.shape[1], -1)
             plan.append((shares, *indices))
@@ -239,7 +239,7 @@ def _choose_source(layer: Layer, terms: Tensor, slot: Tensor, generator: torch.G
     """
     inside = (slot >= layer.slots.start) & (slot < layer.slots.stop)
     index = (slot - layer.slots.start).where(inside, 0)[..., None]
-    rank = torch.arange(layer.panels[-1][0], device=slot.device)
+    rank = torch.arange(layer.slabs[-1][0], device=slot.device)
     exists = rank < layer.width[index]
     term = layer.first[index] + (rank * layer.stride[index]).where(exists, 0)
     logits = terms.gather(1, term.flatten(1)).view_as(term).where(exists, -math.inf)
