@@ -1,7 +1,9 @@
-"""Numba missing or switched off, and the kernel cache in every state."""
+"""Numba missing, broken or switched off, and the kernel cache in every state."""
 
 import errno
+import os
 import shutil
+import stat
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -10,6 +12,8 @@ from processes import run
 
 import torch_patterncrf
 from torch_patterncrf._backends.compiled.machine import disk
+
+needs_owners = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs owners and permissions")
 
 DECODE = """
 import sys, warnings, torch, torch_patterncrf as library
@@ -78,3 +82,109 @@ def test_a_full_disk_leaves_nothing_behind(tmp_path, monkeypatch):
     disk.write("key", b"machine code")
     assert disk.read("key") is None
     assert not list(tmp_path.rglob("*.*"))
+
+
+def stored(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    disk.write("key", b"machine code")
+    assert disk.read("key") == b"machine code"
+    (path,) = tmp_path.rglob("*.nbk")
+    return path
+
+
+@needs_owners
+@pytest.mark.parametrize("part", ["file", "folder"])
+@pytest.mark.parametrize("bits", [stat.S_IWGRP, stat.S_IWOTH, stat.S_IWOTH | stat.S_ISVTX], ids=oct)
+def test_a_kernel_that_others_can_write_is_not_loaded(part, bits, tmp_path, monkeypatch):
+    path = stored(tmp_path, monkeypatch)
+    opened = path if part == "file" else path.parent
+    opened.chmod(opened.stat().st_mode | bits)
+    assert disk.read("key") is None
+    disk.write("key", b"compiled again")
+    assert disk.read("key") == (b"compiled again" if part == "file" else None)
+
+
+@needs_owners
+@pytest.mark.parametrize(("owner", "loaded"), [(0, True), (1000, True), (1001, False)])
+def test_a_kernel_is_loaded_only_if_it_is_the_users_or_roots(owner, loaded, tmp_path, monkeypatch):
+    path, status = stored(tmp_path, monkeypatch), os.fstat
+
+    def with_owner(descriptor):
+        fields = list(status(descriptor))
+        fields[stat.ST_UID] = owner
+        return os.stat_result(fields)
+
+    user = path.stat().st_uid or 1000
+    owner += user - 1000 if owner else 0
+    monkeypatch.setattr(os, "geteuid", lambda: user)
+    monkeypatch.setattr(os, "fstat", with_owner)
+    assert (disk.read("key") is not None) == loaded
+
+
+@needs_owners
+def test_a_link_or_a_pipe_in_a_kernels_stead_is_not_loaded(tmp_path, monkeypatch):
+    path = stored(tmp_path, monkeypatch)
+    path.symlink_to(path.rename(tmp_path / "elsewhere"))
+    assert disk.read("key") is None
+    path.unlink()
+    os.mkfifo(path)
+    assert disk.read("key") is None
+
+
+@needs_owners
+def test_a_generous_umask_does_not_switch_the_cache_off(tmp_path, monkeypatch):
+    before = os.umask(0)
+    try:
+        assert stat.S_IMODE(stored(tmp_path, monkeypatch).stat().st_mode) == 0o644
+    finally:
+        os.umask(before)
+
+
+def test_without_owners_only_the_users_own_folder_is_trusted(tmp_path, monkeypatch):
+    stored(tmp_path / "home", monkeypatch)
+    monkeypatch.delattr(os, "geteuid", raising=False)
+    for home, expected in ("home", b"machine code"), ("other", None):
+        monkeypatch.setenv("HOME", str(tmp_path / home))
+        monkeypatch.setenv("USERPROFILE", str(tmp_path / home))
+        assert disk.read("key") == expected
+
+
+BROKEN_COMPILER = """
+import warnings, torch, torch_patterncrf as library
+from torch_patterncrf._backends.compiled.machine import Kernel
+load = Kernel._load_or_compile
+def load_unless_broken(kernel, route):
+    if kernel.record.__name__ == "{broken}":
+        raise RuntimeError("LLVM has no such instruction")
+    return load(kernel, route)
+Kernel._load_or_compile = load_unless_broken
+
+def answers(backend):
+    torch.manual_seed(0)
+    crf, emissions = library.PatternCRF(library.PatternSet.linear_chain(3), backend=backend), torch.randn(2, 4, 3)
+    crf.weight.data.normal_()
+    dist = crf.distribution(1000 * emissions)
+    slope = torch.autograd.grad(crf(emissions, emissions.argmax(2)), crf.weight)
+    return slope, dist.log_partition(), dist.sample(), dist.mode
+
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    try:
+        answers("numba")
+    except RuntimeError as error:
+        print(error)
+    torch.testing.assert_close([answers("auto"), answers("auto")], [answers("torch")] * 2)
+print([str(warning.message) for warning in caught])
+"""
+
+
+@pytest.mark.parametrize("broken", ["Inputs", "CountJob", "SampleJob"])
+def test_if_a_kernel_does_not_compile_auto_warns_once_and_uses_torch(broken):
+    cause = "numba cannot compile the kernels (RuntimeError: LLVM has no such instruction)"
+    warning = f"{cause}; using the slower 'torch' backend"
+    assert run(BROKEN_COMPILER.format(broken=broken)).splitlines() == [cause, repr([warning])]
+
+
+def test_a_numba_whose_internals_have_moved_is_one_that_cannot_be_imported():
+    script = "import numba.core.types; del numba.types.float64\n" + DECODE.replace('"numba", ', "")
+    assert run(script) == "[[0, 1]] ['numba cannot be imported']"

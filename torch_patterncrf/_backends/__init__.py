@@ -1,6 +1,6 @@
 """The backends, which take a circuit and a batch and give plain tensors, and the choice between them."""
 
-from .choice import check_name, choose
+from .choice import check_name, choose, fall_back
 from .host import open_call
-from .protocol import Backend, Counts, Evaluation, Gradient, Sweep, restricted_to_spans, spelled_out
+from .protocol import Backend, CannotCompileError, Counts, Evaluation, Gradient, Sweep, restricted_to_spans, spelled_out
 from .tensor import hessian_product, log_marginals_product

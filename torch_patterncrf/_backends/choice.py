@@ -1,4 +1,4 @@
-"""What a backend's name means."""
+"""Which backend a name stands for, and what happens where Numba does not work."""
 
 from __future__ import annotations
 
@@ -7,17 +7,19 @@ from functools import cache
 
 from .._circuit import Structure
 from .._inputs import Batch
-from .protocol import Backend
+from .protocol import Backend, CannotCompileError
 from .ring import RingBackend
 from .tensor import TensorBackend
 
 NAMES = ("auto", "numba", "torch", "ring")
 
 _RING, _TENSOR = RingBackend(), TensorBackend()
+_given_up = False
+"""Whether ``"auto"`` has found that Numba does not work in this process."""
 
 
 def check_name(name: str, structure: Structure) -> str:
-    """Refuse a backend that is unknown, or cannot run the model."""
+    """Return the name, unless the backend is unknown or cannot run the model."""
     if name not in NAMES:
         raise ValueError(f"backend must be one of {', '.join(map(repr, NAMES))}, got {name!r}")
     if name == "ring":
@@ -26,7 +28,7 @@ def check_name(name: str, structure: Structure) -> str:
 
 
 def choose(batch: Batch) -> Backend:
-    """For a batch that ``open_call`` has put where it runs."""
+    """The backend for a batch that ``open_call`` has already put on the device where it runs."""
     if batch.backend == "auto":
         return (batch.potentials.is_cpu and compiled_or_none()) or _TENSOR
     if batch.backend == "numba":
@@ -36,6 +38,7 @@ def choose(batch: Batch) -> Backend:
 
 @cache
 def _compiled() -> Backend | None:
+    """Import the ``numba`` backend, which takes a while. It is ``None`` if the user has switched Numba off."""
     import numba
 
     if numba.config.DISABLE_JIT:  # The kernels are made of machine instructions that Python cannot run.
@@ -46,11 +49,30 @@ def _compiled() -> Backend | None:
     return CompiledBackend()
 
 
-@cache
+def _give_up(cause: str) -> None:
+    """Make ``"auto"`` mean ``"torch"`` from now on, and say so once."""
+    global _given_up
+    if not _given_up:
+        _given_up = True
+        warnings.warn(f"{cause}; using the slower 'torch' backend", stacklevel=3)
+
+
 def compiled_or_none() -> Backend | None:
-    """The ``numba`` backend, or one warning."""
+    """The ``numba`` backend for ``"auto"``, or ``None`` if it does not work here."""
+    if _given_up:
+        return None
     try:
         return _compiled()
-    except (ImportError, OSError) as error:  # llvmlite raises OSError when its shared library does not load.
-        warnings.warn(f"numba cannot be imported ({error}); using the slower 'torch' backend", stacklevel=2)
+    except Warning:  # The user has turned warnings into errors.
+        raise
+    except Exception as error:  # A Numba that does not fit its NumPy, LLVM or this package can raise anything.
+        _give_up(f"numba cannot be imported ({error})")
         return None
+
+
+def fall_back(batch: Batch, error: CannotCompileError) -> Backend:
+    """The backend that takes over a call for which a kernel did not compile. Only ``"auto"`` has one."""
+    if batch.backend != "auto":
+        raise error
+    _give_up(str(error))
+    return _TENSOR

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -13,21 +13,28 @@ from .._inputs import Batch, match_gold, score_matches, subtract_matches
 from .._runtime.modes import has_values
 
 _SPAN_ELEMENTS = 2**24
-"""Each span costs a copy of its row's potentials; this many are made at a time."""
+"""Each span costs a copy of its row's potentials. At most so many potentials are copied at a time."""
+
+
+class CannotCompileError(RuntimeError):
+    """The compiled backend needs a kernel that Numba fails to compile."""
 
 
 class Counts(Protocol):
     """Each row's derivative by the weights, in a form that is cheaper to sum than to spell out."""
 
     def total(self, factors: Tensor | None) -> Tensor:
-        """``[patterns]``: their sum over the rows, each times its factor if there are any."""
+        """``[patterns]``: the sum of the rows' derivatives, each times its ``[batch]`` factor if there are factors."""
 
     def by_row(self) -> Tensor:
-        """``[batch, patterns]``."""
+        """``[batch, patterns]``: each row's own."""
+
+    def take_apart(self) -> tuple[Callable[..., Counts], Sequence[Tensor | None]]:
+        """A function that makes these counts from some tensors, and those tensors. It holds nothing large itself."""
 
 
 def spelled_out(counts: Tensor | Counts) -> Tensor:
-    """``[batch, patterns]``."""
+    """The counts as a ``[batch, patterns]`` tensor, whichever form they have."""
     return counts if isinstance(counts, Tensor) else counts.by_row()
 
 
@@ -37,7 +44,7 @@ class Gradient(NamedTuple):
     potentials: Tensor
     """``[batch, time, columns]``."""
     weight: Any
-    """Each row's own derivative by the weights: a ``[batch, patterns]`` tensor, or from a sweep :class:`Counts`."""
+    """Each row's own derivative by the weights: a ``[batch, patterns]`` tensor. A sweep may give :class:`Counts`."""
 
 
 class Evaluation(NamedTuple):
@@ -46,12 +53,12 @@ class Evaluation(NamedTuple):
     value: Tensor
     """``[batch]``, in the potentials' dtype or a wider one; NaN in a row that reads NaN or ``+inf``."""
     marginals: Tensor | None = None
-    """With ``counts``, the value's :class:`Gradient`, if that was asked for."""
+    """This and ``counts`` are the two parts of the value's :class:`Gradient`, if that was asked for."""
     counts: Tensor | Counts | None = None
     finite: bool = False
     """True if the backend knows, without asking the device, that no value is NaN."""
     shared: bool = False
-    """Whether others hold the same tensors."""
+    """Whether a distribution also keeps these tensors for other queries, so that nobody may change them."""
 
 
 class Sweep(Protocol):
@@ -68,7 +75,10 @@ class Sweep(Protocol):
 
 
 def restricted_to_spans(batch: Batch, allowed: Tensor, spans: Tensor) -> Iterator[tuple[Batch, Tensor]]:
-    """Some spans at a time: a row for each that only allows the sets within it, and the rows that they came from."""
+    """Batches with one row for each span, in which only the ``allowed`` labels are possible within that span.
+
+    Each batch comes with the indices of the original rows that its rows are copies of.
+    """
     _, time, columns = batch.potentials.shape
     positions = torch.arange(time, device=spans.device)
     for part in spans.split(max(1, _SPAN_ELEMENTS // max(1, time * columns))) if has_values(spans) else [spans]:
@@ -84,22 +94,35 @@ class Backend(Protocol):
         """Run the forward pass and keep its messages."""
 
     def decode(self, batch: Batch) -> Tensor:
-        """``[batch, time]`` best labels; ``ValueError`` for a row that has none."""
+        """The ``[batch, time]`` labels of each row's best labelling. It raises ``ValueError`` if a row has none."""
 
     def rank(self, batch: Batch, k: int) -> tuple[Tensor, Tensor]:
-        """``[k, batch, time]`` best labels, in any order after the best; ``[k, batch]`` whether each exists."""
+        """Each row's ``k`` best labellings, with the best first and the others in any order.
+
+        Returns:
+            Their ``[k, batch, time]`` labels, and ``[k, batch]`` flags for whether the row has that many labellings.
+        """
 
     def curvature(self, batch: Batch, direction: Gradient) -> Gradient:
-        """Each row's Hessian of log Z times a direction, which may have a column for every pattern in any case."""
+        """Each row's Hessian of log Z times a direction.
+
+        The direction may have a column for each label or for each pattern, whichever the potentials have.
+        """
 
     def log_marginals(self, batch: Batch) -> Tensor:
-        """``[batch, time, labels]``, exact where a marginal underflows; NaN at the kept positions of a broken row."""
+        """The ``[batch, time, labels]`` logarithms of the marginals, which are exact even where a marginal underflows.
+
+        They are NaN at the kept positions of a row that reads NaN or ``+inf``.
+        """
 
     def log_slopes(self, batch: Batch, logs: Tensor, upstream: Tensor) -> Gradient:
         """The gradient of the sum of the finite ``logs``, which :meth:`log_marginals` gave, times ``upstream``."""
 
     def spans(self, batch: Batch, allowed: Tensor, spans: Tensor) -> Tensor:
-        """``[spans]`` log-probabilities that all labels of a span are in the sets. Here each costs a pass."""
+        """For each of the ``[spans, 3]`` spans, the log-probability that all its labels are ``allowed``.
+
+        This general way takes a pass over the row for each span. A backend may have a better one.
+        """
         log_z = self.sweep(batch).log_z
         parts = [self.sweep(fixed).log_z - log_z[rows] for fixed, rows in restricted_to_spans(batch, allowed, spans)]
         return torch.cat(parts).clamp(max=0).masked_fill(log_z[spans[:, 0]] == -math.inf, -math.inf)

@@ -84,7 +84,7 @@ class Structure(HasTables):
         self.patterns._refuse_long_chain(who)
         if self.has_rules:
             raise ValueError(
-                f"{who} is the paper's, which is about words: it takes no Regex and no grammar. "
+                f"{who} runs an algorithm of the paper, which is about words: it takes no Regex and no grammar. "
                 "Use a PatternCRF with backend 'auto', 'numba' or 'torch'"
             )
 

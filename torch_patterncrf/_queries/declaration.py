@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._backends import Backend, choose, open_call, spelled_out
+from .._backends import Backend, CannotCompileError, choose, fall_back, open_call, spelled_out
 from .._circuit import structure_from_spec
 from .._inputs import Batch, make_batch
 from .._runtime.modes import has_values
@@ -29,7 +29,7 @@ Gradients = Sequence[Tensor | None]
 
 
 class Call(NamedTuple):
-    """What a query's derivative may use."""
+    """What a query's ``pull_back`` is given: the inputs and results of the call that it differentiates."""
 
     batch: Batch
     arguments: Sequence[Any]
@@ -45,7 +45,10 @@ def needs_gradient(batch: Batch) -> bool:
 
 
 def is_traced(batch: Batch) -> bool:
-    """Whether a tracer or a transform is watching. The ``torch`` backend itself runs on meta tensors."""
+    """Whether a tracer or a transform is watching, so that the call must go through an operator.
+
+    Tensors without values count too, except that the ``torch`` backend can run on meta tensors by itself.
+    """
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or may_be_transformed():
         return True
     return not has_values(batch.potentials) and not (batch.backend == "torch" and batch.potentials.is_meta)
@@ -56,13 +59,16 @@ def _tupled(results: Any) -> Sequence[Tensor]:
 
 
 class Query:
-    """Calling it with a batch and its own arguments gives a tuple of results.
+    """One computation of a backend. Calling it with a batch and its own arguments gives a tuple of results.
 
     Args:
-        schema: The operator's, after the batch. Saved programs name it, so it must never change.
-        compute: ``(backend, batch, *arguments)`` to the results, which may go on past those of the schema.
-        shapes: ``(batch, *arguments)`` to empty tensors like the operator's results.
-        pull_back: ``(call, *upstream)`` to the gradients of the potentials, the weights and any leading arguments.
+        schema: The operator's name, the arguments that it has after those of the batch, and its results. Saved programs
+            refer to it, so it must never change.
+        compute: Maps ``(backend, batch, *arguments)`` to the results. It may give more results than the schema has,
+            which only eager calls see.
+        shapes: Maps ``(batch, *arguments)`` to empty tensors like the operator's results.
+        pull_back: Maps ``(call, *upstream)`` to the gradients of the potentials, the weights and any leading arguments.
+            ``upstream`` holds the gradient of each differentiable result.
         outputs: How many leading results are differentiable. The others are there for ``pull_back``.
         by_row: Whether the first dimension of every tensor but the weights is the rows, so that ``vmap`` can add to it.
     """
@@ -76,7 +82,7 @@ class Query:
         outputs: int = 0,
         by_row: bool = True,
     ) -> None:
-        self.compute, self.pull_back, self.outputs = compute, pull_back, outputs
+        self._compute, self.pull_back, self.outputs = compute, pull_back, outputs
         name, rest = schema.split("(", 1)
         self._names_backend, self._shapes = rest.startswith("str backend"), shapes
         _library.define(f"{name}(str spec, Tensor potentials, Tensor? weight, Tensor? mask, {rest}", tags=_TAGS)
@@ -94,8 +100,16 @@ class Query:
             name, (torch.autograd.Function,), {k: staticmethod(v) for k, v in methods.items()}
         )
 
+    def compute(self, backend: Backend, batch: Batch, *arguments: Any) -> Sequence[Any]:
+        """The backend's results. Kernels are compiled on first use, so any call may find that Numba does not work."""
+        try:
+            return self._compute(backend, batch, *arguments)
+        except CannotCompileError as error:
+            backend = fall_back(batch, error)
+        return self._compute(backend, batch, *arguments)
+
     def __call__(self, batch: Batch, *arguments: Any, backend: Backend | None = None) -> Sequence[Any]:
-        """In eager mode ``backend`` replaces the batch's own."""
+        """Run the query, as an operator if the call is traced. In eager mode ``backend`` replaces the batch's own."""
         # A derivative's last argument is the gradient from above. That may be a batch of them, which has no values.
         upstream = arguments[-1] if self.outputs and arguments and isinstance(arguments[-1], Tensor) else None
         if is_traced(batch) or (upstream is not None and upstream.is_cpu and not has_values(upstream)):
@@ -112,6 +126,7 @@ class Query:
         if self.pull_back is None:
             with torch.no_grad():
                 return self.compute(backend, batch, *arguments)
+        # This list carries the query into the autograd function, and its results that have no gradient back out.
         known: list[Any] = [self, backend, batch]
         return *_Eager.apply(known, batch.potentials, batch.weight, *arguments), *known[3:]
 
@@ -123,6 +138,7 @@ class Query:
         return (structure_from_spec(spec), potentials, weight, mask, backend), rest
 
     def _run(self, *inputs: Any) -> Tensor | tuple[Tensor, ...]:
+        """The operator's implementation."""
         with torch.no_grad():
             # Checked again: a traced graph keeps none of the layer's checks, and the kernels trust their shapes.
             fields, arguments = self._split(inputs)
@@ -135,6 +151,7 @@ class Query:
         return batch.sent_home(planned[0]) if len(planned) == 1 else tuple(map(batch.sent_home, planned))
 
     def _run_fake(self, *inputs: Any) -> Tensor | tuple[Tensor, ...]:
+        """The operator on tensors without values, as tracers call it."""
         fields, arguments = self._split(inputs)
         planned = self._shapes(make_batch(*fields), *arguments)
         return planned[0] if len(planned) == 1 else tuple(planned)
@@ -153,34 +170,50 @@ class Query:
 
 
 def _keep(ctx: Any, batch: Batch, arguments: Sequence[Any], results: Sequence[Any]) -> None:
-    """Tensors go through ``save_for_backward``, so that they are freed, offloaded and checkpointed as any other."""
-    others, tensors, places = [*batch, *arguments, *results], [], []
-    for place, kept in enumerate(others):
-        if type(kept) not in _PLAIN and isinstance(kept, Tensor):
-            others[place] = None
-            tensors.append(kept.clone() if kept.is_inference() else kept)
-            places.append(place)
+    """Put on an autograd node what its derivative needs.
+
+    Every tensor goes through ``save_for_backward``, also those inside a backend's ``Counts``. So autograd frees it
+    after the backward pass, however long the loss is kept, and can offload or recompute it as any other.
+    """
+    others: list[Any] = [*batch, *arguments, *results]
+    tensors: list[Tensor | None] = []
+    holes = []  # For each item that has lost tensors: its index, and where they start and how many they are.
+    for index, kept in enumerate(others):
+        if type(kept) in _PLAIN:
+            continue
+        if isinstance(kept, Tensor):
+            others[index], parts = None, (kept,)
+        elif hasattr(kept, "take_apart"):
+            others[index], parts = kept.take_apart()
+        else:
+            continue
+        holes.append((index, len(tensors), len(parts)))
+        for part in parts:
+            tensors.append(part.clone() if part is not None and part.is_inference() else part)
     ctx.save_for_backward(*tensors)
-    ctx.kept = others, places, len(batch), len(batch) + len(arguments)
+    ctx.kept = others, holes, len(batch), len(batch) + len(arguments)
 
 
 _PLAIN = frozenset((type(None), bool, str))
-"""Asking whether something is a tensor takes long where it is not."""
+"""Types that hold no tensor. Asking whether something is a tensor takes long where it is not."""
 
 
 def _gradients(query: Query, ctx: Any, upstream: Sequence[Tensor]) -> Gradients:
-    """For the potentials, the weights and each argument."""
+    """The gradients of the potentials, the weights and each argument, from what :func:`_keep` put on the node."""
     assert query.pull_back is not None
-    others, places, first, last = ctx.kept
-    kept = others.copy()
-    for place, tensor in zip(places, ctx.saved_tensors, strict=True):
-        kept[place] = tensor
+    others, holes, first, last = ctx.kept
+    kept, tensors = others.copy(), ctx.saved_tensors
+    for index, start, count in holes:
+        put_together = kept[index]
+        kept[index] = tensors[start] if put_together is None else put_together(*tensors[start : start + count])
     call = Call(Batch._make(kept[:first]), kept[first:last], kept[last:], ctx.needs_input_grad[1:3])
     gradients = query.pull_back(call, *upstream[: query.outputs])
     return *gradients, *[None] * (2 + last - first - len(gradients))
 
 
 class _Eager(torch.autograd.Function):
+    """The autograd node of any query in eager mode."""
+
     @staticmethod
     def forward(ctx: Any, known: list[Any], potentials: Tensor, weight: Tensor | None, *arguments: Any) -> Any:
         ctx.query, backend, batch = known
@@ -210,9 +243,9 @@ def _mapped(
         each = [call(*(x if dim is None else x[i] for x, dim in zip(inputs, dims, strict=True))) for i in range(size)]
         return torch.stack(each) if isinstance(each[0], Tensor) else tuple(map(torch.stack, zip(*each, strict=True))), 0
 
-    for place, (given, dim) in enumerate(zip(inputs, dims, strict=True)):
-        if isinstance(given, Tensor) and place != _WEIGHT:
-            inputs[place] = (given.expand(size, *given.shape) if dim is None else given).flatten(0, 1)
+    for index, (given, dim) in enumerate(zip(inputs, dims, strict=True)):
+        if isinstance(given, Tensor) and index != _WEIGHT:
+            inputs[index] = (given.expand(size, *given.shape) if dim is None else given).flatten(0, 1)
 
     def unfolded(result: Tensor) -> Tensor:
         return result.unflatten(0, (size, len(result) // size))

@@ -28,10 +28,12 @@ from .declaration import Call, Gradients, Query
 
 
 def _per_row(batch: Batch, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
+    """An empty ``[batch, *shape]`` tensor."""
     return batch.potentials.new_empty(batch.potentials.shape[0], *shape, dtype=dtype)
 
 
 def _labels(batch: Batch, *shape: int) -> Tensor:
+    """Empty ``[*shape, batch, time]`` labels."""
     return batch.potentials.new_empty(*shape, *batch.potentials.shape[:2], dtype=torch.int64)
 
 
@@ -42,8 +44,12 @@ def _gradient_shapes(batch: Batch, columns: int) -> Gradient:
 def _evaluate(
     backend: Backend, batch: Batch, tags: Tensor | None, gradient: bool, share: float | None = None
 ) -> Evaluation:
-    """An eager call may offer a ``share``, which saves two autograd nodes: then if every row is sound, the value is
-    their sum times that, in the potentials' dtype."""
+    """Log Z or the loss of each row, with its gradient if that is asked for.
+
+    Args:
+        share: Only an eager call gives it. If every row's value is finite, the result is then already reduced: it is
+            the sum of the rows times this number, in the potentials' dtype. That saves two autograd nodes.
+    """
     result = backend.evaluate(batch, tags if tags is None or tags.dtype == torch.int64 else tags.long(), gradient)
     if share is None or not result.finite:
         return result
@@ -59,14 +65,16 @@ def _evaluate_shapes(batch: Batch, tags: Tensor | None, gradient: bool) -> Seque
 
 
 def _pull_back_value(call: Call, upstream: Tensor) -> Gradients:
+    """Scale the gradient that came with the value. Under ``create_graph``, tie it to the marginals' own derivative."""
     batch, (tags, has_gradient, *share) = call.batch, call.arguments
     results = call.results if has_gradient else EVALUATE(batch, tags, True)  # As when an exported program is trained.
     value, marginals, counts, finite, shared = Evaluation(*results)
     assert marginals is not None and counts is not None
+    # A plain backward pass records no graph and is not traced, so it may take short cuts.
     plain = not torch.is_grad_enabled() and has_values(upstream)
-    # For [batch, time, patterns] potentials a second tensor would cost as much as the whole kernel.
+    # Marginals that nobody will read again are scaled in place. A wide copy would cost as much as the whole kernel.
     spare = plain and not shared and not may_keep_graph()
-    if call.results[0].dim() == 0:
+    if call.results[0].dim() == 0:  # The value was reduced with a share.
         if plain:
             factor, total = share[0] * upstream.item(), None
             if call.wanted[1]:
@@ -116,9 +124,13 @@ def _marginals_shapes(batch: Batch, per_pattern: bool) -> Sequence[Tensor]:
     return *_gradient_shapes(batch, columns), _per_row(batch, dtype=torch.bool)
 
 
-def _pull_back_marginals(call: Call, *upstream: Tensor) -> Gradients:
-    by_position, by_row = CURVATURE(call.batch, *upstream)
+def _summed_over_rows(call: Call, by_position: Tensor, by_row: Tensor) -> Gradients:
+    """The gradients of the potentials and of the weights, from a :class:`Gradient` that has the weights' by row."""
     return by_position, by_row.sum(0) if call.wanted[1] else None
+
+
+def _pull_back_marginals(call: Call, *upstream: Tensor) -> Gradients:
+    return _summed_over_rows(call, *CURVATURE(call.batch, *upstream))
 
 
 MARGINALS = Query(
@@ -156,7 +168,11 @@ PROBABILITIES = Query(
 
 
 def _by_autograd(reference: Callable[..., Sequence[Tensor]]) -> Callable[..., Gradients]:
-    """The derivative of a query whose arguments are all scores, from the same query in differentiable operations."""
+    """Make the ``pull_back`` of a query whose arguments are all floating-point tensors.
+
+    Args:
+        reference: The same query in differentiable tensor operations, which autograd is run through.
+    """
 
     def pull_back(call: Call, *upstream: Tensor) -> Gradients:
         batch, differentiable = call.batch, torch.is_grad_enabled()
@@ -181,6 +197,7 @@ CURVATURE = Query(
     _by_autograd(lambda batch, *direction: hessian_product(batch, Gradient(*direction))),
     outputs=2,
 )
+"""Each row's Hessian of log Z times a direction. This is the derivative of ``MARGINALS``."""
 
 LOG_SLOPES = Query(
     "log_slopes(str backend, Tensor logs, Tensor upstream) -> (Tensor, Tensor)",
@@ -189,11 +206,11 @@ LOG_SLOPES = Query(
     _by_autograd(lambda batch, logs, upstream: log_marginals_product(batch, upstream)),
     outputs=2,
 )
+"""The derivative of ``LOG_MARGINALS``."""
 
 
 def _pull_back_logs(call: Call, upstream: Tensor) -> Gradients:
-    by_position, by_row = LOG_SLOPES(call.batch, call.results[0].detach(), upstream)
-    return by_position, by_row.sum(0) if call.wanted[1] else None
+    return _summed_over_rows(call, *LOG_SLOPES(call.batch, call.results[0].detach(), upstream))
 
 
 LOG_MARGINALS = Query(
@@ -248,7 +265,7 @@ RANK = Query(
 def _sample(
     backend: Backend, batch: Batch, num_samples: int, seed: Tensor | torch.Generator | None
 ) -> Sequence[Tensor]:
-    """An operator takes a seed, and an eager call may pass its generator."""
+    """``[samples, batch, time]`` labels. The operator is given a seed, and an eager call may pass a generator."""
     sweep = backend.sweep(batch)
     check_rows(sweep.log_z, "sample")
     generator = torch.Generator(batch.potentials.device).manual_seed(int(seed)) if isinstance(seed, Tensor) else seed
@@ -273,3 +290,4 @@ MATCH = Query(
     lambda backend, batch, tags, kept: match(batch.circuit, tags, kept),
     _match_shapes,
 )
+"""The columns that given labels score, as ``Matches``. It needs no backend, only an operator for traced graphs."""

@@ -1,189 +1,128 @@
-"""From tensors to a kernel call: the route, memory and threads. None of these choices depends on timing."""
+"""From a batch to a kernel's call: its route and tables, its steps and weights, its segments and its threads."""
 
 from __future__ import annotations
 
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..._inputs import Batch, check_tag_range
-from ..._runtime.threads import run_together
-from ..protocol import Gradient
-from .kernels import FAILURES, KEPT, LONGEST, OUT_OF_RANGE, Inputs, Job, Tables, prepare_kernel
-from .machine import Kernel, Route
-from .tables import tables
-from .workspace import Workspace, vector_bytes
+from .kernels import LONGEST, NUM_STEPS, ROWS_FAILED, GroupKernel, Inputs, Tables, prepare_kernel
+from .machine import Route, ceil_div
+from .routes import PATTERN_SUMS, Shape, Tier, choose_route, first_tier, smallest_block
+from .tabulate import tables_for
+from .workspace import Workspace, in_memory
 
 _TAPE_BYTES = 2**26
-"""What a group's messages may take before they are checkpointed, in segments small enough to stay in cache."""
+"""A group's tape may take this much. A longer one is cut into segments, which are small enough to stay in cache."""
 _THREAD_WORK = 5_000
-"""The vector operations that repay waking a thread. Those of a row that runs alone count for an eighth."""
-_SUMMARY = FAILURES + 1
-_SMALLEST_BLOCKS = 12, 24, 72
-"""The sources and targets that repay a product and its gradient: for walks and few long rows, few rows, and many."""
-_ON_CPU = torch.from_numpy(np.empty(0))
-_PLAIN_ROUTES = [[Route("scaled", 1, double, inputs) for inputs in (False, True)] for double in (False, True)]
-"""Of the kernels that run before and after a job."""
+"""The number of vector operations that repay waking a thread."""
+_SERIAL_ROUTES = {
+    (double, double_inputs): Route("serial", "scaled", 1, double, double_inputs, False)
+    for double in (False, True)
+    for double_inputs in (False, True)
+}
+"""The routes of the kernels that run before and after a job, which depend on nothing but its dtypes."""
 
 
-def in_memory(tensor: Tensor) -> Tensor:
-    """A contiguous tensor whose address a kernel can read. The caller's own is left exactly as it is."""
-    if type(tensor) in (Tensor, torch.nn.Parameter) and tensor.data_ptr() and not tensor.is_neg():
-        return tensor.contiguous()
-    return torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu").copy_(tensor.detach())
+def shape_of(batch: Batch) -> Shape:
+    """What the route tables need to know of a batch."""
+    rows, time, columns = batch.potentials.shape
+    return Shape(rows, time, columns != batch.structure.num_labels, batch.potentials.dtype == torch.float64)
 
 
-def new_tensor(shape: tuple[int, ...], dtype: torch.dtype, zeros: bool = False) -> Tensor:
-    """For a kernel to fill. A large one comes from NumPy, which asks for huge pages: faults would outlast the work."""
-    if math.prod(shape) < 2**19:
-        return _ON_CPU.new_zeros(shape, dtype=dtype) if zeros else _ON_CPU.new_empty(shape, dtype=dtype)
-    return torch.from_numpy((np.zeros if zeros else np.empty)(shape, str(dtype).removeprefix("torch.")))
+def _segment_steps(tables: Tables, route: Route, longest: int) -> int:
+    """The steps between two checkpoints, which is the whole row if its tape fits.
 
-
-def _width(rows: int, semiring: str, double: bool, circuit: Tables, rare: bool) -> int:
-    """The rows in a group. A large block fills the lanes by itself. Half a vector lets two threads share 16 rows.
-
-    Each width is compiled on its own, so a ``rare`` route does without the one that gains least.
+    Otherwise it is at least the square root of the length, below which the checkpoints would outgrow the tape.
     """
-    if semiring == "log" or (rare and rows <= 16 and not circuit.block.num_sources):
-        return 8
-    return 1 if rows <= (6 if circuit.block.num_sources >= 32 else 2) else 8 if double or rows <= 16 else 16
+    line_bytes = (tables.num_states + tables.num_labels + 1) * route.vector_bytes
+    if longest * line_bytes <= _TAPE_BYTES:
+        return max(1, longest)
+    return max(1, _TAPE_BYTES // 16 // line_bytes, math.isqrt(longest))
 
 
-def _carve(
-    rows: int, time: int, num_entries: int, num_placed: int, double: bool
-) -> tuple[Any, int, int, int, int, int]:
-    """The arrays of :class:`Inputs` in one allocation, since each would take as long as many steps of a small chain.
-
-    Returns its 64-bit words, and the addresses of four arrays by row, the totals, the positions and the two of weights.
-    """
-    itemsize = 8 if double else 4
-    before, shared_bytes = 8 * (_SUMMARY + 4 * rows + num_entries + 3), (num_entries + 32 - num_entries % 16) * itemsize
-    words = np.empty((before + 4 * rows * time + shared_bytes + num_placed * itemsize) // 8 + 9, np.int64)
-    start = words.ctypes.data
-    shared = start + before + 4 * rows * time
-    shared += -shared % 64
-    return words, start + 8 * _SUMMARY, start + 8 * (_SUMMARY + 4 * rows), start + before, shared, shared + shared_bytes
+def _num_threads(tables: Tables, route: Route, rows: int, longest: int) -> int:
+    """As many of torch's threads as have a group, and enough work to repay waking them."""
+    groups = ceil_div(rows, route.width)
+    operations = groups * longest * (tables.num_used_entries + tables.num_gates + 4 * tables.num_states)
+    # The operations of a row that runs alone are on single numbers, and count for an eighth.
+    repaid = operations // (8 * _THREAD_WORK if route.width == 1 else _THREAD_WORK)
+    return max(1, min(torch.get_num_threads(), groups, repaid))
 
 
 class Launch:
-    """A batch made ready for the kernels of one route.
+    """A batch that is ready for one job.
 
     Args:
-        walk: The labellings to find for each row, if the job is a walk.
-        per_pattern: Whether the marginals of all columns are wanted at each position.
-        direction: For dual numbers, the slopes of the potentials and of each row's weights. With ``restarts``, which
-            makes it a route for spans, 1 for each label that is allowed.
-        centred: Whether the direction's mean is 0 at each position.
+        task: One of the tasks of ``routes.py``.
+        tier: By default the first one for this task and batch.
+        tags: ``[batch, time]`` int64 gold labels. Positions with a tag of -100 are taken out.
+
+    Attributes:
+        by_pattern: Whether the job writes a marginal for every pattern, and not only for every label.
+        all_kept: Whether every position is a step, so that a kernel writes every cell of its results.
+        value: ``[batch]``, float64. The job fills it: see ``Job.value``.
+        succeeded: After :meth:`run`, whether no row has failed.
     """
 
-    def __init__(
-        self,
-        batch: Batch,
-        tags: Tensor | None,
-        semiring: str,
-        double: bool,
-        *,
-        walk: int = 0,
-        per_pattern: bool = False,
-        direction: Gradient | None = None,
-        centred: bool = False,
-        restarts: Tensor | None = None,
-    ) -> None:
-        rows, time, num_columns = batch.potentials.shape
-        double_inputs, wide = batch.potentials.dtype == torch.float64, batch.is_wide()
-        dual, spans = direction is not None and restarts is None, restarts is not None
-        self.batch, self.plain_route = batch, _PLAIN_ROUTES[double][double_inputs]
-        smallest = _SMALLEST_BLOCKS[0 if walk or (rows <= 2 and time > 512) else 1 if rows <= 6 else 2]
-        blocked = not (wide or dual or per_pattern or semiring == "log")
-        self.tables = circuit = batch.circuit.table(tables, smallest if blocked else None)
-        listing = walk > 1 or (walk > 0 and semiring != "max")
-        width = _width(rows, semiring, double, circuit, dual or spans or listing)
-        self.route = Route(semiring, width, double, double_inputs, wide, dual, spans, listing)
-
-        extra = {} if batch.mask is None else {"has_mask": True, "mask": in_memory(batch.mask)}
-        if tags is not None:
-            extra |= {"has_tags": True, "tags": in_memory(tags)}
-        if direction is not None:
-            by_position, by_row = (None if part is None else in_memory(part) for part in direction)
-            extra |= {"direction": by_position, "direction_by_row": by_row, "centred": centred, "restarts": restarts}
-        num_placed = 0 if wide or dual else circuit.first_arc if walk else circuit.num_places
-        words, lengths, totals, positions, shared, placed = _carve(rows, time, circuit.num_entries, num_placed, double)
-        self._words, self._lengths = words, lengths
-        self.inputs = Inputs(
-            tables=circuit,
-            num_rows=rows,
-            time=time,
-            num_columns=num_columns,
+    def __init__(self, task: str, batch: Batch, tier: Tier | None = None, tags: Tensor | None = None) -> None:
+        shape = shape_of(batch)
+        self.task, self.batch, self.tier = task, batch, tier or first_tier(task, shape)
+        self.tables = tables = batch.circuit.table(tables_for, smallest_block(task, shape, self.tier))
+        self.route = route = choose_route(task, shape, self.tier, tables.num_sources)
+        self.by_pattern = task == PATTERN_SUMS or (route.dual and route.wide)
+        shared_weights = not route.varying
+        self.inputs = inputs = Inputs(
+            _SERIAL_ROUTES[route.double, route.double_inputs],
+            tables=tables,
+            num_rows=shape.rows,
+            time=shape.time,
+            wide=shape.wide,
             potentials=in_memory(batch.potentials),
-            weight=batch.potentials.new_zeros(circuit.num_columns) if batch.weight is None else in_memory(batch.weight),
-            exponentiate=semiring == "scaled" and not (wide or dual),
-            summary=words,
-            lengths=lengths,
-            order=lengths + 8 * rows,
-            positions=positions,
-            totals=totals,
-            shared=shared,
-            shared_vectors=shared,
-            num_placed=num_placed,
-            placed=placed,
-            **extra,
+            weight=batch.potentials.new_zeros(tables.num_columns) if batch.weight is None else in_memory(batch.weight),
+            has_mask=batch.mask is not None,
+            mask=None if batch.mask is None else in_memory(batch.mask),
+            has_tags=tags is not None,
+            tags=None if tags is None else in_memory(tags),
+            as_probabilities=shared_weights and route.scaled,
+            for_backward=shared_weights,
+            for_forward=shared_weights and not route.walks,
         )
-        prepare_kernel[self.plain_route](self.inputs.address)
-        kept, self._longest = words.item(KEPT), words.item(LONGEST)
-        if tags is not None and kept < 0:
-            check_tag_range(tags, batch.full_mask(), circuit.num_labels)
-        self.all_kept = kept == rows * time
-        if kept != rows * self._longest:
-            self._by_row(1)[:] = (-self._by_row(0)).argsort(kind="stable")
-        self.value = batch.potentials.new_empty(rows, dtype=torch.float64)
+        prepare_kernel(inputs)
+        self._counters = inputs.array("counters")
+        num_steps, self._longest = self._counters.item(NUM_STEPS), self._counters.item(LONGEST)
+        if num_steps < 0:
+            assert tags is not None
+            check_tag_range(tags, batch.full_mask(), tables.num_labels)
+            raise RuntimeError("the tags were changed while they were being read")
+        self.all_kept = num_steps == shape.rows * shape.time
+        if num_steps != shape.rows * self._longest:  # Otherwise all rows are equally long, and so in order already.
+            inputs.array("order")[:] = (-inputs.array("lengths")).argsort(kind="stable")
+        self.value = batch.potentials.new_empty(shape.rows, dtype=torch.float64)
 
-    def _by_row(self, index: int) -> Any:
-        """The lengths, the order, the errors or the statuses."""
-        return self._words[_SUMMARY + index * self.inputs.num_rows :][: self.inputs.num_rows]
-
-    @property
-    def errors(self) -> Tensor:
-        """``[batch]``: the range guard's bounds."""
-        return torch.from_numpy(self._by_row(2).view(np.float64))
-
-    @property
-    def status(self) -> Tensor:
-        """``[batch]``."""
-        return torch.from_numpy(self._by_row(3))
-
-    def run(self, kernel: Kernel, **outputs: Any) -> None:
-        """Call a kernel on every row, and set ``succeeded`` to whether it did on all."""
-        circuit, longest, size = self.tables, self._longest, vector_bytes(self.route)
-        row_bytes = circuit.row_size * size
-        fits = longest * row_bytes <= _TAPE_BYTES
-        segment = max(1, longest if fits else max(_TAPE_BYTES // 16 // row_bytes, math.isqrt(longest)))
-        tape_bytes = (segment + longest // segment + 5) * row_bytes + circuit.num_spilled * size
-        groups = -(-self.inputs.num_rows // self.route.width)
-        alone = self.route.width == 1
-        work = groups * longest * (circuit.num_used + circuit.num_gates + 4 * circuit.num_states)
-        num_threads = max(1, min(torch.get_num_threads(), groups, work // (_THREAD_WORK * (8 if alone else 1))))
-
+    def run(self, kernel: GroupKernel, **fields: Any) -> Any:
+        """Run a kernel on every row, and return its job. ``fields`` are those that its kind adds to :class:`Job`."""
+        tables, route, by_pattern, longest = self.tables, self.route, self.by_pattern, self._longest
+        segment = _segment_steps(tables, route, longest)
+        num_threads = _num_threads(tables, route, self.inputs.num_rows, longest)
         workspace = Workspace.take()
-        job = Job(
+        num_checkpoints = max(0, longest - 1) // segment
+        job: Any = kernel.record(
+            route,
             inputs=self.inputs,
-            tables=circuit,
+            tables=tables,
+            by_pattern=by_pattern,
             segment=segment,
-            num_checkpoints=longest // segment + 2,
             num_threads=num_threads,
-            work=workspace.divided(circuit, self.route, num_threads, tape_bytes),
+            work=workspace.divide(kernel.work, route, tables, by_pattern, num_threads, segment, num_checkpoints),
             value=self.value,
-            errors=self._lengths + 16 * self.inputs.num_rows,
-            status=self._lengths + 24 * self.inputs.num_rows,
-            **outputs,
+            **fields,
         )
-        run_together(kernel[self.route], job, num_threads)
+        kernel(job, num_threads)
         workspace.give_back()
-        self.succeeded = not self._words.item(FAILURES)
-
-    def out_of_range(self) -> Tensor:
-        """``[batch]``: the rows that the range guard has rejected."""
-        return self.status == OUT_OF_RANGE
+        del job.work  # The job may be kept for its results, and must not keep the working memory with it.
+        self.succeeded = not self._counters.item(ROWS_FAILED)
+        return job

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,133 +12,186 @@ from torch import Tensor
 from ..._inputs import Batch
 from ..._runtime.recomputations import report
 from ..protocol import Counts
-from .kernels import DONE, FORBIDDEN, Sums, Tally, count_kernel, sum_kernel
-from .launch import Launch, in_memory, new_tensor
+from .kernels import DONE, FORBIDDEN, OUT_OF_RANGE, UNIT, CountJob, GroupKernel, Tables, count_kernel, sum_kernel
+from .launch import Launch
+from .machine import Route
+from .routes import FLOAT32, FLOAT64, LABEL_SUMS, NEXT_TIER, PATTERN_SUMS, Tier
+from .workspace import in_memory, new_tensor
 
-TIERS = ("scaled", False), ("scaled", True), ("log", True)
-"""Each a semiring, and whether it is in float64."""
-_SOURCES = "numba-float32", "numba-float64"
-_LONGEST_SINGLE = 4096
-"""Rounding adds up along a row. So longer ones start in float64 where that costs little, because one vector holds
-them all, or where the counts are summed step by step."""
-
-
-def first_tier(batch: Batch) -> int:
-    """Where a batch starts."""
-    rows, time, _ = batch.potentials.shape
-    return int(batch.potentials.dtype == torch.float64 or (time > _LONGEST_SINGLE and (rows <= 8 or batch.is_wide())))
+_REPORTED_AS = {FLOAT32: "numba-float32", FLOAT64: "numba-float64"}
+"""The tiers' names in ``diagnostics.record_recomputations``."""
 
 
 def in_double(batch: Batch) -> Batch:
-    """For a later tier, which then needs no kernels of its own for float32 input."""
+    """The batch with float64 scores. The later tiers take it so, and need no kernels of their own for float32 input."""
     return batch.scored(batch.potentials.double(), None if batch.weight is None else batch.weight.double())
 
 
-class _Flows:
-    """The :class:`Counts` of a job, and of the rows that it left to the next tier. See :class:`Sums`."""
+def rows_out_of_range(job: Any) -> Tensor:
+    """``[batch]``, bool: the rows of a finished ``ForwardJob`` that the next tier must run."""
+    return torch.from_numpy(job.array("status") == OUT_OF_RANGE)
 
-    def __init__(self, launch: Launch) -> None:
-        inputs, block = launch.inputs, launch.tables.block
-        self._tables, self._route = launch.tables, launch.plain_route
-        # The weights of the block lie in the launch's memory.
-        self._placed: Sequence[object] = (inputs.placed, inputs.summary) if block.num_sources else (0,)
-        dtype, rows, time = launch.batch.potentials.dtype, inputs.num_rows, inputs.time
-        self.parts = {"flows": new_tensor((rows, launch.tables.num_flows), dtype)}
-        if inputs.has_tags:
-            self.parts["gold"] = new_tensor((rows, time + 1), torch.int32)
-        if block.num_sources:
-            dtype = torch.float64 if launch.route.double else torch.float32
-            self.parts["left"] = new_tensor((rows, time, block.num_sources), dtype, not launch.all_kept)
-            self.parts["right"] = new_tensor((rows, time, block.num_targets), dtype, not launch.all_kept)
-        self.rest: tuple[Tensor, _Flows] | None = None
 
-    def _count(self, factors: Tensor | None, *shape: int) -> Tensor:
-        """By row for a shape of the rows, and else summed over them."""
-        flows, gold, pairs = self.parts["flows"], self.parts.get("gold"), None
-        if "left" in self.parts:
-            left, right = self.parts["left"], self.parts["right"]
-            if not shape:
-                left, right = (
-                    (left if factors is None else left * factors.view(-1, 1, 1)).flatten(0, 1),
-                    right.flatten(0, 1),
-                )
-            # Autocast leaves a product with an output alone.
-            pairs = torch.matmul(left.mT, right, out=new_tensor((*shape, left.shape[-1], right.shape[-1]), left.dtype))
-        counts = new_tensor((*shape, self._tables.num_columns), flows.dtype, zeros=True)
-        tally = Tally(
-            tables=self._tables,
-            num_rows=flows.shape[0],
-            flows=flows,
-            num_gold=0 if gold is None else gold.shape[1],
-            gold=gold,
-            pairs=pairs,
-            placed=self._placed[0],
-            summed=not shape,
-            weighted=factors is not None,
-            factors=factors,
-            totals=new_tensor((self._tables.num_entries,), torch.float64),
-            counts=counts,
-        )
-        count_kernel[self._route](tally.address)
-        return counts
+class _Flows(NamedTuple):
+    """The :class:`Counts` of a sum job, as the tensors that the job has left. ``SumJob`` describes them."""
+
+    tables: Tables
+    route: Route
+    """The route of the kernel that adds them up."""
+    counts: Tensor
+    gold_entries: Tensor | None
+    sources: Tensor | None
+    targets: Tensor | None
+    matrix: Tensor | None
+    """The weights of the block's arcs."""
+    redone_rows: Tensor | None = None
+    """The rows that the job left to the next tier. They are 0 in the tensors above."""
+    redone: _Flows | None = None
+    """The counts of those rows."""
 
     def total(self, factors: Tensor | None) -> Tensor:
-        counts = self._count(None if factors is None else in_memory(factors))
-        if self.rest is not None:
-            counts += self.rest[1].total(None if factors is None else factors[self.rest[0]].double())
-        return counts
+        gradient = self._gradient(True, None if factors is None else in_memory(factors))[0]
+        if self.redone is not None:
+            gradient += self.redone.total(None if factors is None else factors[self.redone_rows].double())
+        return gradient
 
     def by_row(self) -> Tensor:
-        counts = self._count(None, self.parts["flows"].shape[0])
-        if self.rest is not None:
-            counts[self.rest[0]] = self.rest[1].by_row().to(counts.dtype)
-        return counts
+        gradient = self._gradient(False, None)
+        if self.redone is not None:
+            gradient[self.redone_rows] = self.redone.by_row().to(gradient.dtype)
+        return gradient
+
+    def take_apart(self) -> tuple[Callable[..., Counts], Sequence[Tensor | None]]:
+        build_redone, later = (None, ()) if self.redone is None else self.redone.take_apart()
+        return partial(_put_together, self.tables, self.route, build_redone), (*self[2:8], *later)
+
+    def _gradient(self, summed: bool, factors: Tensor | None) -> Tensor:
+        """``[1 or batch, patterns]`` for the rows of this tier."""
+        tables, counts, gold, products = self.tables, self.counts, self.gold_entries, None
+        num_results = 1 if summed else counts.shape[0]
+        if self.sources is not None and self.targets is not None:
+            sources, targets = self.sources if factors is None else self.sources * factors.view(-1, 1, 1), self.targets
+            products = new_tensor((num_results, tables.num_sources, tables.num_targets), sources.dtype)
+            # With ``out``, autocast leaves the product's dtype alone.
+            if summed:
+                torch.mm(sources.flatten(0, 1).T, targets.flatten(0, 1), out=products[0])
+            else:
+                torch.bmm(sources.mT, targets, out=products)
+        gradient = new_tensor((num_results, tables.num_columns), counts.dtype, zeros=True)
+        count_kernel(
+            CountJob(
+                self.route,
+                tables=tables,
+                num_rows=counts.shape[0],
+                time=0 if gold is None else gold.shape[1] - 1,
+                summed=summed,
+                counts=counts,
+                has_tags=gold is not None,
+                gold_entries=gold,
+                has_factors=factors is not None,
+                factors=factors,
+                products=products,
+                matrix=self.matrix,
+                gradient=gradient,
+            )
+        )
+        return gradient
+
+
+def _put_together(tables: Tables, route: Route, build_redone: Any, *tensors: Any) -> _Flows:
+    """The inverse of :meth:`_Flows.take_apart`."""
+    return _Flows._make((tables, route, *tensors[:6], build_redone(*tensors[6:]) if build_redone else None))
 
 
 class Summed:
-    """One run of the sums, with ``num_columns`` marginals at each position, or none for 0. They are 0 where it failed.
+    """The results of a sum job or a curvature job. They are 0 in the rows that have failed.
+
+    Args:
+        with_gradient: Whether to keep the marginals and the counts, and not only the value.
+        fields: The fields that the kernel's job has beyond those of ``SumJob``.
 
     Attributes:
-        again: The rows that it gave up on, and the next tier's run over them, whose results are merged in.
-        refused: Whether a row's tags are forbidden, or its log Z swamps their score.
+        marginals: ``[batch, time, columns]``, with a column for each label or each pattern as the task says, or none.
+        refused: Whether a row's gold tags are forbidden, or its log Z swamps their score. Then no result holds.
+        redone: The rows that this job left to the next tier, and that tier's results, which are merged in here.
     """
 
-    again: tuple[Tensor, Summed] | None = None
+    redone: tuple[Tensor, Summed] | None = None
     refused = False
 
-    def __init__(self, launch: Launch, num_columns: int) -> None:
-        potentials = launch.batch.potentials
+    def __init__(self, launch: Launch, kernel: GroupKernel, with_gradient: bool, **fields: Any) -> None:
+        inputs, tables, dtype = launch.inputs, launch.tables, launch.batch.potentials.dtype
+        rows, time, gaps = inputs.num_rows, inputs.time, not launch.all_kept
+        num_marginals = tables.num_columns if launch.by_pattern else tables.num_labels
         self.launch, self.value = launch, launch.value
-        self.marginals = new_tensor((*potentials.shape[:2], num_columns), potentials.dtype, not launch.all_kept)
-        self._flows = _Flows(launch) if num_columns == launch.tables.num_labels else None
-        parts = {} if self._flows is None else self._flows.parts
-        launch.run(sum_kernel, sums=Sums(num_columns=num_columns, by_cell=self.marginals, listed=bool(parts), **parts))
+        self.marginals = new_tensor((rows, time, num_marginals if with_gradient else 0), dtype, gaps)
+
+        # The patterns' marginals add up to the gradient of the weights. The labels' marginals need counts beside them.
+        has_counts = with_gradient and not launch.by_pattern
+        counts = gold = sources = targets = matrix = self._flows = None
+        if has_counts:
+            count_kernel.machine_code(inputs.route)  # Now, since the backward pass could not turn to another backend.
+            counts = new_tensor((rows, tables.num_plain_entries), dtype)
+            if inputs.has_tags:
+                gold = new_tensor((rows, time + 1), torch.int32)
+            if tables.num_sources:
+                matrix = torch.from_numpy(inputs.array("matrix"))
+                sources = new_tensor((rows, time, tables.num_sources), matrix.dtype, gaps)
+                targets = new_tensor((rows, time, tables.num_targets), matrix.dtype, gaps)
+            self._flows = _Flows(tables, inputs.route, counts, gold, sources, targets, matrix)
+        self.job = launch.run(
+            kernel,
+            has_marginals=with_gradient,
+            marginals=self.marginals,
+            as_elements=False,
+            has_counts=has_counts,
+            counts=counts,
+            sources=sources,
+            targets=targets,
+            gold_entries=gold,
+            **fields,
+        )
         if not launch.succeeded:
-            self.refused = bool(launch.status.max() >= FORBIDDEN)
-            failed = launch.status != DONE
-            for part in self.marginals, *parts.values():
-                part[failed] = 0  # For the gold, that is UNIT.
+            status = self.job.array("status")
+            self.refused, failed = bool(status.max() >= FORBIDDEN), torch.from_numpy(status != DONE)
+            for part, nothing in (self.marginals, 0), (counts, 0), (sources, 0), (targets, 0), (gold, UNIT):
+                if part is not None:
+                    part[failed] = nothing
 
     def take_over(self, rows: Tensor, later: Summed) -> None:
-        """Use another run's results for some rows."""
-        self.again, self.refused = (rows, later), later.refused
+        """Use a later tier's results for some rows."""
+        self.redone, self.refused = (rows, later), later.refused
         self.value[rows], self.marginals[rows] = later.value, later.marginals.to(self.marginals.dtype)
-        if self._flows is not None and later._flows is not None:
-            self._flows.rest = rows, later._flows
+        if self._flows is not None:
+            self._flows = self._flows._replace(redone_rows=rows, redone=later._flows)
 
     @property
     def counts(self) -> Tensor | Counts:
-        """The gradient of the weights."""
+        """Each row's gradient by the weights."""
         return self.marginals.sum(1) if self._flows is None else self._flows
 
 
-def run_sums(batch: Batch, tags: Tensor | None, num_columns: int, tier: int, names: Tensor | None = None) -> Summed:
-    """From the given tier on. ``names`` are the rows' indices in the caller's batch."""
-    launch = Launch(batch, tags, *TIERS[tier], per_pattern=num_columns > batch.structure.num_labels)
-    summed = Summed(launch, num_columns)
-    if not (launch.succeeded or summed.refused) and len(rows := launch.out_of_range().nonzero()[:, 0]):
-        names = rows if names is None else names[rows]
-        report(_SOURCES[tier], names.tolist())
-        tags = None if tags is None else tags[rows]
-        summed.take_over(rows, run_sums(in_double(batch.rows(rows)), tags, num_columns, tier + 1, names))
+def run_sums(
+    batch: Batch,
+    tags: Tensor | None,
+    with_gradient: bool,
+    by_pattern: bool,
+    tier: Tier | None = None,
+    names: Tensor | None = None,
+) -> Summed:
+    """Run the sums, and then in later tiers the rows that need more range.
+
+    Args:
+        by_pattern: Whether the marginals have a column for every pattern.
+        tier: The tier to start in, by default the first.
+        names: The index of each row in the user's batch, if these are only some of its rows.
+    """
+    by_pattern = with_gradient and by_pattern and batch.structure.num_patterns > batch.structure.num_labels
+    launch = Launch(PATTERN_SUMS if by_pattern else LABEL_SUMS, batch, tier, tags)
+    summed = Summed(launch, sum_kernel, with_gradient)
+    if not (launch.succeeded or summed.refused) and len(rows := rows_out_of_range(summed.job).nonzero()[:, 0]):
+        names, tags = rows if names is None else names[rows], None if tags is None else tags[rows]
+        report(_REPORTED_AS[launch.tier], names.tolist())
+        rest = in_double(batch.rows(rows))
+        summed.take_over(rows, run_sums(rest, tags, with_gradient, by_pattern, NEXT_TIER[launch.tier], names))
     return summed

@@ -1,85 +1,101 @@
-"""The kernels' working memory, kept between calls.
-
-Allocating it takes as long as a small problem does, and touching fresh pages a fifth as long as a large one.
-"""
+"""Memory for the kernels: the tensors that they read and fill, and the threads' working memory."""
 
 from __future__ import annotations
 
+import ctypes
+import mmap
 import threading
+from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from .kernels import NUM_LANE_VECTORS, Tables, Work
-from .machine import Route
+from .kernels import Tables, Work
+from .machine import Route, Several, is_checked
 
-_CACHE_LINE = 64
+_ON_CPU = torch.from_numpy(np.empty(0))
+"""Tensors made from this one are plain and on the CPU, whatever torch's default device is."""
+_HUGE_BYTES = 2**22
 _KEPT_BYTES = 2**27
-"""For each thread that works."""
-_KEPT_LAYOUTS = 32
+"""The most working memory that is kept between calls, for each thread that works."""
+_KEPT_DIVISIONS = 32
 
 _idle = threading.local()
 
 
-def vector_bytes(route: Route) -> int:
-    """The size of one :class:`Lanes`."""
-    return route.width * (1 + route.dual) * (8 if route.double else 4)
+def in_memory(tensor: Tensor) -> Tensor:
+    """The tensor, or a copy of it, in a form whose memory a kernel can read. The caller's own is never changed."""
+    if type(tensor) in (Tensor, torch.nn.Parameter) and tensor.data_ptr() and not tensor.is_neg():
+        return tensor.contiguous()
+    return torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu").copy_(tensor.detach())
 
 
-def _field_bytes(tables: Tables, route: Route) -> dict[str, int]:
-    # Marginals per pattern, which need all columns and entries, never run with a block.
-    dense = tables.block.num_sources > 0
-    vectors = {
-        "lanes": NUM_LANE_VECTORS,
-        "columns": tables.num_labels if dense else tables.num_columns + 1,
-        "factors": tables.num_labels + 16,
-        "weights": tables.num_entries * route.varying,
-        "values": (2 + 2 * route.spans) * tables.num_slots + route.spans * tables.num_labels,
-        "gathered": max(tables.block.num_sources, tables.block.num_targets),
-        "flows": tables.num_flows if dense else tables.num_entries,
-        "arc_flows": 0 if route.wide else tables.num_arcs,
-        "counts": tables.num_flows,
-    }
-    sizes = {name: count * vector_bytes(route) for name, count in vectors.items()}
-    sizes |= dict.fromkeys(("cells", "rows", "ends"), 8 * route.width)
-    sizes |= dict.fromkeys(("terms", "targets", "pending"), 8 * (tables.num_labels + tables.block.num_targets + 1))
-    return {name: size + -size % _CACHE_LINE for name, size in sizes.items()}
+def new_tensor(shape: tuple[int, ...], dtype: torch.dtype, zeros: bool = False) -> Tensor:
+    """A tensor for a kernel to fill.
+
+    It is torch's own memory, so that its storage can be resized, as sharded training does with gradients. A large one
+    asks Linux for huge pages, because touching its small pages for the first time would take longer than the kernel.
+    """
+    tensor = _ON_CPU.new_empty(shape, dtype=dtype)
+    if (num_bytes := tensor.nbytes) >= _HUGE_BYTES and hasattr(mmap, "MADV_HUGEPAGE"):
+        skipped = -tensor.data_ptr() % mmap.PAGESIZE
+        start, size = ctypes.c_void_p(tensor.data_ptr() + skipped), ctypes.c_size_t(num_bytes - skipped)
+        ctypes.pythonapi.madvise(start, size, mmap.MADV_HUGEPAGE)
+    return tensor.zero_() if zeros else tensor
 
 
 class Workspace:
-    """One block of memory, and the ways in which it has been divided up. The tapes take all that is left.
+    """The working memory of one caller's threads, kept between calls together with the ways in which it was divided.
 
-    A call takes its thread's workspace and gives it back when it is done. So after an interrupt, which may leave
-    helpers at work in it, the next call gets a new one.
+    Dividing it takes as long as a small problem does, and touching fresh pages a fifth as long as a large one.
+
+    A call takes its workspace, and gives it back when it is done. So after an interrupt, which may leave threads at
+    work in it, the next call gets a new one.
     """
 
     def __init__(self) -> None:
-        self._memory = np.empty(0, np.uint8)
-        self._layouts: dict[Any, tuple[Work, int]] = {}
+        self._memory: dict[int, Any] = {}
+        self._divisions: dict[Any, Several[Work]] = {}
 
     @staticmethod
     def take() -> Workspace:
-        workspace: Workspace = _idle.__dict__.pop("workspace", None) or Workspace()
-        return workspace
+        """The calling thread's workspace. The checked mode gets a new one, whose buffers have no room to spare."""
+        workspace: Workspace | None = _idle.__dict__.pop("workspace", None)
+        return Workspace() if workspace is None or is_checked() else workspace
 
     def give_back(self) -> None:
         _idle.workspace = self
 
-    def divided(self, tables: Tables, route: Route, num_threads: int, tape_bytes: int) -> Work:
-        """Each thread's share."""
-        key = tables.serial, route, num_threads
-        if key in self._layouts and self._layouts[key][1] >= tape_bytes:
-            return self._layouts[key][0]
+    def _allocate(self, thread: int, num_bytes: int) -> Any:
+        """A thread's memory, which grows to the size of its largest job up to the limit."""
+        if num_bytes > _KEPT_BYTES:
+            return np.empty(num_bytes, np.uint8)
+        if num_bytes > len(self._memory.get(thread, ())):
+            self._divisions.clear()
+            self._memory[thread] = np.empty(num_bytes, np.uint8)
+        return self._memory[thread]
 
-        sizes, memory = _field_bytes(tables, route), self._memory
-        needed = sum(sizes.values()) + tape_bytes + 2 * _CACHE_LINE
-        if needed * num_threads > len(memory):
-            memory = np.empty(needed * num_threads, np.uint8)
-        shares = [share[-share.ctypes.data % _CACHE_LINE :] for share in np.array_split(memory, num_threads)]
-        parts = [np.split(share, np.cumsum(list(sizes.values()))) for share in shares]
-        work: Work = Work.several([Work(**dict(zip([*sizes, "tape"], part, strict=True))) for part in parts])
-        if needed <= _KEPT_BYTES:
-            if memory is not self._memory or len(self._layouts) >= _KEPT_LAYOUTS:
-                self._memory, self._layouts = memory, {}
-            self._layouts[key] = work, min(len(part[-1]) for part in parts)
+    def divide(
+        self,
+        kind: type[Work],
+        route: Route,
+        tables: Tables,
+        by_pattern: bool,
+        num_threads: int,
+        segment: int,
+        num_checkpoints: int,
+    ) -> Several[Work]:
+        """A record of this kind for each thread. One from an earlier call serves if its tape is long enough."""
+        key = route, tables.serial, by_pattern, num_threads
+        known = self._divisions.get(key)
+        if known is not None and known[0].segment >= segment and known[0].num_checkpoints >= num_checkpoints:
+            return known
+        sizes = {"tables": tables, "by_pattern": by_pattern, "segment": segment, "num_checkpoints": num_checkpoints}
+        work = Several([kind(route, partial(self._allocate, thread), **sizes) for thread in range(num_threads)])
+        if work[0].memory is self._memory.get(0):
+            if len(self._divisions) >= _KEPT_DIVISIONS:
+                self._divisions.clear()
+            self._divisions[key] = work
         return work

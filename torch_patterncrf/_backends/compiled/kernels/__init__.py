@@ -1,25 +1,30 @@
-"""The compiled code. All of it runs the one step that ``step``, ``backward`` and ``forward`` describe."""
+"""The compiled code. docs/internals.md has the glossary, a picture of memory and a worked example.
 
-from .entries import sum_kernel, walk_kernel
-from .records import (
-    BUNDLE,
-    DONE,
-    FAILURES,
-    FORBIDDEN,
-    KEPT,
-    LONGEST,
-    NEVER,
-    NUM_LANE_VECTORS,
-    OUT_OF_RANGE,
-    UNIT,
-    Block,
-    Inputs,
-    Job,
-    Paths,
-    Reader,
-    Sums,
-    Tables,
-    Tally,
-    Work,
-)
-from .weights import count_kernel, prepare_kernel
+Read the files in this order. Each declares its records above the code that indexes them.
+
+1. ``tables``: the circuit, as arrays of indices whose ranges are checked when they are made.
+2. ``inputs``: a batch, and the kernel that finds its steps and turns its weights into the arcs' weights.
+3. ``jobs``: what every kind of job has, and how threads share its groups of rows.
+4. ``step``, ``backward``: the first pass, which every job runs. It leaves the tape.
+5. ``forward``: the second pass of the jobs that sum, which are in ``sum_job`` and ``span_job``.
+6. ``moves``: the second pass of the jobs that walk, which are in ``walk_jobs``.
+7. ``count_job``: from the flows of a sum job to the gradient of the weights.
+
+No index is checked at run time. Under *Bounds*, each function says why its indices are inside their buffers. These
+facts hold everywhere, and those sections do not repeat them:
+
+- An index that is read from a table is inside the range that the table declares with ``within``.
+- ``job.tables`` is ``job.inputs.tables``, and the job's ``Work`` was sized with the same tables, route and
+  ``by_pattern``. ``Launch.run`` makes them all from one set of values.
+- ``lane < route.width``; ``work.rows[lane] < num_rows``; ``work.lengths[lane] <= work.lengths[0] <= time``; and
+  ``work.cells[lane] < num_rows * time``. ``take_group`` and ``locate`` keep these.
+"""
+
+from .count_job import CountJob, count_kernel
+from .forward import DONE, FORBIDDEN, OUT_OF_RANGE
+from .inputs import LONGEST, NUM_STEPS, ROWS_FAILED, Inputs, prepare_kernel
+from .jobs import GroupKernel, Job, Work
+from .span_job import span_kernel
+from .sum_job import curvature_kernel, sum_kernel
+from .tables import BUNDLE, NEVER, UNIT, Tables
+from .walk_jobs import decode_kernel, rank_kernel, sample_kernel

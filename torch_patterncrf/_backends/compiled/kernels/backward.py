@@ -1,18 +1,39 @@
-"""The first pass, from a row's end to its start: the transpose of the circuit, and the tape that it leaves.
+"""The first pass, from a row's end to its start. It gives log Z or the best score, and leaves the *tape*.
 
-The tape's row for a step holds, for each state, the sum over all ways to enter it at that step and go on to the end,
-but for the weight of the arc that enters. Sums, Viterbi, samples and rankings all start from this one pass.
+The tape has a *line* for each step. For each state, the line holds the sum over all ways to be in that state at that
+step and to go on to the row's end. In the route's semiring:
+
+    line(t)[s]   = factor(t)[label of s] * sum over the arcs from s to u of  weight(arc) * line(t + 1)[u]
+    line(t)[s]   = factor(t)[label of s] * weight(closing entry of s)        at a row's last step
+    factor(t)[a] = exp(potential of label a at t - the largest of these) * scale(t)
+    scale(t)     = 1 / sum of line(t + 1),  and 1 at a row's last step
+
+The scales keep the lines in the range of a float, and log Z is what they and the peaks have taken off.
+
+The tape holds one segment, with its steps in the order in which this pass meets them. A segment of 3 steps:
+
+    line:   0            1        2        3        4 ...
+            checkpoint | step 2 | step 1 | step 0 |
+            `later`      written  spilled values ...                     while line 1 is written
+                         `later`  written  spilled values ...            while line 2 is written
+
+A step *spills* its inner sums and the block's results into the lines that are still free, from ``later + 2`` on. So a
+term finds what it reads, a state or a spilled value, at a fixed offset from the start of line ``later``.
+
+Line 0 holds the first step of the following segment. ``work.checkpoints[n]`` keeps that line for segment ``n``, so the
+second pass can fill the tape again one segment at a time.
 """
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from ..machine import (
     Lanes,
     Vectors,
     constant,
-    from_scores,
+    exponentiate,
     full,
     inline,
     inverse,
@@ -27,128 +48,181 @@ from ..machine import (
     times,
     to_double,
     to_score,
+    when,
     zero,
 )
-from .records import BUNDLE, LARGEST, LENGTH, PEAK, TOTAL, Job, Work
-from .step import locate, weigh, weight_at, weight_of
+from .inputs import ARC_PEAK, CLOSING_PEAK, LARGEST_WEIGHT
+from .jobs import Job, Work
+from .step import EVERY_STEP, entry_weight, locate, term_weight, weigh
+from .tables import BUNDLE
 
 
 @inline
-def _add_term(job: Job, work: Work, slots: Vectors, term: int, total: Lanes) -> Lanes:
-    return plus(total, times(weight_at(job, work, term), slots[job.tables.term_slot[term]]))
+def _add_term(job: Job, work: Work, later: Vectors, term: int, total: Lanes) -> Lanes:
+    return plus(total, times(term_weight(job, work, term), later[job.tables.term_offset[term]]))
 
 
 @inline
-def _sums(job: Job, work: Work, slots: Vectors, bundle: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def _bundle_sums(job: Job, work: Work, later: Vectors, bundle: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The four sums of a bundle. ``term_start`` rises in multiples of four, so ``term + 3 < stop <= num_terms``."""
     term, stop = job.tables.term_start[bundle], job.tables.term_start[bundle + 1]
     a = b = c = d = zero(job)
     while term < stop:
-        a, b = _add_term(job, work, slots, term, a), _add_term(job, work, slots, term + 1, b)
-        c, d = _add_term(job, work, slots, term + 2, c), _add_term(job, work, slots, term + 3, d)
+        a, b = _add_term(job, work, later, term, a), _add_term(job, work, later, term + 1, b)
+        c, d = _add_term(job, work, later, term + 2, c), _add_term(job, work, later, term + 3, d)
         term += BUNDLE
     return a, b, c, d
 
 
 @inline
-def _leave(job: Job, row: Vectors, index: int, onward: Lanes) -> Lanes:
+def _write_state(job: Job, written: Vectors, factors: Vectors, index: int, onward: Lanes) -> Lanes:
+    """Multiply the states' sum number ``index`` by its label's factor, and put it on the line that is being written."""
     state = job.tables.sum_state[index]
-    row[state] = value = times(onward, row[job.tables.num_states + job.tables.state_label[state]])
+    written[state] = value = times(onward, factors[job.tables.state_label[state]])
     return value
 
 
 @subroutine
-def _retreat(job: Job, work: Work, later: Vectors, to_start: bool) -> Lanes:
-    """From one row of the tape through the next one's factors to that row, whose sum it returns.
+def _step_backwards(job: Job, work: Work, later_line: int, to_start: bool) -> Lanes:
+    """Compute the line after ``later_line`` from it and from the new line's factors, and return the new line's sum.
 
-    With ``to_start`` there is no such row, and it returns the sum from the initial state.
+    Args:
+        to_start: Whether ``later_line`` is that of step 0. Then no line is written, and the result is the sum over all
+            ways from the initial state.
+
+    Bounds:
+        The caller keeps ``later_line <= job.segment``, and below it unless ``to_start``. The spilled values and every
+        ``term_offset`` lie within ``2 * num_states + num_spilled`` items of that line's start, and the tape is
+        declared with that much room after the start of line ``segment``. ``bundle`` counts the inner bundles and then
+        those of the states, which is how ``term_start`` is declared, and ``index + 3`` stays in its bundle.
     """
-    tables, block, row, inner = (
-        job.tables,
-        job.tables.block,
-        later + job.tables.row_size,
-        later + 2 * job.tables.row_size,
-    )
-    for index in range(block.num_targets):
-        work.gathered[index] = later[block.targets[index]]
-    results = inner + tables.num_inner
-    multiply(job, results, block.num_sources, work.gathered, block.num_targets, job.inputs.placed, block.transpose)
+    tables, later, spilled = job.tables, work.tape[later_line], work.tape[later_line + 2]
+    for index in range(tables.num_targets):
+        work.gathered[index] = later[tables.block_targets[index]]
+    multiply(job, spilled + tables.num_inner, tables.num_sources, work.gathered, job.inputs.transpose)
     bundle = index = 0
-    while index < tables.num_inner:
-        inner[index], inner[index + 1], inner[index + 2], inner[index + 3] = _sums(job, work, later, bundle)
+    while bundle < tables.num_inner_bundles:
+        spilled[index], spilled[index + 1], spilled[index + 2], spilled[index + 3] = _bundle_sums(
+            job, work, later, bundle
+        )
         bundle, index = bundle + 1, index + BUNDLE
+    stop = bundle + tables.num_state_bundles
     if to_start:
-        return _sums(job, work, later, bundle + tables.num_states // BUNDLE)[0]
+        return _bundle_sums(job, work, later, stop)[0]
 
-    row[0] = total = zero(job)
+    written, factors = work.tape[later_line + 1], work.tape_factors[later_line + 1]
+    written[0] = total = zero(job)
     index = 0
-    while index < tables.num_states - 1:
-        prefetch(inner + (tables.num_spilled + index), BUNDLE)
-        a, b, c, d = _sums(job, work, later, bundle)
-        a, b = _leave(job, row, index, a), _leave(job, row, index + 1, b)
-        c, d = _leave(job, row, index + 2, c), _leave(job, row, index + 3, d)
+    while bundle < stop:
+        prefetch(spilled + (tables.num_spilled + index), BUNDLE)  # The next step spills one line further.
+        a, b, c, d = _bundle_sums(job, work, later, bundle)
+        a, b = _write_state(job, written, factors, index, a), _write_state(job, written, factors, index + 1, b)
+        c, d = _write_state(job, written, factors, index + 2, c), _write_state(job, written, factors, index + 3, d)
         total, bundle, index = plus(total, plus(plus(a, b), plus(c, d))), bundle + 1, index + BUNDLE
     return total
 
 
+@inline
+def _set_factors(job: Job, work: Work, step: int, line: int) -> Lanes:
+    """Fill a line's factors from the potentials in ``work.columns``, and return in float64 what that adds to log Z."""
+    num_labels, running, peak = job.tables.num_labels, work.length[0] > step, full(job, -math.inf)
+    for label in range(num_labels):
+        peak = maximum(peak, select(work.columns[label] < math.inf, work.columns[label], math.inf))
+    work.largest[0] = maximum(work.largest[0], select(running, peak, -math.inf))
+    peak, factors = select(peak > -math.inf, constant(peak), 0.0), work.tape_factors[line]
+    work.tape_scales[line] = scale = select(work.length[0] > step + 1, work.scale[0], one(job))
+    for label in range(num_labels):
+        work.factors[label] = work.columns[label] - peak
+    exponentiate(job, work.factors, num_labels)
+    for label in range(num_labels):
+        factors[label] = select(running, times(work.factors[label], scale), zero(job))
+    return select(running, to_double(peak) - to_score(select(scale > zero(job), scale, one(job))), 0.0)
+
+
+@when(lambda route: route.dual, inlined=True)
+def _keep_centred(job: Any, work: Work) -> None:
+    """The scale's derivative keeps those of a ``CurvatureJob`` small. A centred direction does that by itself."""
+    if job.centred:
+        work.scale[0] = constant(work.scale[0])
+
+
 @subroutine
-def run_segment(job: Job, work: Work, start: int) -> Lanes:
-    """Fill the tape from the next checkpoint down to step ``start``. Returns that segment's float64 share of log Z."""
-    tables, length = job.tables, work.lanes[LENGTH]
-    size, num_states, num_labels = tables.row_size, tables.num_states, tables.num_labels
-    stop = start + job.segment if start + job.segment < work.ends[0] else work.ends[0]
-    checkpoint = work.tape + start // job.segment * size
-    later = work.tape + job.num_checkpoints * size
-    for index in range(size):
-        later[index] = checkpoint[size + index] if stop < work.ends[0] else zero(job)
+def _fill_tape(job: Job, work: Work, start: int) -> Lanes:
+    """Fill the tape with the segment that begins at step ``start``, and return in float64 what it adds to log Z.
+
+    Bounds:
+        The caller gives a multiple of ``job.segment`` below ``work.lengths[0]``. The steps from ``start`` to ``stop``
+        are at most ``job.segment``, and each takes one line from 1 on. A checkpoint is read only if a later segment
+        exists, and written only if an earlier one does. So its index is below the number of segments less one.
+    """
+    tables, length, segment = job.tables, work.length[0], start // job.segment
+    is_last = start + job.segment >= work.lengths[0]
+    stop = work.lengths[0] if is_last else start + job.segment
+    for state in range(tables.num_states):
+        work.tape[0][state] = zero(job) if is_last else work.checkpoints[segment][state]
+    work.scale[0] = zero(job) if is_last else work.checkpoint_scales[segment]
     if job.route.wide:
-        # The step after this segment weighs its last arcs. Where there is none, any finite weights will do.
-        locate(job, work, stop - (stop == work.ends[0]), True)
-        weigh(job, work, stop - (stop == work.ends[0]), False)
+        # The arcs out of a step have the weights of the next one. Where there is none, any finite weights will do.
+        following = stop - 1 if is_last else stop
+        locate(job, work, following, True)
+        weigh(job, work, following, False)
 
     log_z = to_double(full(job, 0.0))
     for step in range(stop - 1, start - 1, -1):
-        row = later + size
-        # Each label's factor: its potential, and the scale that keeps the messages in range.
-        closes, running, peak = locate(job, work, step, True), length > step, full(job, -math.inf)
-        for label in range(num_labels):
-            peak = maximum(peak, select(work.columns[label] < math.inf, work.columns[label], math.inf))
-        work.lanes[LARGEST] = maximum(work.lanes[LARGEST], select(running, peak, -math.inf))
-        peak, factors = select(peak > -math.inf, constant(peak), 0.0), row + num_states
-        factors[num_labels] = scale = select(length > step + 1, later[size - 1], one(job))
-        for label in range(num_labels):
-            work.factors[label] = work.columns[label] - peak
-        from_scores(work.factors, num_labels)
-        for label in range(num_labels):
-            factors[label] = select(running, times(work.factors[label], scale), zero(job))
-        log_z += select(running, to_double(peak) - to_score(select(scale > zero(job), scale, one(job))), 0.0)
-
-        total = _retreat(job, work, later, False)
+        line = stop - step
+        closes = locate(job, work, step, True)
+        log_z += _set_factors(job, work, step, line)
+        total = _step_backwards(job, work, line - 1, False)
         if closes:
+            # The lanes whose row ends here take the closing weights instead of the arcs.
             if job.route.wide:
                 weigh(job, work, step, True)
-                log_z += work.lanes[PEAK]
-            for state in range(1, num_states):
-                value = times(weight_of(job, work, tables.state_closer[state]), factors[tables.state_label[state]])
-                row[state] = select(length > step + 1, row[state], value)
+                log_z += work.peak[0]
+            written, factors = work.tape[line], work.tape_factors[line]
+            for state in range(1, tables.num_states):
+                value = times(entry_weight(job, work, tables.closing_entry[state]), factors[tables.state_label[state]])
+                written[state] = select(length > step + 1, written[state], value)
                 total = plus(total, select(length > step + 1, zero(job), value))
         if job.route.wide:
             weigh(job, work, step, False)
-            log_z += work.lanes[PEAK]
-        # A dual scale keeps the derivatives small along a row, unless they are centred already.
-        row[size - 1], later = inverse(constant(total) if job.inputs.centred else total), row
-    if not start:
-        work.lanes[TOTAL] = _retreat(job, work, later, True)
-    for index in range(size if start else 0):
-        checkpoint[index] = later[index]
+            log_z += work.peak[0]
+        work.scale[0] = inverse(total)
+        _keep_centred(job, work)
+
+    if segment == 0:
+        work.total[0] = _step_backwards(job, work, stop, True)
+    else:
+        for state in range(tables.num_states):
+            work.checkpoints[segment - 1][state] = work.tape[stop - start][state]
+        work.checkpoint_scales[segment - 1] = work.scale[0]
     return log_z
 
 
 @inline
-def enter_segment(job: Job, work: Work, step: int) -> int:
-    """Going forwards, put the segment that starts here on the tape. Returns its steps: the first has the last row."""
+def next_line(job: Job, work: Work, step: int, line: int) -> int:
+    """For the second pass: the tape's line for a step, given that of the step before, or 0 at step 0.
+
+    The first pass leaves the first segment on the tape. Where a later one begins, this fills the tape with it.
+
+    Bounds:
+        The caller goes through the steps below ``work.lengths[0]`` in order. A segment's first step has the line
+        whose number is the segment's length, and its last has line 1. So the result is from 1 to ``job.segment``.
+    """
+    if line > 1:
+        return line - 1
     if step:
-        run_segment(job, work, step)
-    return job.segment if step + job.segment < work.ends[0] else work.ends[0] - step
+        _fill_tape(job, work, step)
+    return job.segment if step + job.segment < work.lengths[0] else work.lengths[0] - step
+
+
+@when(lambda route: route.dual and not route.wide)
+def _weigh_once(job: Any, work: Work) -> None:
+    """Set the weights of a ``CurvatureJob``, whose derivatives differ between rows but not between steps."""
+    for column in range(job.tables.num_columns):
+        work.columns[column] = 0.0
+    read_columns(job, work.columns, job.weight_direction, work.rows, 1)
+    weigh(job, work, EVERY_STEP, False)
+    weigh(job, work, EVERY_STEP, True)
 
 
 @subroutine
@@ -156,45 +230,33 @@ def _reads_broken_weight(job: Job, length: int) -> bool:
     """Whether a pattern that fits somewhere in a row of this length has a weight of NaN or ``+inf``."""
     tables = job.tables
     for column in range(tables.num_columns):
-        fits = tables.first_step[column] < length and (
-            not tables.closes[column] or length <= tables.last_step[column] + 1
-        )
+        fits = tables.first_step[column] < length
+        if tables.closes[column] and length - 1 > tables.last_step[column]:
+            fits = False
         if fits and not job.inputs.weight[column] < math.inf:
             return True
     return False
 
 
 @subroutine
-def run_backward(job: Job, work: Work, group: int) -> int:
-    """Take up a group, and set the value of each row: NaN if it reads NaN or ``+inf``. Returns how many it has."""
-    inputs, first = job.inputs, group * job.route.width
-    used = job.route.width if first + job.route.width < inputs.num_rows else inputs.num_rows - first
-    if used <= 0:
-        return 0
-    for lane in range(job.route.width):
-        work.rows[lane] = row = inputs.order[first + lane if lane < used else first]
-        work.lanes[LENGTH, lane] = work.ends[lane] = inputs.lengths[row] if lane < used else 0
-    work.lanes[LARGEST], work.lanes[TOTAL] = -math.inf, zero(job)
-    if job.route.dual and not job.route.wide:
-        for column in range(job.tables.num_columns):
-            work.columns[column] = 0.0
-        read_columns(job, work.columns, inputs.direction_by_row, work.rows, job.tables.num_columns, 1)
-        weigh(job, work, -1, False)
-        weigh(job, work, -1, True)
-
+def run_backward(job: Job, work: Work, used: int) -> None:
+    """Run the first pass over a group, from its last segment to its first, and set ``job.value`` for its rows."""
+    work.largest[0], work.total[0] = -math.inf, zero(job)
+    _weigh_once(job, work)
     log_z = to_double(full(job, 0.0))
-    for start in range((work.ends[0] - 1) // job.segment * job.segment, -1, -job.segment):
-        log_z += run_segment(job, work, start)
-    log_z += to_score(work.lanes[TOTAL])
-    peaks = job.tables.num_entries
+    # If all rows are empty, this range starts at -segment and is empty too.
+    for start in range((work.lengths[0] - 1) // job.segment * job.segment, -1, -job.segment):
+        log_z += _fill_tape(job, work, start)
+    log_z += to_score(work.total[0])
+
+    peaks = job.inputs.peaks
     for lane in range(used):
-        length = work.ends[lane]
-        value = log_z[lane] + inputs.totals[peaks] + length * inputs.totals[peaks + 1] if length else 0.0
-        if work.lanes[LARGEST, lane] == math.inf or (
-            inputs.totals[peaks + 2] == math.inf and _reads_broken_weight(job, length)
-        ):
+        length = work.lengths[lane]
+        value = log_z[lane] + peaks[CLOSING_PEAK] + length * peaks[ARC_PEAK] if length else 0.0
+        broken_weight = peaks[LARGEST_WEIGHT] == math.inf and _reads_broken_weight(job, length)
+        if broken_weight or work.largest[0, lane] == math.inf:
             value = math.nan
-        elif not value < math.inf:  # An overflow, which is no fault of the input.
+        elif not value < math.inf:
+            # An overflow is no fault of the input. As -inf, it sends a row in probabilities on to the next tier.
             value = -math.inf if job.route.scaled else math.nan
         job.value[work.rows[lane]] = value
-    return used

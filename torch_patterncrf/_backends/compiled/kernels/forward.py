@@ -1,132 +1,245 @@
-"""The second pass, from a row's start to its end: the circuit against the tape gives the marginals and the range guard.
+"""The second pass of the jobs that sum, from a row's start to its end. It runs the circuit against the tape.
 
-Scaled probabilities can underflow a state that later matters. An operation loses less than ``tiny`` that way, so what
-the first pass lost of Z is bounded by ``tiny`` times this pass's messages, which are scaled to be the derivatives of
-log Z by the tape's. They could underflow too, and hide that; so each gets a *floor* that makes up for whatever it may
-have lost, which keeps it an upper bound. A row's *slack* adds up both the mass that was lost and the mass that the
-floors invented, as a share of Z. A row with too much slack is run again with more range, and a marginal within the
-slack is set to 0, so that the impossible stays exactly 0.
+A state's *message* is the sum over all ways from the row's start into that state. With ``line(t)`` and ``factor(t)``
+from the tape (see ``backward.py``), in the route's semiring:
+
+    incoming(t)[u]  = sum over the arcs into u of  weight(arc) * message(t - 1)[source of the arc]
+    message(t)[u]   = incoming(t)[u] * factor(t)[label of u]
+    marginal(t)[a]  = sum over the states u with label a of  incoming(t)[u] * line(t)[u]
+    flow(t)[arc]    = weight(arc) * message(t - 1)[source of the arc] * line(t)[target of the arc]
+
+The first message is one over ``work.total``, which makes the marginals add up to one. Rounding would make them drift
+along a row, so each step is multiplied by a *correction*: one over the sum of the marginals of the step before.
+
+**The range guard.** Scaled probabilities can underflow a state that later matters. An operation loses less than
+``tiny`` that way, so what the first pass lost of Z is bounded by ``tiny`` times this pass's messages, which are the
+derivatives of log Z by the tape. They could underflow too, and hide that loss. So each gets a *floor* that makes up for
+whatever it may have lost, which keeps it an upper bound. A row's *slack* adds up both the mass that was lost and the
+mass that the floors invented, as a share of Z. A row with too much slack is run again in the next tier, and a marginal
+within the slack is set to 0, so that what is impossible stays exactly 0.
 """
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 from ..machine import (
+    Doubles,
+    Int64s,
     Lanes,
     Vectors,
+    claim,
     constant,
     full,
+    inline,
     inverse,
+    multiply,
     one,
+    owns,
     plus,
+    prefetch,
+    scratch,
     select,
     subroutine,
     times,
     to_probability,
     when,
-    write_columns,
     zero,
 )
-from .backward import enter_segment
-from .records import LENGTH, TOTAL, Job, Work
-from .spans import follow_spans, report_spans
-from .step import advance, locate, weigh, weight_of
+from .backward import next_line
+from .inputs import LARGEST_WEIGHT, ROWS_FAILED
+from .jobs import Job, Work
+from .step import arc_weight, locate, weigh
+from .tables import BUNDLE
 
-_COLLECT_EVERY = 256
-"""Steps. A longer float32 sum of flows would lose digits."""
+# The status of a row.
+DONE = 0
+OUT_OF_RANGE = 1
+"""This tier cannot vouch for the row's results, so the next one must run it."""
+INFEASIBLE = 2
+"""No labelling has a probability above 0."""
+BROKEN = 3
+"""The row reads NaN or ``+inf``."""
+FORBIDDEN = 4
+"""The automaton refuses the row's gold tags."""
+SWAMPED = 5
+"""Log Z is so large that subtracting the gold score from it would leave too few digits of the loss."""
+
+_LARGEST_SINGLE = 64.0
+"""On a wide route, larger scores could cancel within a set of columns and leave float32 too few digits."""
+
+
+class ForwardWork(Work):
+    """Working memory with room for this pass."""
+
+    messages: Vectors = scratch("2, tables.num_slots")
+    """The messages before a step are in half ``step & 1``, and those after it in the other half."""
+    message_sum: Vectors = scratch("1")
+    """The sum of the latest messages."""
+    correction: Vectors = scratch("1")
+    slack: Vectors = scratch("1")
+
+
+class ForwardJob(Job):
+    """A job that sums over labellings, and so gets the range guard's verdict on each row."""
+
+    slack: Doubles = owns("inputs.num_rows")
+    """The bound on the row's error from underflow."""
+    status: Int64s = owns("inputs.num_rows")
+
+
+@when(lambda route: route.has_flows, inlined=True)
+def _add_flow(job: Job, work: Any, arc: int, term: Lanes, onward: Lanes) -> None:
+    """Add an arc's flow to a ``SumWork``. A wide route needs it by entry at every step; the others add up by arc."""
+    flow = to_probability(times(term, onward))
+    if job.route.wide:
+        work.flows[job.tables.arc_entry[arc]] += flow
+    else:
+        work.arc_flows[arc] += flow
+
+
+@inline
+def _add_arc(job: Job, work: Work, before: Vectors, arc: int, onward: Lanes, incoming: Lanes) -> Lanes:
+    """Return ``incoming`` with one more arc added. ``onward`` is the tape's value for the arc's target."""
+    term = times(arc_weight(job, work, arc), before[job.tables.arc_source[arc]])
+    _add_flow(job, work, arc, term, onward)
+    return plus(incoming, term)
+
+
+@inline
+def _arrive(job: Job, work: Work, after: Vectors, state: int, incoming: Lanes, onward: Lanes, floor: Lanes) -> Lanes:
+    """Add a state's share to its label's marginal, and set its message. The result is that message without floor."""
+    label = job.tables.state_label[state]
+    work.columns[label] = plus(work.columns[label], times(incoming, onward))
+    message = times(incoming, work.factors[label])
+    after[state] = message + floor if job.route.scaled else message
+    return message
 
 
 @subroutine
-def _collect(job: Job, work: Work, least: Lanes) -> None:
-    """Empty ``flows`` into ``columns``: a column scores whenever an entry that holds it does."""
-    tables, flows, tree = job.tables, work.flows, job.tables.tree
-    for column in range(tables.num_columns + 1):
-        work.columns[column] = 0.0
-    for index in range(tables.num_entries - 3, -1, -1):
-        entry, parent, column = tree[3 * index], tree[3 * index + 1], tree[3 * index + 2]
-        flow = flows[entry]
-        flows[entry] = 0.0
-        flows[parent] += flow
-        work.columns[column] += select(flow > least, flow, 0.0)
+def advance(job: Job, work: ForwardWork, before: Vectors, after: Vectors, line: int, floor: Lanes) -> Lanes:
+    """Run the circuit once, by the formulas at the top of this file, and return the sum of the new messages.
 
+    It reads the states of ``before`` and ``work.factors``. It writes the other slots of ``before``, the states of
+    ``after``, and each label's marginal in ``work.columns``.
 
-@when(lambda route: not route.spans)
-def _report(job: Job, work: Work, step: int, row: Vectors, before: Lanes, after: Lanes, slack: Lanes) -> None:
-    """Write what a step has found. It ran with the correction ``before``, and gave the one ``after``."""
-    tables, sums, block = job.tables, job.sums, job.tables.block
+    Bounds:
+        The caller gives ``before`` and ``after`` with ``num_slots`` items each, and a line from ``next_line``. The
+        slots have room for the states, the gates and the block's padded results, in that order. ``state`` starts at 1
+        and moves by a bundle, so ``state + 3 < num_states``. ``arc_start`` rises in multiples of four, so
+        ``arc + 3 < stop <= num_arcs``.
+    """
+    tables, gates = job.tables, before + job.tables.num_states
+    for gate in range(tables.num_gates):
+        gates[gate] = plus(before[tables.gate_inputs[gate][0]], before[tables.gate_inputs[gate][1]])
+    for index in range(tables.num_sources):
+        work.gathered[index] = before[tables.block_sources[index]]
+    multiply(job, gates + tables.num_gates, tables.num_targets, work.gathered, job.inputs.matrix)
     for label in range(tables.num_labels):
-        marginal = times(work.columns[label], after)
-        if job.route.scaled or not sums.logarithms:
-            marginal = to_probability(marginal)
-            marginal = select(marginal > slack, marginal, 0.0)
-        work.columns[label] = marginal
-    counting = sums.listed and ((step + 1) % _COLLECT_EVERY == 0 or step + 1 == work.ends[0])
-    if not job.route.wide and (counting or sums.num_columns > tables.num_labels):
-        for arc in range(tables.num_arcs):
-            work.flows[tables.place_entry[tables.first_arc + arc]] += work.arc_flows[arc]
-            work.arc_flows[arc] = 0.0
-    if sums.num_columns > tables.num_labels:
-        _collect(job, work, slack)
-    write_columns(job, work.columns, sums.by_cell, work.cells, sums.num_columns)
+        work.columns[label] = zero(job)
 
-    if sums.listed and block.num_sources:
-        write_columns(job, work.gathered, sums.left, work.cells, block.num_sources)
-        for index in range(block.num_targets):
-            work.gathered[index] = row[block.targets[index]] * before
-        write_columns(job, work.gathered, sums.right, work.cells, block.num_targets)
-    if counting:
-        least = slack * (step % _COLLECT_EVERY + 1)
-        for entry in range(tables.num_flows):
-            count = select(work.flows[entry] > least, work.flows[entry], 0.0)
-            work.counts[entry] = count + work.counts[entry] if step >= _COLLECT_EVERY else count
-            work.flows[entry] = 0.0
+    onward, upcoming, correction = work.tape[line], work.tape[line - 1], work.correction[0]
+    after[0] = total = zero(job)
+    arc, bundle, state = 0, 0, 1
+    while bundle < tables.num_state_bundles:
+        prefetch(upcoming + state, BUNDLE)
+        a = b = c = d = zero(job)
+        from_a, from_b = times(onward[state], correction), times(onward[state + 1], correction)
+        from_c, from_d = times(onward[state + 2], correction), times(onward[state + 3], correction)
+        stop = tables.arc_start[bundle + 1]
+        while arc < stop:
+            a, b = _add_arc(job, work, before, arc, from_a, a), _add_arc(job, work, before, arc + 1, from_b, b)
+            c, d = _add_arc(job, work, before, arc + 2, from_c, c), _add_arc(job, work, before, arc + 3, from_d, d)
+            arc += BUNDLE
+        a = _arrive(job, work, after, state, a, from_a, floor)
+        b = _arrive(job, work, after, state + 1, b, from_b, floor)
+        c = _arrive(job, work, after, state + 2, c, from_c, floor)
+        d = _arrive(job, work, after, state + 3, d, from_d, floor)
+        total, bundle, state = total + ((a + b) + (c + d)), bundle + 1, state + BUNDLE
+    return total
 
 
-@subroutine
-def run_forward(job: Job, work: Work) -> Lanes:
-    """Write the group's marginals and flows, and return a bound on each row's error from underflow."""
-    tables, sums, length, flows = job.tables, job.sums, work.lanes[LENGTH], work.flows
-    num_states, num_labels = tables.num_states, tables.num_labels
-    for entry in range(tables.num_entries if sums.num_columns > num_labels else tables.num_flows):
-        flows[entry] = 0.0
-    for arc in range(0 if job.route.wide else tables.num_arcs):
-        work.arc_flows[arc] = 0.0
-    values, following = work.values, work.values + tables.num_slots
-    for state in range(num_states):
-        values[state] = zero(job)
-    values[0] = total = inverse(work.lanes[TOTAL])
+@inline
+def _tiny(job: Job) -> float:
+    """A little more than the smallest normal number of the route's precision."""
+    return 2.3e-308 if job.route.double else 1.2e-38
 
-    tiny = 2.3e-308 if job.route.double else 1.2e-38
-    per_message = tiny * (num_states + 32) * (num_labels + 32)
-    slack, correction = total * per_message if job.route.scaled else full(job, 0.0), one(job)
-    left = 0
-    for step in range(work.ends[0]):
-        left = left - 1 if left > 1 else enter_segment(job, work, step)
-        row = work.tape + (job.num_checkpoints + left) * tables.row_size
-        closes = locate(job, work, step, job.route.wide)
-        if job.route.wide:
-            weigh(job, work, step, False)
-            if closes:
-                weigh(job, work, step, True)
-        follow_spans(job, work, step, values, row, correction)
-        for label in range(num_labels):
-            work.factors[label] = times(row[num_states + label], correction)
-        floor = constant((total + tables.most_arcs) * (16 * tiny) * row[num_states + num_labels] + tiny)
-        total = advance(job, work, values, following, row, correction, floor) + floor * num_states
-        values, following = following, values
-        if job.route.scaled:
-            slack += select(length > step, (total + (tables.most_arcs + num_states)) * per_message, 0.0)
-        for state in range(1, num_states if closes and job.route.counts else 1):
-            entry = tables.state_closer[state]
-            flow = to_probability(times(values[state], weight_of(job, work, entry)))
-            flows[entry] += select(length > step + 1, 0.0, select(length > step, flow, 0.0))
 
-        # The marginals add up to one, but for the rounding that would build up along the row.
-        mass = zero(job)
-        for label in range(num_labels):
-            mass = plus(mass, work.columns[label])
-        _report(job, work, step, row, correction, inverse(mass), slack)
-        correction = inverse(mass)
-        report_spans(job, work, step, correction)
-    if sums.listed:
-        write_columns(job, work.counts if work.ends[0] else flows, sums.flows, work.rows, tables.num_flows)
-    return slack
+@inline
+def _loss_per_message(job: Job) -> float:
+    """A bound on what underflow can have taken from one item of the tape."""
+    return _tiny(job) * (job.tables.num_states + 32) * (job.tables.num_labels + 32)
+
+
+@inline
+def start_forward(job: Job, work: ForwardWork) -> None:
+    """Set the messages before step 0, where only the initial state has any."""
+    for state in range(job.tables.num_states):
+        work.messages[0][state] = zero(job)
+    work.messages[0][0] = work.message_sum[0] = inverse(work.total[0])
+    work.slack[0] = work.message_sum[0] * _loss_per_message(job) if job.route.scaled else full(job, 0.0)
+    work.correction[0] = one(job)
+
+
+@inline
+def enter_step(job: Job, work: Work, step: int, line: int) -> tuple[int, bool]:
+    """Get the tape, the cells and the weights ready for a step, given the line of the step before, or 0 at step 0.
+
+    Returns:
+        The step's line, and whether it is the last step of any lane.
+    """
+    line = next_line(job, work, step, line)
+    closes = locate(job, work, step, job.route.wide)
+    if job.route.wide:
+        weigh(job, work, step, False)
+        if closes:
+            weigh(job, work, step, True)
+    return line, closes
+
+
+@inline
+def step_forwards(job: Job, work: ForwardWork, step: int, line: int) -> None:
+    """Advance the messages by the step that was entered, and update the slack and the correction.
+
+    It leaves the labels' marginals in ``work.columns``. They still have to be multiplied by the new correction.
+    """
+    tables, tiny = job.tables, _tiny(job)
+    for label in range(tables.num_labels):
+        work.factors[label] = times(work.tape_factors[line][label], work.correction[0])
+    floor = constant((work.message_sum[0] + tables.most_arcs) * (16 * tiny) * work.tape_scales[line] + tiny)
+    total = advance(job, work, work.messages[step & 1], work.messages[(step + 1) & 1], line, floor)
+    work.message_sum[0] = total = total + floor * tables.num_states
+    if job.route.scaled:
+        lost = (total + (tables.most_arcs + tables.num_states)) * _loss_per_message(job)
+        work.slack[0] += select(work.length[0] > step, lost, 0.0)
+
+    mass = zero(job)
+    for label in range(tables.num_labels):
+        mass = plus(mass, work.columns[label])
+    work.correction[0] = inverse(mass)
+
+
+@inline
+def judge(job: Job, work: ForwardWork, lane: int) -> int:
+    """The status of a lane's row after both passes, as far as it does not depend on gold tags."""
+    route, value = job.route, job.value[work.rows[lane]]
+    if math.isnan(value):
+        return BROKEN
+    if value == -math.inf:
+        # In probabilities, a Z of 0 may be underflow. Only logarithms can tell.
+        return OUT_OF_RANGE if route.scaled else INFEASIBLE
+    if not work.lengths[lane]:
+        return DONE
+    if not work.slack[0, lane] < (1e-12 if route.double else 1e-7):
+        return OUT_OF_RANGE
+    large = work.largest[0, lane] > _LARGEST_SINGLE or job.inputs.peaks[LARGEST_WEIGHT] > _LARGEST_SINGLE
+    return OUT_OF_RANGE if large and route.wide and not route.double else DONE
+
+
+@inline
+def report_status(job: ForwardJob, work: ForwardWork, lane: int, status: int) -> None:
+    """Write a lane's status and slack to its row, and count the row if it has failed."""
+    job.status[work.rows[lane]], job.slack[work.rows[lane]] = status, work.slack[0, lane]
+    if status != DONE:
+        claim(job.inputs.counters, ROWS_FAILED)

@@ -1,84 +1,110 @@
-"""One step for a group of rows, with one row in each lane: what it reads, and the circuit."""
+"""What both passes need at a step: where it is in each row, its potentials, and the weights of its arcs.
+
+On most routes a weight is one number that all lanes and steps share, and ``prepare_kernel`` has laid it out. On a
+*varying* route it is a vector, which :func:`weigh` computes.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from ..machine import (
-    PANEL,
     Lanes,
-    Vectors,
     constant,
     from_score,
     full,
     inline,
     maximum,
-    multiply,
     one,
-    plus,
-    prefetch,
     read_columns,
     select,
     subroutine,
-    times,
-    to_probability,
     when,
     zero,
 )
-from .records import BUNDLE, LARGEST, LENGTH, NEVER, PEAK, UNIT, Job, Work
+from .jobs import Job, Work
+from .tables import NEVER, UNIT
+
+EVERY_STEP = -1
+"""For :func:`weigh`: the weights are the same at all steps."""
 
 
 @inline
-def weight_of(job: Job, work: Work, entry: int) -> Lanes:
-    """Phi, without the label's own potential."""
-    return work.weights[entry] if job.route.varying else full(job, job.inputs.shared[entry])
+def entry_weight(job: Job, work: Work, entry: int) -> Lanes:
+    """The weight of an entry: the paper's phi, without the label's own potential."""
+    return work.weights[entry] if job.route.varying else full(job, job.inputs.entry_weights[entry])
 
 
 @inline
-def weight_at(job: Job, work: Work, place: int) -> Lanes:
-    """Likewise, by place."""
-    return work.weights[job.tables.place_entry[place]] if job.route.varying else full(job, job.inputs.placed[place])
+def term_weight(job: Job, work: Work, term: int) -> Lanes:
+    """The weight of a term. ``Launch`` sets ``for_backward`` on every route that is not varying."""
+    return work.weights[job.tables.term_entry[term]] if job.route.varying else full(job, job.inputs.term_weights[term])
 
 
 @inline
-def in_panels(num_inputs: int, given: int, result: int) -> int:
-    """Where a matrix has the weight of an input in a result."""
-    within = result & (PANEL - 1)
-    return (result - within) * num_inputs + given * PANEL + within
+def arc_weight(job: Job, work: Work, arc: int) -> Lanes:
+    """The weight of an arc. ``Launch`` sets ``for_forward`` on every route that is neither varying nor a walk."""
+    return work.weights[job.tables.arc_entry[arc]] if job.route.varying else full(job, job.inputs.arc_weights[arc])
+
+
+@when(lambda route: route.dual)
+def _read_direction(job: Any, work: Work) -> None:
+    """Give the potentials of a ``CurvatureJob`` their derivatives. ``direction`` has the potentials' shape."""
+    read_columns(job, work.columns, job.direction.by_cell, work.cells, 1)
 
 
 @subroutine
 def locate(job: Job, work: Work, step: int, read: bool) -> bool:
-    """Point ``cells`` at a step, with lanes that have ended at lane 0's, and perhaps read it into ``columns``.
+    """Point ``work.cells`` at a step, and return whether it is the last step of any lane.
 
-    Returns whether any row ends there.
+    Args:
+        read: Whether to read the step's potentials into ``work.columns`` as well.
+
+    Bounds:
+        The caller keeps ``0 <= step < work.lengths[0]``. A lane that is idle takes the row of lane 0, so ``step`` is
+        below the length of ``row``, and its position has been set. The potentials have a column for every pattern
+        only on a wide route, which is varying, and then ``work.columns`` has room for them.
     """
     inputs, closes = job.inputs, False
     for lane in range(job.route.width):
-        start = work.rows[lane if step < work.ends[lane] else 0] * inputs.time
-        work.cells[lane] = start + inputs.positions[start + step]
-        closes |= work.ends[lane] == step + 1
+        row = work.rows[lane if step < work.lengths[lane] else 0]
+        work.cells[lane] = row * inputs.time + inputs.positions[row][step]
+        closes |= work.lengths[lane] == step + 1
     if read:
-        read_columns(job, work.columns, inputs.potentials, work.cells, inputs.num_columns, 0)
-        if job.route.dual:
-            read_columns(job, work.columns, inputs.direction, work.cells, inputs.num_columns, 1)
+        read_columns(job, work.columns, inputs.potentials.by_cell, work.cells, 0)
+        _read_direction(job, work)
     return closes
 
 
 @when(lambda route: route.varying)
-def weigh(job: Job, work: Work, step: int, closers: bool) -> None:
-    """Set ``weights`` of the arcs or of the closers from ``columns``, less ``PEAK``. Step -1 stands for all."""
-    tables, shared, weights, tree = job.tables, job.inputs.shared, work.weights, job.tables.tree
-    remaining = work.lanes[LENGTH] - step
-    reads = select(remaining > 1.0, 0.0, remaining) > 0.0 if closers and step >= 0 else remaining > 0.0
+def weigh(job: Job, work: Work, step: int, closing: bool) -> None:
+    """Set ``work.weights`` of the arcs' entries, or of the closing entries, from the potentials in ``work.columns``.
 
+        score[set]          = score[its parent] + the potential of its column, or -inf if that cannot end at this step
+        weights[its entry]  = the semiring's element for  score[set] + entry_weights[its entry] - peak
+
+    The potentials of single labels are left out, since they are in the factors. ``peak`` is the largest of those sums
+    and is left in ``work.peak``. A lane that does not use the weights at this step gets zeros.
+
+    Bounds:
+        The route is varying, so ``work.weights`` has an item for every entry and ``work.columns`` for every column.
+    """
+    tables, shared, weights = job.tables, job.inputs.entry_weights, work.weights
+    remaining = work.length[0] - step
+    if closing and step != EVERY_STEP:
+        remaining = select(remaining > 1.0, 0.0, remaining)
+    in_use = remaining > 0.0
+
+    # Until the last loop, the items of ``weights`` are scores. A root's parent is UNIT.
     weights[UNIT] = 0.0
     largest = peak = full(job, -math.inf)
-    for index in range(tables.num_step_sets * closers, tables.num_entries - 2 if closers else tables.num_step_sets):
-        entry, parent, column = tree[3 * index], tree[3 * index + 1], tree[3 * index + 2]
-        score = weights[parent]
+    first_set, stop_set = (tables.num_step_sets, tables.num_sets) if closing else (0, tables.num_step_sets)
+    for index in range(first_set, stop_set):
+        entry, column = tables.set_entry[index], tables.set_column[index]
+        score = weights[tables.set_parent_entry[index]]
         if tables.num_labels <= column < tables.num_columns:
-            if step < 0 or tables.first_step[column] <= step <= tables.last_step[column]:
+            if step == EVERY_STEP or tables.first_step[column] <= step <= tables.last_step[column]:
                 own = work.columns[column]
                 largest = maximum(largest, select(own < math.inf, own, math.inf))
                 score += own
@@ -86,75 +112,10 @@ def weigh(job: Job, work: Work, step: int, closers: bool) -> None:
                 score = full(job, -math.inf)
         weights[entry] = score
         peak = maximum(score + shared[entry], peak)
-    work.lanes[LARGEST] = maximum(work.lanes[LARGEST], select(reads, largest, -math.inf))
+    work.largest[0] = maximum(work.largest[0], select(in_use, largest, -math.inf))
 
-    work.lanes[PEAK] = peak = select(reads, select(peak > -math.inf, constant(peak), 0.0), 0.0)
-    start, stop = (2, tables.first_arc_entry) if closers else (tables.first_arc_entry, tables.num_flows)
-    for entry in range(start, stop):
-        weights[entry] = select(reads, from_score(weights[entry] + shared[entry] - peak), zero(job))
+    work.peak[0] = peak = select(in_use, select(peak > -math.inf, constant(peak), 0.0), 0.0)
+    first, stop = (2, tables.first_arc_entry) if closing else (tables.first_arc_entry, tables.num_plain_entries)
+    for entry in range(first, stop):
+        weights[entry] = select(in_use, from_score(weights[entry] + shared[entry] - peak), zero(job))
     weights[UNIT], weights[NEVER] = one(job), zero(job)
-
-
-@inline
-def _follow(job: Job, work: Work, values: Vectors, arc: int, onward: Lanes, message: Lanes) -> Lanes:
-    """The message with one more arc's term, whose flow it adds up."""
-    place = job.tables.first_arc + arc
-    term = times(weight_at(job, work, place), values[job.tables.arc_source[arc]])
-    if job.route.counts:
-        flow = to_probability(times(term, onward))
-        if job.route.wide:
-            work.flows[job.tables.place_entry[place]] += flow
-        else:
-            work.arc_flows[arc] += flow
-    return plus(message, term)
-
-
-@inline
-def _arrive(job: Job, work: Work, following: Vectors, state: int, message: Lanes, onward: Lanes, floor: Lanes) -> Lanes:
-    label = job.tables.state_label[state]
-    work.columns[label] = plus(work.columns[label], times(message, onward))
-    message = times(message, work.factors[label])
-    following[state] = message + floor if job.route.scaled else message
-    return message
-
-
-@subroutine
-def advance(
-    job: Job, work: Work, values: Vectors, following: Vectors, row: Vectors, correction: Lanes, floor: Lanes
-) -> Lanes:
-    """From the states in ``values`` through ``factors`` to those in ``following``, whose sum it returns.
-
-    Against the tape's row, it adds up the arcs' flows, and leaves each label's marginal in ``columns``.
-    """
-    tables, block, sums = job.tables, job.tables.block, values + job.tables.num_states
-    for gate in range(tables.num_gates):
-        sums[gate] = plus(values[tables.gates[2 * gate]], values[tables.gates[2 * gate + 1]])
-    for index in range(block.num_sources):
-        work.gathered[index] = values[block.sources[index]]
-    results = sums + tables.num_gates
-    multiply(job, results, block.num_targets, work.gathered, block.num_sources, job.inputs.placed, block.matrix)
-    for label in range(tables.num_labels):
-        work.columns[label] = zero(job)
-
-    following[0] = total = zero(job)
-    arc, bundle, state = 0, 1, 1
-    while state < tables.num_states:
-        prefetch(row + (state - tables.row_size), BUNDLE)
-        a = b = c = d = zero(job)
-        to_a, to_b = times(row[state], correction), times(row[state + 1], correction)
-        to_c, to_d = times(row[state + 2], correction), times(row[state + 3], correction)
-        stop = tables.arc_start[bundle]
-        while arc < stop:
-            a, b = _follow(job, work, values, arc, to_a, a), _follow(job, work, values, arc + 1, to_b, b)
-            c, d = _follow(job, work, values, arc + 2, to_c, c), _follow(job, work, values, arc + 3, to_d, d)
-            arc += BUNDLE
-        a, b = (
-            _arrive(job, work, following, state, a, to_a, floor),
-            _arrive(job, work, following, state + 1, b, to_b, floor),
-        )
-        c, d = (
-            _arrive(job, work, following, state + 2, c, to_c, floor),
-            _arrive(job, work, following, state + 3, d, to_d, floor),
-        )
-        total, bundle, state = total + ((a + b) + (c + d)), bundle + 1, state + BUNDLE
-    return total

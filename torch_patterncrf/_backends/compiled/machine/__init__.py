@@ -1,8 +1,19 @@
-"""The language that the kernels are written in: Numba, with SIMD vectors, raw pointers and records of them."""
+"""The language that the kernels are written in: Numba, with SIMD vectors, declared buffers and records of them.
+
+Nothing in this folder knows what a CRF is.
+
+- ``types`` names what a kernel can be given, and ``buffers`` declares records and fills them from Python.
+- ``access``, ``simd``, ``arithmetic``, ``memory`` and ``products`` are the operations of compiled code. They write
+  LLVM instructions with the help of ``elementary`` and ``duals``.
+- ``compiler`` turns a function into machine code, which ``disk`` keeps for later processes.
+- ``fences`` is the checked mode, in which an access outside a buffer is an error.
+"""
 
 from .arithmetic import from_score, inverse, one, plus, times, to_probability, to_score, zero
+from .buffers import Record, Several, ceil_div, owns, reads, round_up, scratch, writes
 from .compiler import Kernel, inline, subroutine, when
+from .fences import KernelFault, checked, is_checked
 from .memory import claim, flush_denormals, prefetch, read_columns, restore_mode, write_columns
-from .products import PANEL, from_scores, multiply
+from .products import EXP_CHUNK, PANEL, exponentiate, multiply
 from .simd import constant, full, maximum, select, to_double
-from .types import Bytes, Doubles, Floats, Int32s, Int64s, Lanes, Record, Route, Scalars, Uint64s, Vectors
+from .types import Doubles, Flags, Floats, Int32s, Int64s, Lanes, Route, Scalars, Vectors

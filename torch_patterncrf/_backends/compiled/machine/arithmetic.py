@@ -1,4 +1,13 @@
-"""The route's semiring. Kernels call these without the emitter; ``zero`` and ``one`` take any record."""
+"""The route's semiring, on vectors.
+
+    semiring   zero   one   plus(a, b)                 times(a, b)   the element for a score s
+    scaled     0      1     a + b                      a * b         exp(s)
+    log        -inf   0     log(exp(a) + exp(b))       a + b         s
+    max        -inf   0     max(a, b)                  a + b         s
+
+Each function here writes instructions with an :class:`Emitter`. A kernel calls it without that first argument, as in
+``plus(a, b)``. ``zero(record)`` and ``one(record)`` take any record, only to learn the route from it.
+"""
 
 from __future__ import annotations
 
@@ -41,24 +50,24 @@ zero, plus, times = operation(emit_zero), operation(emit_plus), operation(emit_t
 
 @operation
 def inverse(emit: Emitter, value: Value) -> Value:
-    """Of zero it is zero, so that a lane that has ended or died stays free of NaN."""
+    """One over the value. The inverse of zero is taken to be zero, so that an idle or impossible lane gets no NaN."""
     result = emit.reciprocal(value) if emit.route.scaled else emit.sub(0, value)
     return emit.select(emit.gt(value, emit_zero(emit)), result, emit_zero(emit))
 
 
 @operation
 def from_score(emit: Emitter, score: Value) -> Value:
-    """A score of at most 0 as an element."""
+    """The semiring's element for a score of at most 0."""
     return emit.exp(score) if emit.route.scaled else score
 
 
 @partial(operation, dtype=types.float64)
 def to_score(emit: Emitter, value: Value) -> Value:
-    """An element as a float64 score."""
+    """The score, in float64, that an element of the semiring stands for."""
     return emit.select(emit.gt(value, 0), emit.log(value), -math.inf) if emit.route.scaled else value
 
 
 @operation
 def to_probability(emit: Emitter, value: Value) -> Value:
-    """An element that is at most one, but for rounding, as a plain number."""
+    """The plain probability that an element stands for. The element may exceed one by rounding only."""
     return value if emit.route.scaled else emit.exp(emit.select(emit.gt(value, 0), 0, value))

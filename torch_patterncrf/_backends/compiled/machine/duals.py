@@ -14,11 +14,12 @@ from .types import Route
 
 
 def _picked(builder: Any, left: Any, right: Any, lanes: range) -> Any:
+    """A vector of some lanes of two others, which are counted as if ``right`` followed ``left``."""
     return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), len(lanes))(list(lanes)))
 
 
 class DualEmitter(Emitter):
-    """Constants and scalars have derivative 0, and comparisons look at the values alone."""
+    """Writes the instructions for dual numbers. Plain numbers have derivative 0, and comparisons ignore derivatives."""
 
     def __init__(self, builder: Any, floats: Any, route: Route) -> None:
         super().__init__(builder, floats, route)
@@ -67,5 +68,5 @@ class DualEmitter(Emitter):
         return self._join(value := self._half.exp(value), self._half.mul(value, slope))
 
     def log(self, x: Any) -> Any:
-        """Without its derivative, which no kernel reads."""
+        """The logarithm of the value, with derivative 0: no kernel reads the derivative of a logarithm."""
         return self._join(self._half.log(self._split(x)[0]))

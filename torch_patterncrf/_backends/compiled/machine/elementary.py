@@ -1,4 +1,8 @@
-"""Arithmetic on LLVM vectors, with ``exp`` and ``log`` to a few units in the last place: libm takes one lane."""
+"""Arithmetic on LLVM vectors.
+
+The C library's ``exp`` and ``log`` take one number at a time, so they are written out here as polynomials. They are
+right to a few units of the last digit.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,7 @@ from llvmlite import ir
 from .types import Route
 
 _LN2_HIGH = 0.693359375
-"""So short that its product with an exponent is exact."""
+"""The leading bits of log 2. They are so few that their product with an exponent is exact."""
 _LN2_LOW = -2.1219444005469058277e-4
 
 
@@ -24,9 +28,11 @@ class Emitter:
         self.integers = ir.VectorType(ir.IntType(64 if self.double else 32), floats.count)
 
     def real(self, value: Any) -> Any:
+        """A Python number as a constant vector. An LLVM vector is returned as it is."""
         return self.floats([float(value)] * self.floats.count) if isinstance(value, int | float) else value
 
     def spread(self, scalar: Any) -> Any:
+        """A vector with one LLVM number in every lane."""
         first = self.builder.insert_element(self.floats(None), scalar, ir.IntType(32)(0))
         return self.builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), self.floats.count)(None))
 
@@ -72,7 +78,10 @@ class Emitter:
         return result
 
     def exp(self, x: Any) -> Any:
-        """For arguments up to about 0. A result within 8 times the smallest normal number is 0, as is that of NaN."""
+        """The exponential of arguments that are at most about 0.
+
+        It gives 0 for NaN, and wherever the result would be below 8 times the smallest normal number.
+        """
         # Adding this rounds to an integer and leaves it, biased as an exponent, in the low bits.
         rounder = 1.5 * 2.0**self.mantissa_bits + self.bias
         shifted = self.add(self.mul(x, 1 / math.log(2)), rounder)
@@ -84,7 +93,7 @@ class Emitter:
         return self.select(self.gt(x, (3 - self.bias) * math.log(2)), result, 0)
 
     def log(self, x: Any) -> Any:
-        """For positive, finite, normal arguments."""
+        """The logarithm of arguments that are positive, finite and normal."""
         builder = self.builder
         bits, shift = builder.bitcast(x, self.integers), self._integer(self.mantissa_bits)
         # The power of two that leaves a mantissa between the square roots of 1/2 and 2.

@@ -1,4 +1,8 @@
-"""What the kernels need below Python: transposes, an atomic counter, and the processor's floating-point mode."""
+"""What the kernels need of the processor: transposes, prefetching, an atomic counter and the floating-point mode.
+
+A tensor holds a row's columns side by side, and a kernel wants one column of several rows side by side, one row in
+each lane. :func:`read_columns` and :func:`write_columns` transpose between the two.
+"""
 
 from __future__ import annotations
 
@@ -10,16 +14,17 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .buffers import Record
 from .compiler import subroutine
 from .simd import INT32, INT64, convert
-from .types import Floats, Int64s, Record, Route, Vectors
+from .types import Floats, Int64s, Route, Vectors
 
 _FLUSH_DENORMALS = 0x8040
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
-    """Swap the off-diagonal blocks of size 1, 2, 4, ..."""
+    """Transpose a square of vectors, by swapping its off-diagonal parts of size 1, then 2, then 4, and so on."""
     width, size = len(rows), 1
     while size < width:
         low = [lane + width - size if lane & size else lane for lane in range(width)]
@@ -34,78 +39,97 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
     return rows
 
 
-def _block_addresses(builder: Any, values: Any, route: Route) -> tuple[list[Any], list[Any]]:
-    vectors, matrix, rows, num_columns, column, part = values
-    row_type, half = (
-        ir.VectorType(item, route.width).as_pointer() for item in (matrix.type.pointee, vectors.type.pointee.element)
-    )
-    starts = (builder.mul(builder.load(builder.gep(rows, [INT64(lane)])), num_columns) for lane in range(route.width))
-    in_matrix = [builder.bitcast(builder.gep(matrix, [builder.add(start, column)]), row_type) for start in starts]
-    wholes = (builder.gep(vectors, [builder.add(column, INT64(offset))]) for offset in range(route.width))
-    return [builder.gep(builder.bitcast(whole, half), [part]) for whole in wholes], in_matrix
+def _tile_addresses(builder: Any, values: Any, route: Route) -> tuple[list[Any], list[Any]]:
+    """The two sides of a *tile*, which is ``width`` columns from ``column`` on for each of ``width`` lanes.
+
+    Returns:
+        A pointer into ``vectors`` for each column, and a pointer into ``matrix`` for each lane.
+    """
+    vectors, matrix, indices, num_columns, column, part = values
+    matrix_side = ir.VectorType(matrix.type.pointee, route.width).as_pointer()
+    vector_side = ir.VectorType(vectors.type.pointee.element, route.width).as_pointer()
+    in_vectors, in_matrix = [], []
+    for offset in range(route.width):
+        start = builder.mul(builder.load(builder.gep(indices, [INT64(offset)])), num_columns)
+        in_matrix.append(builder.bitcast(builder.gep(matrix, [builder.add(start, column)]), matrix_side))
+        vector = builder.gep(vectors, [builder.add(column, INT64(offset))])
+        in_vectors.append(builder.gep(builder.bitcast(vector, vector_side), [part]))
+    return in_vectors, in_matrix
 
 
-def _move_block(builder: Any, sources: list[Any], targets: list[Any]) -> None:
+def _move_tile(builder: Any, sources: list[Any], targets: list[Any]) -> None:
     loaded = [convert(builder, builder.load(source, align=4), targets[0].type.pointee) for source in sources]
-    # Last lane first: a lane without a row of its own points at lane 0's, which then overwrites it.
+    # The last lane is stored first: an idle lane has the index of lane 0, which then overwrites what it wrote.
     for value, target in reversed(list(zip(_transposed(builder, loaded), targets, strict=True))):
         builder.store(value, target, align=4)
 
 
 @intrinsic
-def _read_block(typer: Any, vectors: Any, matrix: Any, rows: Any, num_columns: Any, column: Any, part: Any) -> Any:
+def _read_tile(typer: Any, vectors: Any, matrix: Any, indices: Any, num_columns: Any, column: Any, part: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        _move_block(builder, *reversed(_block_addresses(builder, values, vectors.route)))
+        in_vectors, in_matrix = _tile_addresses(builder, values, vectors.route)
+        _move_tile(builder, in_matrix, in_vectors)
 
-    return types.none(vectors, matrix, rows, types.int64, types.int64, types.int64), lower
+    return types.none(vectors, matrix, indices, types.int64, types.int64, types.int64), lower
 
 
 @intrinsic
-def _write_block(typer: Any, vectors: Any, matrix: Any, rows: Any, num_columns: Any, column: Any, part: Any) -> Any:
+def _write_tile(typer: Any, vectors: Any, matrix: Any, indices: Any, num_columns: Any, column: Any, part: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        _move_block(builder, *_block_addresses(builder, values, vectors.route))
+        in_vectors, in_matrix = _tile_addresses(builder, values, vectors.route)
+        _move_tile(builder, in_vectors, in_matrix)
 
-    return types.none(vectors, matrix, rows, types.int64, types.int64, types.int64), lower
+    return types.none(vectors, matrix, indices, types.int64, types.int64, types.int64), lower
 
 
 @subroutine
-def read_columns(job: Record, vectors: Vectors, matrix: Floats, rows: Int64s, num_columns: int, part: int) -> None:
-    """``vectors[column, lane] = matrix[rows[lane], column]``. Part 1 is the derivative of a dual number."""
-    width, column = job.route.width, 0
-    while num_columns - column > width // 8 and num_columns >= width:
-        _read_block(
-            vectors, matrix, rows, num_columns, column if column + width < num_columns else num_columns - width, part
-        )
-        column += width
-    for rest in range(column, num_columns):
+def read_columns(job: Record, vectors: Vectors, matrix: Floats, indices: Int64s, part: int) -> None:
+    """``vectors[column, lane] = matrix[indices[lane]][column]``, for every column of the matrix and every lane.
+
+    Args:
+        part: 0 to fill the values, or 1 to fill the derivatives of dual numbers.
+
+    Bounds:
+        The caller gives ``vectors`` with at least ``matrix.shape[1]`` items, and one index below ``matrix.shape[0]``
+        for each lane. Columns move in tiles only if there are enough for one, and the last tile is shifted back to
+        end at the last column. A rest of very few columns moves number by number.
+    """
+    width, num_columns, done = job.route.width, matrix.shape[1], 0
+    while num_columns >= width and num_columns - done > width // 8:
+        first = done if done + width < num_columns else num_columns - width
+        _read_tile(vectors, matrix.flat, indices, num_columns, first, part)
+        done += width
+    for column in range(done, num_columns):
         for lane in range(width):
-            vectors[rest, part * width + lane] = matrix[rows[lane] * num_columns + rest]
+            vectors[column, part * width + lane] = matrix[indices[lane]][column]
 
 
 @subroutine
-def write_columns(job: Record, vectors: Vectors, matrix: Floats, rows: Int64s, num_columns: int) -> None:
-    """The inverse, with the derivatives of dual numbers. Of lanes with the same row, the first wins."""
-    width, column, part = job.route.width, 0, 1 if job.route.dual else 0
-    while num_columns - column > width // 8 and num_columns >= width:
-        _write_block(
-            vectors, matrix, rows, num_columns, column if column + width < num_columns else num_columns - width, part
-        )
-        column += width
-    for rest in range(column, num_columns):
+def write_columns(job: Record, vectors: Vectors, matrix: Floats, indices: Int64s) -> None:
+    """``matrix[indices[lane]][column] = vectors[column, lane]``, with the bounds of :func:`read_columns`.
+
+    Of a dual number it writes the derivative. Where several lanes have the same index, the first of them wins.
+    """
+    width, num_columns, done, part = job.route.width, matrix.shape[1], 0, 1 if job.route.dual else 0
+    while num_columns >= width and num_columns - done > width // 8:
+        first = done if done + width < num_columns else num_columns - width
+        _write_tile(vectors, matrix.flat, indices, num_columns, first, part)
+        done += width
+    for column in range(done, num_columns):
         for lane in range(width - 1, -1, -1):
-            matrix[rows[lane] * num_columns + rest] = vectors[rest, part * width + lane]
+            matrix[indices[lane]][column] = vectors[column, part * width + lane]
 
 
 @intrinsic
 def prefetch(typer: Any, vectors: Any, count: Any) -> Any:
-    """Ask for the memory of a constant number of vectors. Any address is safe."""
+    """Ask the processor to fetch a constant number of vectors. This is no access, so any address is safe."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         start = builder.bitcast(values[0], cgutils.voidptr_t)
         function_type = ir.FunctionType(ir.VoidType(), [start.type, INT32, INT32, INT32])
         function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
         for line in range(count.literal_value * context.get_abi_sizeof(values[0].type.pointee) // 64):
-            # To read, into the second-level data cache.
+            # The three numbers mean: for reading, into the second-level cache, as data.
             builder.call(function, [builder.gep(start, [INT64(64 * line)]), INT32(0), INT32(2), INT32(1)])
 
     return (types.none(vectors, count), lower) if isinstance(count, types.IntegerLiteral) else None
@@ -113,7 +137,7 @@ def prefetch(typer: Any, vectors: Any, count: Any) -> Any:
 
 @intrinsic
 def claim(typer: Any, counters: Any, index: Any) -> Any:
-    """Atomically, ``counters[index]++``."""
+    """Add one to ``counters[index]`` atomically, and return what it was before."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.atomic_rmw("add", builder.gep(values[0], [values[1]]), INT64(1), "monotonic")
@@ -121,9 +145,10 @@ def claim(typer: Any, counters: Any, index: Any) -> Any:
     return types.int64(counters, types.int64), lower
 
 
-def _control_register(builder: Any, name: str, cell: Any) -> None:
+def _control_register(builder: Any, name: str, word: Any) -> None:
+    """Store the SSE control register in memory (``stmxcsr``) or load it from there (``ldmxcsr``), on x86 only."""
     if _IS_X86:
-        address = builder.bitcast(cell, cgutils.voidptr_t)
+        address = builder.bitcast(word, cgutils.voidptr_t)
         function_type = ir.FunctionType(ir.VoidType(), [address.type])
         builder.call(cgutils.get_or_insert_function(builder.module, function_type, f"llvm.x86.sse.{name}"), [address])
 
@@ -133,11 +158,11 @@ def flush_denormals(typer: Any) -> Any:
     """Treat denormals, which are many times slower on x86, as 0. Returns the mode for :func:`restore_mode`."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        cell = cgutils.alloca_once_value(builder, INT32(0))
-        _control_register(builder, "stmxcsr", cell)
-        mode = builder.load(cell)
-        builder.store(builder.or_(mode, INT32(_FLUSH_DENORMALS)), cell)
-        _control_register(builder, "ldmxcsr", cell)
+        word = cgutils.alloca_once_value(builder, INT32(0))
+        _control_register(builder, "stmxcsr", word)
+        mode = builder.load(word)
+        builder.store(builder.or_(mode, INT32(_FLUSH_DENORMALS)), word)
+        _control_register(builder, "ldmxcsr", word)
         return mode
 
     return types.int32(), lower

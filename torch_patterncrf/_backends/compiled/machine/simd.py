@@ -1,6 +1,6 @@
-"""SIMD vectors for Numba, as explicit LLVM types: one sequence per lane.
+"""SIMD vectors for Numba, as explicit LLVM types: one row in each lane.
 
-The auto-vectoriser cannot prove that the circuit's gathers and scatters are independent, so the kernels say so.
+LLVM's auto-vectoriser cannot prove that the rows are independent of each other, so the kernels use vectors themselves.
 LLVM splits a vector that is wider than the processor's, so the code runs anywhere.
 """
 
@@ -24,7 +24,7 @@ INT32, INT64 = ir.IntType(32), ir.IntType(64)
 
 
 class Routed(types.Type):
-    """A type that tells the route to whatever is given a value of it."""
+    """A Numba type that includes the route, so a function learns the route from the types of its arguments."""
 
     def __init__(self, name: str, route: Route) -> None:
         self.route = route
@@ -40,6 +40,8 @@ class VectorType(Routed):
 
 
 class VectorsType(Routed):
+    """The type of :class:`Vectors` with one axis."""
+
     def __init__(self, vector: VectorType) -> None:
         self.vector = vector
         super().__init__("Vectors", vector.route)
@@ -66,10 +68,12 @@ def convert(builder: Any, value: Any, target: Any) -> Any:
 
 
 def emitter(context: Any, builder: Any, vector: VectorType) -> Emitter:
+    """What writes the arithmetic for vectors of this type."""
     return (DualEmitter if vector.route.dual else Emitter)(builder, context.get_value_type(vector), vector.route)
 
 
 def _as_vector(context: Any, builder: Any, value: Any, given: Any, vector: VectorType) -> Any:
+    """An operand of the type ``given`` as a vector of the type ``vector``, or ``None`` if it is a record."""
     if isinstance(given, VectorType):
         return value if given.dtype == types.boolean else convert(builder, value, context.get_value_type(vector))
     if isinstance(given, Routed):
@@ -84,7 +88,11 @@ def _first_vector(*given: Any) -> Any:
 
 
 def declare(function: Any, result: Callable[..., Any]) -> None:
-    """Type a function: ``result`` maps argument types to the result's, or to ``None`` if it does not apply."""
+    """Tell Numba the type of a function's result.
+
+    Args:
+        result: Maps the types of the arguments to that of the result, or to ``None`` if it does not apply to them.
+    """
 
     class Template(AbstractTemplate):
         key = function
@@ -97,6 +105,8 @@ def declare(function: Any, result: Callable[..., Any]) -> None:
 
 
 def _lowering(emit: Callable[..., Any], dtype: Any = None) -> Callable[..., Any]:
+    """What Numba calls to compile an operation: it brings all operands to one vector type and calls ``emit``."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = _first_vector(*signature.args) if dtype is None else signature.return_type
         operands = (_as_vector(context, builder, *pair, vector) for pair in zip(values, signature.args, strict=True))
@@ -106,7 +116,7 @@ def _lowering(emit: Callable[..., Any], dtype: Any = None) -> Callable[..., Any]
 
 
 def operation(emit: Callable[..., Any], dtype: Any = None) -> Callable[..., Lanes]:
-    """A function for kernels, from one that takes an :class:`Emitter` and the arguments as like vectors.
+    """Make a function for kernels from one that takes an :class:`Emitter` and then the operands as vectors.
 
     Numba does not compile it as a function of its own, which saves much of the time of a first call.
     """
@@ -120,6 +130,8 @@ def operation(emit: Callable[..., Any], dtype: Any = None) -> Callable[..., Lane
 
 
 def _operator(name: str, method: str, dtype: Any = None) -> None:
+    """Give vectors the Python operator of this name, by a method of the emitter."""
+
     def result(*given: Any) -> Any:
         vector = _first_vector(*given) if any(isinstance(kind, VectorType) for kind in given) else None
         return vector if vector is None else VectorType(vector.route, dtype or vector.dtype)
@@ -138,15 +150,16 @@ for _name in "lt", "gt":
 select = operation(lambda emit, *operands: emit.select(*operands))
 """``select(condition, if_true, if_false)``, lane by lane."""
 maximum = operation(lambda emit, *operands: emit.maximum(*operands))
-"""The second argument where either is NaN."""
+"""``maximum(a, b)`` is the larger of the two in each lane, and ``b`` where either is NaN."""
 full = operation(lambda emit, record, value: value)
 """``full(record, value)`` has the value in every lane of the record's route."""
 constant = operation(lambda emit, vector: emit.constant(vector))
-"""A dual number without its derivative."""
+"""``constant(vector)`` is a dual number with its derivative set to 0. Any other vector stays as it is."""
 to_double = operation(lambda emit, vector: vector, types.float64)
 
 
 def _item_type(container: Any, index: Any) -> Any:
+    """The type of ``vectors[i]``, ``vectors[i, lane]`` and ``vector[lane]``."""
     if isinstance(container, VectorsType):
         return container.vector if isinstance(index, types.Integer) else container.vector.dtype
     return container.dtype if isinstance(container, VectorType) else None

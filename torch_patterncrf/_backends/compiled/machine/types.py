@@ -1,48 +1,35 @@
-"""What a kernel's arguments are. Pointers and vectors exist only in compiled code; here they are named and typed."""
+"""What a kernel is compiled for, and the types of what it handles.
+
+Vectors and pointers exist only in compiled code. The classes here give them names, for readers and for mypy.
+"""
 
 from __future__ import annotations
 
-from array import array
-from collections.abc import Callable, Sequence
-from typing import Annotated, Any, ClassVar, Generic, NamedTuple, TypeVar
-
-import numpy as np
-from torch import Tensor
-
-Item = TypeVar("Item")
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
 
 
 class Route(NamedTuple):
-    """What a kernel is compiled for. Compiled code reads it from any record, and its branches fold away."""
+    """One compiled variant of a kernel.
 
-    semiring: str = "scaled"
-    """``scaled`` probabilities, which are fast and limited in range; their ``log``; or the ``max`` of scores."""
-    width: int = 1
-    """The rows that run together, one in each lane."""
-    double: bool = False
-    double_inputs: bool = False
-    wide: bool = False
-    """Whether longer patterns have potentials, so that the arcs' weights vary by step and lane."""
-    dual: bool = False
-    """Whether each number carries its derivative along a direction."""
-    spans: bool = False
-    listing: bool = False
-    """Whether a walk needs every move, to draw one or to rank them, and not only the best."""
+    Compiled code reads it as ``record.route``. Its fields and properties are constants there, so a branch on one of
+    them costs nothing.
+    """
 
-    @property
-    def varying(self) -> bool:
-        """Whether the arcs' weights differ between lanes."""
-        return self.wide or self.dual
-
-    @property
-    def dense(self) -> bool:
-        """Whether the tables may have a block."""
-        return not self.varying and self.semiring != "log"
-
-    @property
-    def counts(self) -> bool:
-        """Whether the flows through the arcs are of any use."""
-        return not (self.maximal or self.spans)
+    job: str
+    """The kind of job: ``sum``, ``curvature``, ``span``, ``decode``, ``rank`` or ``sample``. The kernels that run on
+    one thread before and after a job have ``serial``."""
+    semiring: str
+    """``scaled`` probabilities, which are fast but limited in range; their logarithms, ``log``; or ``max``, in which
+    a sum of scores is the largest of them."""
+    width: int
+    """How many rows run together, one in each lane of a vector."""
+    double: bool
+    """Whether the kernel computes in float64."""
+    double_inputs: bool
+    """Whether the potentials are float64."""
+    wide: bool
+    """Whether the potentials have a column for every pattern, and not only for every label."""
 
     @property
     def scaled(self) -> bool:
@@ -52,9 +39,39 @@ class Route(NamedTuple):
     def maximal(self) -> bool:
         return self.semiring == "max"
 
+    @property
+    def dual(self) -> bool:
+        """Whether each number carries its derivative along a direction, which makes a vector twice as long."""
+        return self.job == "curvature"
+
+    @property
+    def varying(self) -> bool:
+        """Whether the arcs' weights differ between lanes, so that each is a vector and not one shared number."""
+        return self.wide or self.job == "curvature"
+
+    @property
+    def walks(self) -> bool:
+        """Whether the second pass follows single labellings, instead of summing over all of them."""
+        return self.job in ("decode", "rank", "sample")
+
+    @property
+    def lists_moves(self) -> bool:
+        """Whether a walk needs every move out of a state, and not only the best."""
+        return self.job in ("rank", "sample")
+
+    @property
+    def has_flows(self) -> bool:
+        """Whether the second pass adds up the probability of passing through each arc."""
+        return self.job in ("sum", "curvature") and not self.maximal
+
+    @property
+    def vector_bytes(self) -> int:
+        """The size of one :class:`Lanes`."""
+        return self.width * (2 if self.dual else 1) * (8 if self.double else 4)
+
 
 class Lanes:
-    """One float for each lane, in the route's precision. Its operators also take numbers."""
+    """A vector: one float for each lane, in the route's precision. Its operators also take plain numbers."""
 
     __add__: Callable[..., Lanes]
     __sub__: Callable[..., Lanes]
@@ -64,64 +81,46 @@ class Lanes:
     __getitem__: Callable[..., float]
 
 
-class Pointer(Generic[Item]):
-    """Unchecked: ``p[i]`` is an item."""
+class Pointer:
+    """A buffer as a kernel sees it. No index is checked, and a negative one does not count from the end.
 
-    __getitem__: Callable[..., Item]
+    With one axis, ``buffer[i]`` is an item. With more, ``buffer[i]`` is a buffer with one axis fewer, so an item is
+    ``buffer[i][j]``. The attributes below exist only for buffers with several axes.
+    """
+
+    __getitem__: Callable[..., Any]
     __setitem__: Callable[..., None]
+    shape: tuple[int, ...]
+    size: int
+    """The number of items."""
+    flat: Any
+    """The same memory with one axis."""
+    by_cell: Any
+    """The same memory with its first two axes joined: ``[rows, time, columns]`` as ``[cells, columns]``."""
 
 
-class Vectors(Pointer[Any]):
-    """``p[i]`` is one :class:`Lanes`, ``p[i, lane]`` one float and ``p + i`` a later pointer."""
+class Vectors(Pointer):
+    """A buffer whose items are :class:`Lanes`.
+
+    With one axis, ``buffer[i, lane]`` is one float of item ``i``, and ``buffer + i`` is the part from item ``i`` on.
+    """
 
     __add__: Callable[..., Vectors]
 
 
-Bytes = Annotated[Pointer[int], "uint8"]
-Int32s = Annotated[Pointer[int], "int32"]
-Int64s = Annotated[Pointer[int], "int64"]
-Uint64s = Annotated[Pointer[Any], "uint64"]
-Doubles = Annotated[Pointer[float], "float64"]
-Floats = Annotated[Pointer[float], "the potentials' dtype"]
-Scalars = Annotated[Pointer[float], "the route's precision"]
+Flags = Annotated[Pointer, "bool"]
+Int32s = Annotated[Pointer, "int32"]
+Int64s = Annotated[Pointer, "int64"]
+Doubles = Annotated[Pointer, "float64"]
+Floats = Annotated[Pointer, "the potentials' dtype"]
+Scalars = Annotated[Pointer, "the route's precision"]
 
 
-class Record:
-    """A C struct with a 64-bit word for each annotation of a subclass: an ``int``, a pointer or another record.
-
-    A pointer is given as a contiguous tensor or array, which the record keeps alive. What is left out is 0.
-    Kernels never write to a record, and ``record[i]`` is a later one of :meth:`several`.
-    """
-
-    route: Route
-    _offsets: ClassVar[dict[str, int]]
-    __getitem__: Callable[..., Any]
-
-    def __init_subclass__(cls) -> None:
-        cls._offsets = {name: offset for offset, name in enumerate(cls.__annotations__)}
-        for name in cls._offsets:
-            setattr(cls, name, 0)
-
-    def __init__(self, **fields: Any) -> None:
-        offsets, words = self._offsets, array("q", bytes(8 * len(self._offsets)))
-        for name, value in fields.items():
-            words[offsets[name]] = value if type(value) is int else _WORDS.get(type(value), _word)(value)
-        self.__dict__ = fields
-        self._words = words
-        self.address: int = words.buffer_info()[0]
-
-    @classmethod
-    def several(cls, records: Sequence[Record]) -> Any:
-        """The records in a row."""
-        first = cls()
-        first._words = array("q", b"".join(record._words.tobytes() for record in records))
-        first.address, first.__dict__["records"] = first._words.buffer_info()[0], records
-        return first
-
-
-def _word(value: Record | Tensor) -> int:
-    return value.address if isinstance(value, Record) else value.data_ptr()
-
-
-_WORDS: dict[type, Callable[[Any], int]] = {bool: int, type(None): bool, Tensor: Tensor.data_ptr}
-_WORDS[np.ndarray] = lambda values: values.ctypes.data
+def item_dtype(kind: Any, route: Route | None) -> str:
+    """The name of the dtype of one of the buffer types above. For ``Vectors`` it is the dtype of a lane."""
+    name: str = "the route's precision" if kind is Vectors else kind.__metadata__[0]
+    if not name.startswith("the "):
+        return name
+    assert route is not None
+    double = route.double if name == "the route's precision" else route.double_inputs
+    return "float64" if double else "float32"

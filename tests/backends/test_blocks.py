@@ -1,4 +1,4 @@
-"""Every route of the compiled backend gives what the dense textbook recurrence does: lanes, blocks and duals."""
+"""Lanes, blocks and dual numbers give what the dense textbook recurrence does."""
 
 import itertools
 import math
@@ -11,7 +11,8 @@ from oracle import dense_forward_backward
 from torch.testing import assert_close
 
 from torch_patterncrf import PatternCRF, PatternSet, constraints
-from torch_patterncrf._backends.compiled.tables import tables
+from torch_patterncrf._backends.compiled import launch
+from torch_patterncrf._backends.compiled.tabulate import tables_for
 from torch_patterncrf.diagnostics import record_recomputations
 
 LABELS = 35
@@ -27,12 +28,13 @@ every_width = pytest.mark.parametrize("rows", [1, 3, 9, 19])
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("torch_patterncrf._backends.compiled.launch._SMALLEST_BLOCKS", (12, 12, 12))
+    smallest_block = launch.smallest_block
+    monkeypatch.setattr(launch, "smallest_block", lambda *call: smallest_block(*call) and 12)
 
 
 def problem(name, rows, dtype, scale=1.0):
     crf = MODELS[name]().to(dtype)
-    assert crf._structure.circuit.table(tables, 24).block.num_targets > 32
+    assert crf._structure.circuit.table(tables_for, 24).num_targets > 32
     crf.weight.data.normal_(std=scale)
     potentials = scale * torch.randn(rows, 7, LABELS, dtype=dtype)
     potentials[torch.rand(potentials.shape) < 0.1] = -math.inf

@@ -1,0 +1,182 @@
+"""The checked mode catches what it is there to catch, and records refuse what does not fit their declaration."""
+
+import math
+import sys
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+from torch_patterncrf import PatternCRF, PatternSet
+from torch_patterncrf._backends.compiled import launch
+from torch_patterncrf._backends.compiled.kernels import NEVER
+from torch_patterncrf._backends.compiled.machine import (
+    Doubles,
+    Int32s,
+    Int64s,
+    Kernel,
+    KernelFault,
+    Record,
+    Route,
+    checked,
+    reads,
+    scratch,
+    writes,
+)
+from torch_patterncrf._backends.compiled.tabulate import tables_for
+
+needs_fences = pytest.mark.skipif(sys.platform != "linux", reason="the checked mode needs Linux")
+SERIAL = Route("serial", "scaled", 1, True, True, False)
+
+
+def partial_block():
+    """A block over 24 of 64 labels, and a label that feeds it through a gate and has arcs of its own as well."""
+    pairs = [(a, b) for a in range(24) for b in range(24)] + [(63, c) for c in range(24, 44)]
+    crf = PatternCRF(PatternSet(64, pairs))
+    crf.weight.data.normal_()
+    return crf, torch.randn(1, 6, 64)
+
+
+def test_samples_and_rankings_where_a_block_covers_only_some_arcs():
+    crf, emissions = partial_block()
+    shares = torch.nn.functional.one_hot(crf.sample(emissions, num_samples=5000), 64).float().mean(0)
+    tags, log_probs = crf.distribution(emissions).topk(5)
+    crf.backend = "torch"
+    assert_close(shares, crf.marginals(emissions), rtol=0, atol=0.03)
+    assert_close((tags, log_probs), crf.distribution(emissions).topk(5))
+
+
+@needs_fences
+def test_it_catches_a_walk_that_lists_the_holes_of_a_block():
+    # Counting the holes among the moves overruns their list. Giving them a weight makes the walk count them.
+    crf, emissions = partial_block()
+    tables = crf._structure.circuit.table(tables_for, 12)
+    entries, intact = tables.transpose_entries, tables.transpose_entries.copy()
+    entries[entries == NEVER] = tables.first_arc_entry
+    try:
+        with checked(), pytest.raises(KernelFault, match=r"item 65 of WalkWork.move_\w+, which has 65 items"):
+            crf.distribution(emissions).topk(5)
+    finally:
+        entries[:] = intact
+
+
+@needs_fences
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Tables.term_start",
+        "Tables.gate_inputs",
+        "Tables.transpose_entries",
+        "Inputs.potentials",
+        "Inputs.positions",
+        "Inputs.matrix",
+        "SumWork.messages",
+        "SumWork.factors",
+        "SumWork.tape_factors",
+        "SumWork.checkpoints",
+        "SumWork.arc_flows",
+        "SumJob.marginals",
+        "SumJob.gold_entries",
+        "SumJob.targets",
+        "CountJob.totals",
+        "CountJob.gradient",
+    ],
+)
+def test_it_catches_a_buffer_that_is_one_item_too_short(name, monkeypatch):
+    declared = Record.extents.fget
+
+    def shortened(record):
+        return [
+            extent._replace(shape=(math.prod(extent.shape) - 1,))
+            if f"{type(record).__name__}.{extent.name}" == name
+            else extent
+            for extent in declared(record)
+        ]
+
+    crf = PatternCRF(PatternSet(32, [*PatternSet.ngrams(32, 2), (1, 2, 3)]))
+    inputs = torch.randn(1, 9, 32), torch.randint(32, (1, 9))
+    monkeypatch.setattr(launch, "_TAPE_BYTES", 1)
+    with checked():
+        crf(*inputs).backward()
+        monkeypatch.setattr(Record, "extents", property(shortened))
+        with pytest.raises(KernelFault, match=f"of {name}, which has"):
+            crf(*inputs).backward()
+
+
+class Copy(Record):
+    size: int
+    source: int
+    target: int
+    mistake: int
+    given: Doubles = reads("size")
+    spare: Doubles = scratch("1")
+    result: Doubles = writes("size")
+
+
+def copy_one(job):
+    job.result[job.target] = job.given[job.source] + (job.spare[0] if job.mistake == 1 else 0.0)
+    if job.mistake == 2:
+        job.given[1] = 0.0
+
+
+@pytest.fixture(scope="module")
+def copy_kernel(tmp_path_factory):
+    kernel = Kernel(Copy, copy_one)
+    with pytest.MonkeyPatch.context() as patch:  # The cache knows a kernel by the package's sources, not by a test's.
+        patch.setenv("NUMBA_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        kernel.machine_code(SERIAL)
+    return kernel
+
+
+@needs_fences
+@pytest.mark.parametrize(
+    ("source", "target", "mistake", "message"),
+    [
+        (3, 0, 0, "touched item 3 of Copy.given, which has 3 items"),
+        (-1, 0, 0, "touched item -1 of Copy.given"),
+        (0, 3, 0, "touched item 3 of Copy.result"),
+        (0, -1_000_000, 0, "touched item -1000000 of Copy.result"),
+        (0, 0, 1, "wrote to Copy.result depends on memory that it had not written"),
+        (0, 0, 2, "wrote to item 1 of Copy.given, which it may only read"),
+    ],
+)
+def test_it_names_the_buffer_and_the_item(copy_kernel, source, target, mistake, message):
+    buffers = {"size": 3, "given": np.array([1.0, 2.0, 3.0]), "result": np.zeros(3)}
+    with checked():
+        with pytest.raises(KernelFault, match=message):
+            copy_kernel(Copy(SERIAL, source=source, target=target, mistake=mistake, **buffers))
+        copy_kernel(Copy(SERIAL, source=2, target=1, mistake=0, **buffers))
+    assert (buffers["given"].tolist(), buffers["result"].tolist()) == ([1, 2, 3], [0, 3, 0])
+
+
+class Lookup(Record):
+    rows: int
+    keys: Int64s = reads("rows, 2", within="-1, rows")
+    extra: Int32s = reads("rows", only_if="rows > 5")
+
+
+@pytest.mark.parametrize(
+    ("keys", "error"),
+    [
+        (np.zeros((3, 2), np.int32), "must be contiguous int64 of shape"),
+        (torch.zeros(3, 2, dtype=torch.int32), "must be contiguous int64 of shape"),
+        (np.zeros((2, 2), np.int64), r"got int64 of shape \(2, 2\)"),
+        (np.zeros((2, 3), np.int64).T, "must be contiguous"),
+        (torch.zeros(3, 4, dtype=torch.int64)[:, ::2], "must be contiguous"),
+        (torch.zeros(3, 2, dtype=torch.int64, device="meta"), "on the CPU"),
+        (np.full((3, 2), 3, np.int64), r"must hold indices in range\(-1, 3\), got 3 to 3"),
+        (np.full((3, 2), -2, np.int64), "must hold indices"),
+    ],
+)
+def test_a_record_refuses_an_array_that_does_not_fit(keys, error):
+    assert Lookup(None, rows=3, keys=np.full((3, 2), -1, np.int64)).address
+    with pytest.raises((TypeError, ValueError), match=f"Lookup.keys .*{error}"):
+        Lookup(None, rows=3, keys=keys)
+
+
+def test_an_operator_cannot_be_made_to_read_past_a_direction():
+    crf, potentials = PatternCRF(PatternSet.linear_chain(3)), torch.zeros(2, 5, 3)
+    too_short, by_row = torch.zeros(2, 4, 3), torch.zeros(2, len(crf.patterns))
+    with pytest.raises(TypeError, match=r"CurvatureJob.direction must be .* of shape \(2, 5, 3\)"):
+        torch.ops.torch_patterncrf.curvature(crf._structure.spec, potentials, None, None, too_short, by_row)

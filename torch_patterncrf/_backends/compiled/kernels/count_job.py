@@ -1,0 +1,73 @@
+"""The kernel that turns what a sum job has left into the gradient of the weights. It runs on one thread."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from ..machine import PANEL, Doubles, Floats, Int32s, Kernel, Record, Scalars, reads, scratch, writes
+from .tables import Tables
+
+
+class CountJob(Record):
+    """Its results are either one sum over all rows, or one for each row. See ``SumJob`` for what it reads."""
+
+    tables: Tables
+    num_rows: int
+    time: int
+    summed: int
+    counts: Floats = reads("num_rows, tables.num_plain_entries")
+    has_tags: int
+    gold_entries: Int32s = reads("num_rows, time + 1", only_if="has_tags")
+    has_factors: int
+    factors: Floats = reads("num_rows", only_if="has_factors")
+    """What each row's counts and gold entries are multiplied with. The caller has done that for ``products``."""
+    products: Scalars = reads(
+        "1 if summed else num_rows, tables.num_sources, tables.num_targets", only_if="tables.num_sources"
+    )
+    """The sum job's ``sources`` times its ``targets``, summed over the cells."""
+    matrix: Scalars = reads(
+        f"ceil_div(tables.num_targets, {PANEL}), tables.num_sources, {PANEL}", only_if="tables.num_sources"
+    )
+    """The weights of the block's arcs, as the sum job had them."""
+    totals: Doubles = scratch("tables.num_entries")
+    gradient: Floats = writes("1 if summed else num_rows, tables.num_columns")
+    """It must be 0 before the call."""
+
+
+@partial(Kernel, CountJob)
+def count_kernel(job: CountJob) -> None:
+    """For each result, add up the flows by entry, and then by column.
+
+        totals[entry]    = counts[entry] + products * matrix over the block's arcs with that entry - its gold count
+        gradient[column] = the sum of the totals of all sets that hold the column
+
+    The sets that hold a column are the subtrees below the sets that add it. Children come after their parents, so going
+    backwards each set has its whole subtree's total when it passes that on.
+
+    Bounds:
+        ``gold_entries`` holds items of ``set_entry`` or ``UNIT``: the sum job writes all of a row that it finishes,
+        and ``sums.py`` sets every other row to ``UNIT``. ``target`` stops at ``num_targets``, and moves through one
+        panel after the other. ``set_column`` is compared with ``num_columns`` before it indexes ``gradient``.
+    """
+    tables, totals = job.tables, job.totals
+    for result in range(job.gradient.shape[0]):
+        for entry in range(tables.num_entries):
+            totals[entry] = 0.0
+        for row in range(result, job.num_rows if job.summed else result + 1):
+            factor = job.factors[row] if job.has_factors else 1.0
+            for entry in range(tables.num_plain_entries):
+                totals[entry] += factor * job.counts[row][entry]
+            for step in range(job.time + 1 if job.has_tags else 0):
+                totals[job.gold_entries[row][step]] -= factor
+        for source in range(tables.num_sources):
+            products, target = job.products[result][source], 0
+            for panel in range(job.matrix.shape[0]):
+                entries, weights, within = tables.matrix_entries[panel][source], job.matrix[panel][source], 0
+                while within < PANEL and target < tables.num_targets:
+                    totals[entries[within]] += products[target] * weights[within]
+                    within, target = within + 1, target + 1
+        for index in range(tables.num_sets - 1, -1, -1):
+            total, column = totals[tables.set_entry[index]], tables.set_column[index]
+            totals[tables.set_parent_entry[index]] += total
+            if column < tables.num_columns:
+                job.gradient[result][column] += total

@@ -1,0 +1,165 @@
+"""A batch as the kernels read it, and the kernel that prepares it for a job."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from ...._language import IGNORE_INDEX
+from ..machine import (
+    EXP_CHUNK,
+    PANEL,
+    Doubles,
+    Flags,
+    Floats,
+    Int32s,
+    Int64s,
+    Kernel,
+    Record,
+    Scalars,
+    exponentiate,
+    owns,
+    reads,
+    subroutine,
+)
+from .tables import NEVER, UNIT, Tables
+
+
+class Inputs(Record):
+    """The tensors of one batch, and in the buffers that it owns, what ``prepare_kernel`` derives from them."""
+
+    tables: Tables
+    num_rows: int
+    time: int
+    wide: int
+    potentials: Floats = reads("num_rows, time, tables.num_columns if wide else tables.num_labels")
+    weight: Floats = reads("tables.num_columns")
+    has_mask: int
+    mask: Flags = reads("num_rows, time", only_if="has_mask")
+    has_tags: int
+    tags: Int64s = reads("num_rows, time", only_if="has_tags")
+
+    # The steps.
+    positions: Int32s = owns("num_rows, time")
+    """The position of each step of each row. Only the first ``lengths[row]`` are set."""
+    lengths: Int64s = owns("num_rows")
+    """The number of steps of each row."""
+    order: Int64s = owns("num_rows")
+    """The rows in the order in which groups take them. ``Launch`` sorts it by falling length before a job runs."""
+    counters: Int64s = owns("5")
+    """The numbers that are named below this class."""
+
+    # The weights.
+    entry_scores: Doubles = owns("tables.num_entries")
+    """The sum of the weights of the entry's columns: the part of the paper's log phi that all positions share."""
+    peaks: Doubles = owns("3")
+    """The numbers that are named below this class."""
+    as_probabilities: int
+    """Whether the weights from here on are ``exp(score - peak)``. Otherwise they are the scores themselves."""
+    entry_weights: Scalars = owns(f"round_up(tables.num_entries, {EXP_CHUNK})")
+    for_backward: int
+    """Whether to copy those weights out for each use in the first pass, which saves it an index for each term."""
+    term_weights: Scalars = owns("tables.num_terms", only_if="for_backward")
+    transpose: Scalars = owns(
+        f"ceil_div(tables.num_sources, {PANEL}), tables.num_targets, {PANEL}", only_if="for_backward"
+    )
+    for_forward: int
+    """Whether to do the same for the second pass."""
+    arc_weights: Scalars = owns("tables.num_arcs", only_if="for_forward")
+    matrix: Scalars = owns(f"ceil_div(tables.num_targets, {PANEL}), tables.num_sources, {PANEL}", only_if="for_forward")
+
+
+# The items of ``Inputs.counters``. The first two describe the batch; the job's threads count the rest up from 0.
+NUM_STEPS = 0
+"""The steps of all rows together, or -1 if a tag is out of range. No job may run then."""
+LONGEST = 1
+"""The steps of the longest row."""
+THREADS_STARTED, GROUPS_TAKEN, ROWS_FAILED = 2, 3, 4
+
+# The items of ``Inputs.peaks``.
+CLOSING_PEAK, ARC_PEAK = 0, 1
+"""What was taken off the scores of the closing entries and of the arcs' entries, so that none of them exceeds 0."""
+LARGEST_WEIGHT = 2
+"""The largest item of ``weight``, or ``+inf`` if one is NaN."""
+
+
+@subroutine
+def _find_steps(inputs: Inputs) -> None:
+    """List the positions that the mask keeps and whose tag is not -100, and stop at a tag that is out of range.
+
+    Bounds:
+        ``length`` grows by at most one for each position, so it is below ``time`` wherever it is an index.
+    """
+    total = longest = 0
+    for row in range(inputs.num_rows):
+        length = 0
+        for position in range(inputs.time):
+            if inputs.has_mask and not inputs.mask[row][position]:
+                continue
+            if inputs.has_tags and not 0 <= inputs.tags[row][position] < inputs.tables.num_labels:
+                if inputs.tags[row][position] == IGNORE_INDEX:
+                    continue
+                inputs.counters[NUM_STEPS] = -1
+                return
+            inputs.positions[row][length] = position
+            length += 1
+        inputs.lengths[row], inputs.order[row] = length, row
+        total, longest = total + length, length if length > longest else longest
+    inputs.counters[NUM_STEPS], inputs.counters[LONGEST] = total, longest
+
+
+@subroutine
+def _look_up(inputs: Inputs, weights: Scalars, entries: Int32s, count: int) -> None:
+    """``weights[i] = entry_weights[entries[i]]`` for ``i < count``."""
+    for index in range(count):
+        weights[index] = inputs.entry_weights[entries[index]]
+
+
+@partial(Kernel, Inputs)
+def prepare_kernel(inputs: Inputs) -> None:
+    """Find the steps, and turn the patterns' weights into those of the entries, terms and arcs. It runs on one thread.
+
+        entry_scores[entry of a set] = entry_scores[entry of its parent] + weight[its column]
+
+    Bounds:
+        Every index is a loop's counter or comes from a table. ``set_column`` is compared with ``num_columns`` before it
+        indexes ``weight``. Each copy of the weights is declared with the shape of the table that lists its entries.
+    """
+    _find_steps(inputs)
+    inputs.counters[THREADS_STARTED] = inputs.counters[GROUPS_TAKEN] = inputs.counters[ROWS_FAILED] = 0
+
+    tables, scores = inputs.tables, inputs.entry_scores
+    scores[UNIT], scores[NEVER] = 0.0, -math.inf
+    largest = closing_peak = arc_peak = -math.inf
+    for index in range(tables.num_sets):
+        entry, column = tables.set_entry[index], tables.set_column[index]
+        weight = np.float64(inputs.weight[column]) if column < tables.num_columns else 0.0
+        if not weight < math.inf:
+            # NaN or +inf spoils only the rows that can read it, which the first pass finds. It must not reach others.
+            weight, largest = 0.0, math.inf
+        elif weight > largest:
+            largest = weight
+        scores[entry] = score = scores[tables.set_parent_entry[index]] + weight
+        if score > arc_peak and tables.first_arc_entry <= entry < tables.num_used_entries:
+            arc_peak = score
+        elif entry < tables.first_arc_entry and score > closing_peak:
+            closing_peak = score
+    closing_peak = closing_peak if inputs.as_probabilities and closing_peak > -math.inf else 0.0
+    arc_peak = arc_peak if inputs.as_probabilities and arc_peak > -math.inf else 0.0
+    inputs.peaks[CLOSING_PEAK], inputs.peaks[ARC_PEAK], inputs.peaks[LARGEST_WEIGHT] = closing_peak, arc_peak, largest
+
+    for entry in range(tables.num_entries):
+        score = scores[entry] - (closing_peak if entry < tables.first_arc_entry else arc_peak)
+        inputs.entry_weights[entry] = score if entry < tables.num_used_entries else -math.inf
+    inputs.entry_weights[UNIT] = 0.0
+    if inputs.as_probabilities:
+        exponentiate(inputs, inputs.entry_weights, tables.num_used_entries)
+
+    if inputs.for_backward:
+        _look_up(inputs, inputs.term_weights, tables.term_entry, tables.num_terms)
+        _look_up(inputs, inputs.transpose.flat, tables.transpose_entries.flat, tables.transpose_entries.size)
+    if inputs.for_forward:
+        _look_up(inputs, inputs.arc_weights, tables.arc_entry, tables.num_arcs)
+        _look_up(inputs, inputs.matrix.flat, tables.matrix_entries.flat, tables.matrix_entries.size)

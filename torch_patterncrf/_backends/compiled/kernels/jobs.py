@@ -1,0 +1,135 @@
+"""What every kind of job has, and how threads share one.
+
+A job runs the rows of a batch in *groups* of ``route.width``, one row in each lane of a vector. Each thread takes the
+next group from a shared counter until none is left, and works in a :class:`Work` of its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import InitVar
+from typing import Any, get_args
+
+from ..machine import (
+    EXP_CHUNK,
+    Doubles,
+    Int64s,
+    Kernel,
+    Record,
+    Several,
+    Vectors,
+    claim,
+    flush_denormals,
+    inline,
+    restore_mode,
+    scratch,
+    subroutine,
+    writes,
+)
+from .inputs import GROUPS_TAKEN, THREADS_STARTED, Inputs
+from .tables import Tables
+
+
+class Work(Record):
+    """One thread's working memory for the first pass. Each kind of job adds what its second pass needs."""
+
+    tables: InitVar[Tables]
+    by_pattern: InitVar[bool]
+
+    # The group.
+    rows: Int64s = scratch("route.width")
+    """The row of each lane. A lane that has none is given the row of lane 0, and length 0."""
+    lengths: Int64s = scratch("route.width")
+    """The steps of each lane. Lane 0 has the most. A lane is *idle* at the steps past its length."""
+    length: Vectors = scratch("1")
+    """The same lengths as one vector."""
+    largest: Vectors = scratch("1")
+    """The largest potential that each lane has read, or ``+inf`` once one was NaN."""
+    total: Vectors = scratch("1")
+    """The sum over all labellings, scaled as the tape's line for step 0 is."""
+
+    # The current step.
+    cells: Int64s = scratch("route.width")
+    """The cell that each lane reads and writes. An idle lane is given the cell of lane 0."""
+    columns: Vectors = scratch("tables.num_columns + 1 if by_pattern or route.varying else tables.num_labels")
+    """The potentials on their way in, and later the marginals on their way out. The extra item belongs to the roots."""
+    factors: Vectors = scratch(f"round_up(tables.num_labels, {EXP_CHUNK})")
+    """By label: what a message is multiplied with when it enters a state of that label."""
+    weights: Vectors = scratch("tables.num_entries", only_if="route.varying")
+    """By entry: its weight at this step, where weights differ between lanes."""
+    peak: Vectors = scratch("1")
+    """The score that ``weigh`` took off those weights, so that none exceeds one."""
+    gathered: Vectors = scratch("max(tables.num_sources, tables.num_targets)")
+    """The inputs of the block's product, side by side."""
+    scale: Vectors = scratch("1")
+    """In the first pass: one over the sum of the line that was written last."""
+
+    # The tape, which ``backward.py`` describes.
+    segment: int
+    """The most steps that the tape can hold. It is at least the job's ``segment``."""
+    tape: Vectors = scratch("segment + 2 + ceil_div(tables.num_spilled, tables.num_states), tables.num_states")
+    tape_factors: Vectors = scratch("segment + 1, tables.num_labels")
+    tape_scales: Vectors = scratch("segment + 1")
+    num_checkpoints: int
+    """At least the number of segments of the batch's longest row, less one."""
+    checkpoints: Vectors = scratch("num_checkpoints, tables.num_states")
+    checkpoint_scales: Vectors = scratch("num_checkpoints")
+
+
+class Job(Record):
+    """One call of a kernel on a batch. Each kind of job adds its own arguments and results."""
+
+    inputs: Inputs
+    tables: Tables
+    by_pattern: int
+    """Whether the job writes a marginal for every pattern, and not only for every label."""
+    segment: int
+    """The steps between two checkpoints, at least 1. A row that is no longer needs no checkpoint."""
+    num_threads: int
+    work: Several[Work]
+    """One for each of the ``num_threads``."""
+    value: Doubles = writes("inputs.num_rows")
+    """Log Z of each row, or its best score in the max semiring. It is NaN if the row reads NaN or ``+inf``."""
+
+
+@inline
+def take_group(job: Job, work: Work) -> int:
+    """Take the next group, and return how many rows it has: ``route.width``, fewer for the last, and then none.
+
+    Bounds:
+        ``order`` is read at ``first + lane`` for ``lane < used``, and ``first + used <= num_rows``. It holds each row
+        once, by falling length, so lane 0 gets the longest row of the group.
+    """
+    inputs, width = job.inputs, job.route.width
+    first = claim(inputs.counters, GROUPS_TAKEN) * width
+    used = width if first + width < inputs.num_rows else inputs.num_rows - first
+    if used <= 0:
+        return 0
+    for lane in range(width):
+        work.rows[lane] = row = inputs.order[first + lane if lane < used else first]
+        work.length[0, lane] = work.lengths[lane] = inputs.lengths[row] if lane < used else 0
+    return used
+
+
+class GroupKernel(Kernel):
+    """The kernel of a kind of job, made from a function ``(job, work, used)`` that does one group of ``used`` rows.
+
+    Attributes:
+        work: The class of the working memory that the job declares.
+    """
+
+    def __init__(self, job_class: type[Job], run_group: Callable[[Any, Any, int], None]) -> None:
+        run_group = subroutine(run_group)
+
+        def run_thread(job: Job) -> None:
+            # More threads may start than were asked for. Those have no Work, and return at once.
+            thread, mode = claim(job.inputs.counters, THREADS_STARTED), flush_denormals()
+            while thread < job.num_threads:
+                used = take_group(job, job.work[thread])
+                if not used:
+                    break
+                run_group(job, job.work[thread], used)
+            restore_mode(mode)
+
+        super().__init__(job_class, run_thread)
+        self.work: type[Work] = get_args(job_class.fields["work"].kind)[0]

@@ -1,0 +1,133 @@
+"""The circuit as the kernels read it. ``tabulate.py`` fills this record, once for a circuit and a size of block."""
+
+from __future__ import annotations
+
+from ..machine import PANEL, Flags, Int32s, Int64s, Record, reads
+
+BUNDLE = 4
+"""So many sums run side by side, with their terms interleaved. A loop over one short sum would cost more than its work.
+
+Term ``r`` of the bundle's sum ``j`` is at ``start + BUNDLE * r + j``. Sums with fewer terms than the longest of their
+bundle are filled up with terms that read slot 0 at the weight of ``NEVER``.
+"""
+
+UNIT, NEVER = range(2)
+"""The two entries that stand for no set of columns. Their weights are always the semiring's one and zero."""
+
+
+class Tables(Record):
+    """One step of the circuit in both directions, and the automaton that it came from."""
+
+    serial: int
+    """A number that no other tables of this process have had."""
+    num_labels: int
+    num_columns: int
+    """The number of patterns. The first ``num_labels`` of them are the single labels."""
+
+    # Where each column is read.
+    first_step: Int32s = reads("num_columns")
+    """The first step at which the column's pattern can end."""
+    last_step: Int32s = reads("num_columns")
+    """The last such step."""
+    closes: Flags = reads("num_columns")
+    """Whether the pattern can end only at a row's last step."""
+
+    # The sets of columns. They form two trees, first the sets that score at a step and then those that score at a
+    # row's end, and a set comes after its parent. Each set has an *entry*, which is its index in buffers of weights
+    # and flows. The entries are ordered by use, so that a loop over one use covers one range:
+    #
+    #     | UNIT, NEVER | closing a row | of plain arcs | of the block's arcs only | only parents of other sets |
+    #     0             2               first_arc_entry num_plain_entries          num_used_entries   num_entries
+    num_sets: int
+    num_step_sets: int
+    first_arc_entry: int
+    num_plain_entries: int
+    num_used_entries: int
+    num_entries: int
+    set_entry: Int32s = reads("num_sets", within="2, num_entries")
+    set_parent: Int32s = reads("num_sets", within="-1, num_sets")
+    """The set with one column fewer, or -1 at a root."""
+    set_parent_entry: Int32s = reads("num_sets", within="num_entries")
+    """The entry of that set, or ``UNIT`` at a root."""
+    set_column: Int32s = reads("num_sets", within="num_columns + 1")
+    """The column that the set has more than its parent. It is ``num_columns`` at a root, and only there."""
+
+    # The states. State 0 is the initial one, which no arc enters. The others are a whole number of bundles.
+    num_state_bundles: int
+    num_states: int
+    """``1 + BUNDLE * num_state_bundles``."""
+    state_label: Int32s = reads("num_states", within="num_labels")
+    """The label that every arc into the state reads."""
+    closing_entry: Int32s = reads("num_states", within="first_arc_entry")
+    """What scores if a row ends in the state, or ``NEVER`` if it cannot end there."""
+
+    # The block, if there is one: arcs that run as one matrix product. All other arcs are *plain*.
+    num_sources: int
+    num_targets: int
+    block_sources: Int32s = reads("num_sources", within="num_states + num_gates")
+    block_targets: Int32s = reads("num_targets", within="1, num_states")
+    matrix_entries: Int32s = reads(f"ceil_div(num_targets, {PANEL}), num_sources, {PANEL}", within="num_used_entries")
+    """In panels, the entry of the arc from each source to each target, or ``NEVER`` where there is no such arc."""
+    transpose_entries: Int32s = reads(
+        f"ceil_div(num_sources, {PANEL}), num_targets, {PANEL}", within="num_used_entries"
+    )
+    """The same from targets to sources."""
+
+    # A step forwards. It fills slots, and then adds up the arcs into each state:
+    #
+    #     | states | gates | the block's result for each target, filled up to whole panels |
+    #     0        num_states                                                      num_slots
+    num_gates: int
+    num_slots: int
+    """``num_states + num_gates + round_up(num_targets, PANEL)``."""
+    gate_inputs: Int32s = reads("num_gates, 2", within="num_states + num_gates")
+    """The two earlier slots that each gate adds."""
+    num_arcs: int
+    """The plain arcs, one more into each of the block's targets from its result, and the filling of the bundles."""
+    arc_start: Int64s = reads("num_state_bundles + 1", within="num_arcs + 1")
+    """Where the arcs into each bundle of states begin. It rises from 0 to ``num_arcs`` in multiples of ``BUNDLE``."""
+    arc_source: Int32s = reads("num_arcs", within="num_slots")
+    arc_entry: Int32s = reads("num_arcs", within="num_plain_entries")
+    most_arcs: int
+    """The largest number of the circuit's arcs that enter one state."""
+
+    # A step backwards, which is the transpose. Each slot gets one *sum* over what it feeds, in this order:
+    #
+    #     | inner sums, for the gates | one for each state but the initial one | the initial state's, and filling |
+    #       num_inner_bundles           num_state_bundles                        1 bundle
+    #
+    # A *term* of a sum reads either a state at the next step, through an arc, or a *spilled* value:
+    #
+    #     | the inner sums | the block's result for each source, filled up to whole panels |
+    #     0                num_inner                                             num_spilled
+    num_inner_bundles: int
+    num_inner: int
+    """``BUNDLE * num_inner_bundles``."""
+    num_spilled: int
+    """``num_inner + round_up(num_sources, PANEL)``."""
+    num_terms: int
+    term_start: Int64s = reads("num_inner_bundles + num_state_bundles + 2", within="num_terms + 1")
+    """Where the terms of each bundle of sums begin. It rises from 0 to ``num_terms`` in multiples of ``BUNDLE``."""
+    term_offset: Int32s = reads("num_terms", within="2 * num_states + num_inner + num_sources")
+    """What the term reads, counted from the start of a line of the tape: a state, or ``2 * num_states`` plus the
+    index of a spilled value. See ``backward.py`` for the picture."""
+    term_entry: Int32s = reads("num_terms", within="num_plain_entries")
+    sum_state: Int32s = reads("num_states", within="num_states")
+    """The state of each sum after the inner ones."""
+    state_sum: Int32s = reads("num_states", within="num_inner, num_inner + num_states")
+    """The index of each state's sum among all sums."""
+
+    # The automaton, for following gold tags. Its states are numbered otherwise than those above, so they are called
+    # *nodes* here. A *run* is a range of nodes that one label takes to the same node with the same set.
+    num_nodes: int
+    start_node: int
+    num_runs: int
+    label_runs: Int64s = reads("num_labels + 1", within="num_runs + 1")
+    """Where the runs of each label begin. They cover all nodes in order, so each label has at least one."""
+    run_first: Int32s = reads("num_runs", within="num_nodes")
+    run_target: Int32s = reads("num_runs", within="-1, num_nodes")
+    """-1 where the label cannot follow."""
+    run_set: Int32s = reads("num_runs", within="-1, num_step_sets")
+    """-1 exactly where ``run_target`` is."""
+    closing_set: Int32s = reads("num_nodes", within="-1, num_sets")
+    """-1 where a row cannot end."""

@@ -1,0 +1,209 @@
+"""Which compiled variant of a kernel serves a call. ``make routes`` prints these tables and every route they can give.
+
+Every choice here is a pure function of the task, the batch's shape and the circuit. None depends on timing or on the
+values of the scores, so runs repeat. In each table the first rule whose conditions all hold decides.
+"""
+
+from __future__ import annotations
+
+import itertools
+import sys
+from collections.abc import Container, Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from .machine import Route
+
+# The tasks: what the backend can ask of a job.
+LABEL_SUMS = "label sums"
+"""Log Z or the loss, the labels' marginals, and the gradient of the weights."""
+PATTERN_SUMS = "pattern sums"
+"""Log Z or the loss, and a marginal for every pattern."""
+LABEL_MAXIMA = "label maxima"
+"""For each label at each position, the best score of a labelling that has it there."""
+CURVATURE = "curvature"
+"""The Hessian of log Z times a direction."""
+SPANS, DECODE, RANK, SAMPLE = "spans", "decode", "rank", "sample"
+
+JOBS = {
+    LABEL_SUMS: "sum",
+    PATTERN_SUMS: "sum",
+    LABEL_MAXIMA: "sum",
+    CURVATURE: "curvature",
+    SPANS: "span",
+    DECODE: "decode",
+    RANK: "rank",
+    SAMPLE: "sample",
+}
+"""The kind of job that does each task."""
+
+
+class Tier(NamedTuple):
+    """The numbers in which a job computes."""
+
+    semiring: str
+    double: bool
+
+    def __repr__(self) -> str:
+        return f"{self.semiring} float{64 if self.double else 32}"
+
+
+FLOAT32, FLOAT64, LOGARITHMS = Tier("scaled", False), Tier("scaled", True), Tier("log", True)
+MAX32, MAX64 = Tier("max", False), Tier("max", True)
+
+NEXT_TIER = {FLOAT32: FLOAT64, FLOAT64: LOGARITHMS}
+"""Where the rows go that a tier cannot vouch for. They go there as a batch of their own, with float64 potentials."""
+
+
+class Shape(NamedTuple):
+    """What the rules need to know of a batch."""
+
+    rows: int
+    time: int
+    wide: bool
+    double_inputs: bool
+
+
+class Rule:
+    """One line of a table.
+
+    Args:
+        conditions: By the name of a fact about the call, the values for which the rule holds. The facts are the fields
+            of :class:`Shape`, ``task``, ``tier``, and ``sources``, which is the number of the block's sources or 0.
+    """
+
+    def __init__(self, result: Any, reason: str, **conditions: Container[Any]) -> None:
+        self.result, self.reason, self.conditions = result, reason, conditions
+
+
+def _up_to(most: int) -> range:
+    return range(most + 1)
+
+
+def _from(least: int) -> range:
+    return range(least, sys.maxsize)
+
+
+_YES = (True,)
+_MAXIMAL = LABEL_MAXIMA, DECODE, RANK
+
+FIRST_TIER = [
+    Rule(MAX64, "Sums of scores need no more range than the scores have.", task=_MAXIMAL, double_inputs=_YES),
+    Rule(MAX32, "The same holds in float32.", task=_MAXIMAL),
+    Rule(FLOAT64, "The results must have the digits of the inputs.", double_inputs=_YES),
+    Rule(FLOAT64, "Rounding adds up along a row, and one vector holds all rows.", time=_from(4097), rows=_up_to(8)),
+    Rule(FLOAT64, "Rounding adds up in counts that are summed step by step.", time=_from(4097), wide=_YES),
+    Rule(FLOAT32, "It has twice the lanes, and the range guard says when it is not enough."),
+]
+
+SMALLEST_BLOCK = [
+    Rule(None, "A matrix product needs weights that all lanes share.", wide=_YES),
+    Rule(None, "The weights' derivatives differ between lanes.", task=[CURVATURE]),
+    Rule(None, "The patterns' marginals need the flow of each arc at each step.", task=[PATTERN_SUMS]),
+    Rule(None, "A product in logarithms saves nothing, since exp and log are its cost.", tier=[LOGARITHMS]),
+    Rule(12, "A walk has no gradient of the weights to pay for.", task=[DECODE, RANK, SAMPLE]),
+    Rule(12, "A long row that runs alone repays the gradient's matmul.", rows=_up_to(2), time=_from(513)),
+    Rule(24, "Few rows leave lanes empty, which only a product can fill.", rows=_up_to(6)),
+    Rule(72, "With full lanes, plain arcs are almost as fast and need no matmul."),
+]
+"""The fewest sources and targets for which a block pays, or ``None`` if the route takes no block."""
+
+WIDTH = [
+    Rule(8, "The rare tier is compiled for one width only.", tier=[LOGARITHMS]),
+    Rule(
+        8,
+        "A rare task does without the width that gains least, since each is compiled on its own.",
+        task=[CURVATURE, SPANS, RANK, SAMPLE],
+        rows=_up_to(16),
+        sources=_up_to(0),
+    ),
+    Rule(1, "Two rows can have a thread each.", rows=_up_to(2)),
+    Rule(1, "A large block fills a vector with the outputs of one row.", rows=_up_to(6), sources=_from(32)),
+    Rule(8, "That many float64 numbers fill the widest vector.", tier=[FLOAT64, MAX64]),
+    Rule(8, "Half a vector lets two threads share the rows.", rows=_up_to(16)),
+    Rule(16, "That many float32 numbers fill the widest vector."),
+]
+"""The number of rows in a group."""
+
+
+def _decide(table: list[Rule], shape: Shape, **facts: Any) -> Any:
+    facts |= shape._asdict()
+    for rule in table:
+        if all(facts[name] in allowed for name, allowed in rule.conditions.items()):
+            return rule.result
+    raise AssertionError("the last rule of a table has no conditions")
+
+
+# Reading a table takes several microseconds, which a small call would notice. So the answers are remembered.
+
+
+@lru_cache(maxsize=1024)
+def first_tier(task: str, shape: Shape) -> Tier:
+    """The tier in which a batch starts."""
+    tier: Tier = _decide(FIRST_TIER, shape, task=task)
+    return tier
+
+
+@lru_cache(maxsize=1024)
+def smallest_block(task: str, shape: Shape, tier: Tier) -> int | None:
+    """The fewest sources and targets that a block must have to be used, or ``None`` if none is."""
+    smallest: int | None = _decide(SMALLEST_BLOCK, shape, task=task, tier=tier)
+    return smallest
+
+
+@lru_cache(maxsize=1024)
+def choose_route(task: str, shape: Shape, tier: Tier, sources: int) -> Route:
+    """The route for a circuit whose block, if it has one of the smallest size or more, has so many sources."""
+    width = _decide(WIDTH, shape, task=task, tier=tier, sources=sources)
+    return Route(JOBS[task], tier.semiring, width, tier.double, shape.double_inputs, shape.wide)
+
+
+def sizes_at_thresholds(fact: str) -> list[int]:
+    """The positive values of a numeric fact just below and at each point where some rule starts or stops to hold."""
+    rules = itertools.chain(FIRST_TIER, SMALLEST_BLOCK, WIDTH)
+    ranges = [allowed for rule in rules if isinstance(allowed := rule.conditions.get(fact), range)]
+    bounds = {bound for allowed in ranges for bound in (allowed.start, allowed.stop)} - {sys.maxsize}
+    return sorted({size for bound in bounds for size in (bound - 1, bound) if size > 0})
+
+
+def _tiers(task: str, shape: Shape) -> Iterator[tuple[Shape, Tier]]:
+    """The tiers that rows of such a batch can pass through in compiled code, each with the shape that it is given."""
+    tier: Tier | None = first_tier(task, shape)
+    # Dual numbers have no logarithmic form. The torch backend takes those rows.
+    while tier is not None and (task, tier) != (CURVATURE, LOGARITHMS):
+        yield shape, tier
+        shape, tier = shape._replace(double_inputs=True), NEXT_TIER.get(tier)
+
+
+def all_routes() -> set[tuple[str, Route, bool]]:
+    """Every task and route that the tables can give, and for each whether it then runs with a block."""
+    found, both = set(), (False, True)
+    shapes = itertools.product(sizes_at_thresholds("rows"), sizes_at_thresholds("time"), both, both)
+    for task, first_shape in itertools.product(JOBS, itertools.starmap(Shape, shapes)):
+        for shape, tier in _tiers(task, first_shape):
+            smallest = smallest_block(task, shape, tier)
+            blocks = [] if smallest is None else [max(size, smallest) for size in sizes_at_thresholds("sources")]
+            found |= {(task, choose_route(task, shape, tier, sources), sources > 0) for sources in [0, *blocks]}
+    return found
+
+
+def _condition_text(name: str, allowed: Any) -> str:
+    if isinstance(allowed, range):
+        return f"{name} >= {allowed.start}" if allowed.start else f"{name} <= {allowed.stop - 1}"
+    return name if allowed == _YES else f"{name} is {' or '.join(map(str, allowed))}"
+
+
+def listing() -> str:
+    """The tables and all routes, for people to read."""
+    lines = []
+    for title, table in ("First tier", FIRST_TIER), ("Smallest block", SMALLEST_BLOCK), ("Width", WIDTH):
+        lines += ["", title]
+        for rule in table:
+            conditions = ", ".join(itertools.starmap(_condition_text, rule.conditions.items()))
+            lines.append(f"  {conditions or 'otherwise'}: {rule.result}. {rule.reason}")
+    lines += ["", f"{'Task':14}{'Tier':16}{'Inputs':9}{'Wide':6}{'Width':7}Block"]
+    for task, route, has_block in sorted(all_routes()):
+        tier, inputs = Tier(route.semiring, route.double), "float64" if route.double_inputs else "float32"
+        wide, block = ("yes" if flag else "no" for flag in (route.wide, has_block))
+        lines.append(f"{task:14}{tier!r:16}{inputs:9}{wide:6}{route.width:<7}{block}")
+    return "\n".join(lines[1:])
