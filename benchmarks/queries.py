@@ -12,7 +12,8 @@ from .timing import Call, in_turns, milliseconds, print_table
 from .workloads import BATCH, LABELS, TIME, Sequences, frequent, inputs, layer, training_step
 
 
-def _calls(crf: PatternCRF) -> dict[str, Call]:
+def calls(crf: PatternCRF) -> dict[str, Call]:
+    """Each query by name, on random potentials."""
     potentials, tags = inputs(LABELS)
     spans = torch.tensor([(row, start, start + 4) for row in range(BATCH) for start in range(0, TIME, 4)])
     quiet = torch.no_grad()
@@ -39,7 +40,7 @@ def queries(sequences: Sequences) -> None:
     """Milliseconds per call."""
     sets = {"Chain": PatternSet.linear_chain(LABELS), "2,000 patterns": frequent(sequences, 2000)}
     columns = {
-        f"{name}, `{backend}`": _calls(layer(patterns, backend))
+        f"{name}, `{backend}`": calls(layer(patterns, backend))
         for name, patterns in sets.items()
         for backend in ("numba", "torch")
     }
@@ -47,8 +48,8 @@ def queries(sequences: Sequences) -> None:
     def rows() -> Iterator[tuple[str, ...]]:
         for query in next(iter(columns.values())):
             # The other backend is not asked for a thousand spans, as each would cost it a pass.
-            timed = [calls[query] for name, calls in columns.items() if "span" not in query or "numba" in name]
+            timed = [own[query] for name, own in columns.items() if "span" not in query or "numba" in name]
             times = iter(map(milliseconds, in_turns(*timed, rounds=3)))
-            yield query, *(next(times) if calls[query] in timed else "" for calls in columns.values())
+            yield query, *(next(times) if own[query] in timed else "" for own in columns.values())
 
     print_table("Queries, ms", ["Query", *columns], rows())

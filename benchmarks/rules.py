@@ -22,10 +22,10 @@ _IMPOSSIBLE = -1e4
 
 # A signal peptide, then sides that alternate across helices and strands; all three of at least 5.
 _CROSS = "(H{5,} | B{5,})"
-_MEMBRANE = f"(S{{5,}})? (o+ {_CROSS})? i+ ({_CROSS} o+ {_CROSS} i+)* ({_CROSS} o+)? | (S{{5,}})? o+"
+MEMBRANE = f"(S{{5,}})? (o+ {_CROSS})? i+ ({_CROSS} o+ {_CROSS} i+)* ({_CROSS} o+)? | (S{{5,}})? o+"
 
 
-def _problem(crf: PatternCRF) -> tuple[Tensor, Tensor]:
+def problem(crf: PatternCRF) -> tuple[Tensor, Tensor]:
     """Random emissions, and tags that keep to the rules."""
     emissions = torch.randn(BATCH, _TIME, crf.patterns.num_labels)
     return emissions.requires_grad_(), crf.sample(emissions)[0]
@@ -59,8 +59,8 @@ def rules(sequences: Sequences) -> None:
     """Each beside what it replaces, or beside the same layer without it."""
 
     def rows() -> Iterator[tuple[str, ...]]:
-        membrane = PatternCRF(PatternSet.linear_chain(list("SioHB")), grammar=_MEMBRANE)
-        batch = _problem(membrane)
+        membrane = PatternCRF(PatternSet.linear_chain(list("SioHB")), grammar=MEMBRANE)
+        batch = problem(membrane)
         times = in_turns(training_step(membrane, *batch), _by_hand(membrane, *batch))
         name = "5 labels, membrane segments of at least 5, alternating sides"
         yield name, "pytorch-crf, 27 states", *map(milliseconds, times), f"{figure(times[1] / times[0])}x as fast"
@@ -73,7 +73,7 @@ def rules(sequences: Sequences) -> None:
             free = layer(patterns)
             ruled = PatternCRF(patterns, forbidden=constraints.run_length(LABELS, 0, at_least=length))
             ruled.load_state_dict(free.state_dict())
-            batch = _problem(ruled)
+            batch = problem(ruled)
             times = in_turns(training_step(ruled, *batch), training_step(free, *batch))
             ratio = f"{figure(times[0] / times[1])} times the time"
             yield f"{name}, one label with a minimum run of {length}", "Without it", *map(milliseconds, times), ratio

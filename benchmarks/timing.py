@@ -14,10 +14,13 @@ SLOW_SECONDS = 2.0
 """A contender whose turns have added up to this takes no more."""
 
 
-def in_turns(*calls: Call, rounds: int = ROUNDS) -> list[float]:
-    """Each call's median time in seconds. They alternate, so that a change in the machine's speed meets them all."""
+def in_turns(*calls: Call, rounds: int = ROUNDS, warm: bool = False) -> list[float]:
+    """Each call's median time in seconds. They alternate, so that a change in the machine's speed meets them all.
+
+    Unless the calls are ``warm`` already, each is first made once without being timed.
+    """
     turns: list[list[float]] = [[] for _ in calls]
-    for call in calls:
+    for call in () if warm else calls:
         call()
     for _ in range(rounds):
         for call, medians in zip(calls, turns, strict=True):
