@@ -1,13 +1,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+# The layer against enumeration, its inputs, rules and stored files, and the kernels between fences.
+QUICK := tests/kernels
 
-.PHONY: demo test lint bench
+.PHONY: demo quick test sweep routes lint bench
 
 demo: .venv/.train
 	$(BIN)/patterncrf ocr
 
 test: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+	$(PYTEST)
+
+quick: .venv/.dev
+	$(PYTEST) $(QUICK)
+
+sweep: .venv/.dev
+	OMP_NUM_THREADS=1 $(BIN)/python tests/kernels/sweep.py $(ARGS)
+
+routes: .venv/.dev
+	@$(BIN)/python -c 'from torch_patterncrf._backends.compiled import routes; print(routes.listing())'
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
