@@ -19,10 +19,10 @@ from typing import Protocol
 import torch
 
 Native = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-"""Calling one releases the GIL."""
+"""The type of a native function that takes one address. Calling such a function releases the GIL."""
 
 _FORKED_WITHOUT_EXEC = 0x40
-"""Linux's ``PF_FORKNOEXEC``."""
+"""Linux's ``PF_FORKNOEXEC``: the flag of a process that was forked and has not started a new program since."""
 
 
 class Addressed(Protocol):
@@ -33,7 +33,10 @@ class Addressed(Protocol):
 
 @cache
 def _openmp_parallel(process: int) -> Callable[..., None] | None:
-    """``GOMP_parallel`` of the runtime that torch is linked to, if the system confirms that this is no fork."""
+    """``GOMP_parallel`` of torch's OpenMP runtime, or ``None`` unless the system confirms that this is no fork.
+
+    ``process`` is the process id. It only keys the cache, so that a forked child asks again.
+    """
     try:
         flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
         library = Path(torch.__file__).parent / "lib" / "libtorch_cpu.so"
@@ -46,7 +49,7 @@ def _openmp_parallel(process: int) -> Callable[..., None] | None:
 
 
 def _help(function: Callable[[int], None], job: Addressed, done: _thread.LockType) -> None:
-    """It holds the job itself, as an interrupt may end the call that started it."""
+    """The body of a helping thread. It holds the job, because an interrupt may end the call that started the thread."""
     try:
         function(job.address)
     finally:
@@ -59,10 +62,10 @@ def run_together(function: Callable[[int], None], job: Addressed, num_threads: i
     Each call must take shares of the job until none is left, so that all are done however few threads start.
     """
     if num_threads > 1 and (parallel := _openmp_parallel(os.getpid())) is not None:
-        # Always the whole team: the runtime ends the threads that a smaller one leaves out.
+        # Ask for the whole team, because the runtime would end the threads that a smaller team leaves out.
         parallel(function, job.address, torch.get_num_threads(), 0)
         return
-    # Bare threads and locks of this call alone: an interrupt inside a pool's own locking leaves the pool stuck.
+    # Each call has its own threads and locks. An interrupt inside a thread pool's locking would leave the pool stuck.
     helpers = []
     for _ in range(num_threads - 1):
         (done := _thread.allocate_lock()).acquire()
