@@ -1,7 +1,8 @@
 """The checked sweep: random layers of realistic sizes, run between fences and compared with the tensor backend.
 
 A case is one query on one problem, and is made from its number alone. Cases go through a grid of the sizes and dtypes
-that choose the route, and draw everything else. ``test_sweep.py`` runs the grid once. To run more, or one case again:
+that choose the route, and draw everything else. ``test_sweep.py`` runs until it has taken every route.
+To run more, or one case again:
 
     python tests/kernels/sweep.py --cases 5000
     python tests/kernels/sweep.py --first 1234 --cases 1

@@ -1,4 +1,4 @@
-"""The checked sweep goes through its grid once, and must take every route on the way."""
+"""The checked sweep goes through its grid once, and then on until it has taken every route."""
 
 import sys
 from collections import Counter
@@ -9,15 +9,23 @@ from sweep import CASES_IN_GRID, QUERIES, routes_not_taken, run_case
 from torch_patterncrf._backends.compiled import routes
 
 
+def not_taken(taken, tasks):
+    """The routes that never ran, and the widths that never ran with checkpoints."""
+    widths = {(task, route.width) for task, route, _ in routes.all_routes() if task in tasks}
+    checkpointed = {(task, route.width) for task, route, _, has_checkpoints in taken if has_checkpoints}
+    return [*routes_not_taken(taken, tasks), *sorted(widths - checkpointed)]
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="the checked mode needs Linux")
 @pytest.mark.parametrize("query", QUERIES, ids=lambda query: query.__name__)
 def test_no_route_overruns_or_differs_from_the_tensor_backend(query):
     taken = Counter()
-    for number in range(list(QUERIES).index(query), CASES_IN_GRID, len(QUERIES)):
+    for number in range(list(QUERIES).index(query), 3 * CASES_IN_GRID, len(QUERIES)):
+        # The later tiers depend on the drawn scores, so one round of the grid may leave some out.
+        if number >= CASES_IN_GRID and not not_taken(taken, QUERIES[query]):
+            break
         run_case(number, taken)
-    assert routes_not_taken(taken, QUERIES[query]) == []
-    checkpointed = {(task, route.width) for task, route, _, has_checkpoints in taken if has_checkpoints}
-    assert {(task, route.width) for task, route, _ in routes.all_routes() if task in QUERIES[query]} <= checkpointed
+    assert not_taken(taken, QUERIES[query]) == []
 
 
 def test_every_task_has_a_query():
