@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from rule_cases import acceptors, accepts, ends_at, expressions, nonempty_expressions
 
 from torch_patterncrf._circuit.rules import machine as limits
-from torch_patterncrf._circuit.rules import regex_fit, rule_machine
+from torch_patterncrf._circuit.rules import rule_machine, scored_ends
 from torch_patterncrf._language.acceptors import Acceptor
 from torch_patterncrf._language.expressions import Regex
 from torch_patterncrf._language.words import Alphabet
@@ -43,6 +43,10 @@ def build(alphabet=HEC, scored=(), forbidden=(), grammars=()):
     return rule_machine(
         alphabet, dict(enumerate(map(Regex, scored))), [*map(Regex, forbidden)], [*map(Regex, grammars)]
     )
+
+
+def regex_fit(alphabet, regex):
+    return scored_ends(alphabet, {5: regex})[5]
 
 
 def as_rule(case):
@@ -179,6 +183,7 @@ def test_the_fit_holds_every_match_and_is_reached(case):
 )
 def test_the_fit_is_that_of_the_word_with_the_same_anchors(text, fit):
     assert regex_fit(HEC, Regex(text)) == fit
+    assert scored_ends(HEC, {3: Regex("^HH+C"), 4: Regex(text), 5: Regex("E.$")})[4] == fit
 
 
 @pytest.mark.parametrize(
@@ -237,6 +242,19 @@ def test_the_limit_does_not_depend_on_what_was_built_before(monkeypatch):
 )
 def test_long_runs_take_one_state_per_length(rules, states):
     assert len(build(**rules).target) == states
+
+
+@given(with_labels(lambda n: st.lists(nonempty_expressions(n, 2), min_size=3, max_size=3)))
+def test_expressions_that_begin_alike_keep_their_own_matches(case):
+    n, (head, body, tail) = case
+    counts = ["{1}", "{2}", "{3}", "{2,3}", "{2,}", "{3,5}"]
+    check(n, scored=[[f"({head[i]})({body[i]}){count}({tail[i]})" for i in (0, 1)] for count in counts])
+
+
+def test_expressions_that_are_too_large_together_are_built_one_by_one(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_STATES", 100)
+    machine = build(scored=["H.{4}E", "E.{4}C"], grammars=["H+ E+ C+"])
+    assert run(machine, "HEC", "HEEEEEC") == [(), (), (), (), (), (0,), (1,)]
 
 
 def test_labels_that_no_rule_tells_apart_share_a_class():

@@ -16,7 +16,7 @@ from .._runtime.derived import HasTables
 from .automaton import Automaton
 from .chain import chain_automaton, chain_fit
 from .circuit import Circuit
-from .rules import can_match, describe_rules, regex_fit, rule_machine
+from .rules import can_match, describe_rules, rule_machine, scored_ends
 from .word_automaton import ANY_STEP, Fit, word_automaton, word_fit
 from .words_and_rules import ProductTooLargeError, product
 
@@ -97,9 +97,8 @@ class Structure(HasTables):
         else:
             # A single label stands in for each expression, until the loop below writes the expression's own fit.
             fit = word_fit([(0,) if isinstance(term, Regex) else term for term in patterns._terms])
-        for column, regex in patterns._expressions.items():
-            fit.first[column], last, fit.closes[column] = regex_fit(patterns._alphabet, regex)
-            fit.last[column] = ANY_STEP if last is None else last
+        for column, (first, last, closes) in scored_ends(patterns._alphabet, patterns._expressions).items():
+            fit.first[column], fit.last[column], fit.closes[column] = first, ANY_STEP if last is None else last, closes
         if self.watch_column is not None:  # It is read at the last step of a row of any length.
             fit = Fit(
                 np.append(fit.first, np.int32(0)), np.append(fit.last, np.int32(ANY_STEP)), np.append(fit.closes, True)
@@ -121,8 +120,6 @@ class Structure(HasTables):
         watched = {} if self.watch_column is None else {self.watch_column: self.watched}
         banned = [term for term in self.forbidden if isinstance(term, Regex)]
         machine = rule_machine(patterns._alphabet, scored, banned, self.grammars, watched)
-        # The fit is first read here, after rule_machine has limited the work of all the expressions together.
-        # Read earlier, it would compile each of them under a limit of its own.
         closing = [column for column in [*scored, *watched] if self.fit.closes[column]]
         others = [column for column in scored if not self.fit.closes[column]]
         try:

@@ -1,9 +1,10 @@
 """From expressions and acceptors to one small deterministic automaton with outputs.
 
-Each rule becomes a nondeterministic automaton (``nfa``) and then a machine of its own (``subsets``). The machines
-run side by side (``product``), and equivalent states are merged (``minimal``).
+Rules become nondeterministic automata (``thompson``, ``nfa``) and those become machines (``subsets``): one for each
+grammar and each forbidden expression, and one for all scored expressions. The machines run side by side (``product``),
+and equivalent states are merged (``minimal``).
 """
 
-from .build import can_match, describe_rules, regex_fit, rule_machine
+from .build import can_match, describe_rules, limited, rule_machine, scored_ends
 from .machine import NONE, Budget, Machine, TooLargeError
 from .minimal import minimise

@@ -1,29 +1,40 @@
-"""The machine of all the rules of a layer, and where a scored expression can end."""
+"""The machine of all the rules of a layer."""
 
 from __future__ import annotations
 
+import enum
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import MappingProxyType
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._language.acceptors import Acceptor
 from ..._language.expressions import Regex
 from ..._language.names import names_of
+from ..._language.syntax import Atom
 from ..._language.words import Alphabet, Label
-from .machine import MAX_WORK, NONE, Budget, Machine, Table, TooLargeError, can_reach
+from .ends import Ends, column_ends
+from .machine import MAX_WORK, NONE, Budget, Machine, TooLargeError
 from .minimal import minimise
-from .nfa import from_acceptor, from_regex
+from .nfa import Nfa
 from .product import product
-from .subsets import Role, determinise
+from .subsets import determinise, in_full
+from .thompson import add_expressions, from_acceptor
 
 Rule: TypeAlias = Regex | Acceptor
 
 _WORK_PER_RULE = 500
+
+
+class Role(enum.Enum):
+    """What a rule's match means: that a column scores, that the row is ruled out, or that the row is allowed."""
+
+    SCORED = "scored"
+    FORBIDDEN = "forbidden"
+    GRAMMAR = "grammar"
 
 
 class _Compiled(NamedTuple):
@@ -38,6 +49,10 @@ class _Compiled(NamedTuple):
 # A layer asks for a rule's machine several times: for its automaton, its fit, its errors and its divergences. A rule
 # keeps at most one machine for each role, the budget has bounded each, and they are freed with the rule.
 _compiled: weakref.WeakKeyDictionary[Rule, dict[Role, _Compiled]] = weakref.WeakKeyDictionary()
+# The same for several scored expressions together, which belong to the alphabet of their pattern set. ``None`` says
+# that they were too large together.
+_compiled_together: weakref.WeakKeyDictionary[Alphabet, tuple[tuple[Regex, ...], Machine | None]]
+_compiled_together = weakref.WeakKeyDictionary()
 
 
 def rule_machine(
@@ -63,7 +78,7 @@ def rule_machine(
         machines = [_single(alphabet, rule, Role.GRAMMAR, budget) for rule in group]
         return minimise(product(machines, num_labels, budget), budget)
 
-    with _limited(rules):
+    with limited(rules):
         machines = [grammar(grammars)] if grammars else []
         if grammars and (machines[0].target == NONE).all():
             subject = "the grammars {} together accept" if len(grammars) > 1 else "the grammar {} accepts"
@@ -71,24 +86,16 @@ def rule_machine(
         if grammars and len(rules) == len(grammars):  # There are no other rules to multiply by.
             return machines[0]
         machines += [_single(alphabet, regex, Role.FORBIDDEN, budget) for regex in forbidden]
-        for column, regex in scored.items():
-            machines.append(_single(alphabet, regex, Role.SCORED, budget)._replace(outputs=[(), (column,)]))
+        machines += _scoring(alphabet, scored, budget)
         machines += [_watching(grammar(group), column) for column, group in watched.items()]
         return minimise(product(machines, num_labels, budget), budget)
 
 
-def regex_fit(alphabet: Alphabet, regex: Regex) -> tuple[int, int | None, bool]:
-    """Where a scored expression is read, as the three fields of a ``Fit``.
-
-    Returns:
-        The first step at which a match can end; the last such step, or ``None`` if there is no bound; and whether
-        every match needs ``$``.
-    """
-    with _limited([regex]):
-        _, target, output, closing, _ = _single(alphabet, regex, Role.SCORED, Budget())
-    # The states from which one more label can end a match.
-    ready = (output | closing[target]).max(axis=1) > 0
-    return _shortest_path(target, ready), _longest_path(target, can_reach(target, ready)), not output.any()
+def scored_ends(alphabet: Alphabet, scored: Mapping[int, Regex]) -> dict[int, Ends]:
+    """For the column of each scored expression, the steps at which it is read."""
+    with limited(list(scored.values())):
+        machines = _scoring(alphabet, scored, Budget())
+    return {column: ends for machine in machines for column, ends in column_ends(machine).items()}
 
 
 def can_match(alphabet: Alphabet, forbidden: Regex) -> bool:
@@ -97,33 +104,28 @@ def can_match(alphabet: Alphabet, forbidden: Regex) -> bool:
     return bool((machine.target == NONE).any() or (machine.closing == NONE).any())
 
 
-def _shortest_path(target: Table, goal: NDArray[np.bool_]) -> int:
-    """The fewest labels that lead from state 0 to a state in ``goal``. The machine must refuse no label."""
-    depth, queue = {0: 0}, [0]
-    for state in queue:
-        if goal[state]:
-            break
-        for following in target[state].tolist():
-            if following not in depth:
-                depth[following] = depth[state] + 1
-                queue.append(following)
-    return depth[state]
+def _scoring(alphabet: Alphabet, scored: Mapping[int, Regex], budget: Budget) -> list[Machine]:
+    """Machines that between them give the column of each expression where its matches end.
+
+    One machine for all is the cheapest to build, and has a budget of its own. If that is too large, each expression
+    gets a machine, since those may shrink when they are minimised, and a grammar may cut their product down.
+    """
+    columns, expressions = list(scored), tuple(scored.values())
+    if len(expressions) > 1:
+        cached, together = _compiled_together.get(alphabet, ((), None))
+        if cached != expressions:
+            together = None
+            with suppress(TooLargeError):
+                together = _compile(alphabet, expressions, Role.SCORED, Budget())
+            _compiled_together[alphabet] = expressions, together
+        if together is not None:
+            return [_renamed(together, columns)]
+    return [_renamed(_single(alphabet, regex, Role.SCORED, budget), [column]) for column, regex in scored.items()]
 
 
-def _longest_path(target: Table, within: NDArray[np.bool_]) -> int | None:
-    """The most labels on a path from state 0 through the states ``within``, or ``None`` if such a path can loop."""
-    # A topological sort: a state is queued once all the transitions into it have been followed.
-    waiting = np.bincount(target[within].ravel(), minlength=len(target)).tolist()
-    if waiting[0]:
-        return None
-    depth, queue = {0: 0}, [0]
-    for state in queue:
-        for following in target[state].tolist():
-            waiting[following] -= 1
-            if not waiting[following] and within[following]:
-                depth[following] = depth[state] + 1
-                queue.append(following)
-    return depth[state] if len(queue) == within.sum() else None
+def _renamed(machine: Machine, columns: list[int]) -> Machine:
+    """The machine with ``columns[k]`` in place of its output ``k``."""
+    return machine._replace(outputs=[tuple(sorted(columns[k] for k in given)) for given in machine.outputs])
 
 
 def _single(alphabet: Alphabet, rule: Rule, role: Role, budget: Budget) -> Machine:
@@ -134,7 +136,7 @@ def _single(alphabet: Alphabet, rule: Rule, role: Role, budget: Budget) -> Machi
         budget.spend(cached.work)
         return cached.machine
     try:
-        machine = _compile(alphabet, rule, role, budget)
+        machine = _compile(alphabet, [rule], role, budget)
     except TooLargeError as error:
         if before > MAX_WORK // 2 and budget.spent > MAX_WORK:
             raise  # The earlier rules took most of the work, so the caller blames them all.
@@ -143,18 +145,27 @@ def _single(alphabet: Alphabet, rule: Rule, role: Role, budget: Budget) -> Machi
     return machine
 
 
-def _compile(alphabet: Alphabet, rule: Rule, role: Role, budget: Budget) -> Machine:
-    """Build the machine of one rule. A grammar matches whole rows, and the other roles search for matches anywhere."""
+def _compile(alphabet: Alphabet, rules: Sequence[Rule], role: Role, budget: Budget) -> Machine:
+    """Build the machine of one rule, or of several scored expressions, whose outputs are then their indices.
+
+    A grammar matches whole rows, and the other roles search for matches anywhere.
+    """
     budget.spend(_WORK_PER_RULE)
-    if isinstance(rule, Acceptor):
-        nfa = from_acceptor(alphabet, rule, budget)
+    expressions = [rule for rule in rules if isinstance(rule, Regex)]
+    if isinstance(rules[0], Acceptor):
+        nfa = from_acceptor(alphabet, rules[0], budget)
     else:
-        if role is not Role.GRAMMAR:
-            rule._refuse_empty(role.value)
-        nfa = from_regex(names_of(alphabet), rule, budget, search=role is not Role.GRAMMAR)
-    machine = determinise(nfa, len(alphabet.labels), role)
-    if role is Role.SCORED and not (machine.output.any() or machine.closing.any()):
-        raise ValueError(f"the scored {describe_rules([rule])} can never match")
+        nfa = Nfa(budget, len(expressions), search=role is not Role.GRAMMAR)
+
+        def resolve(index: int, atom: Atom) -> int:
+            return nfa.label_set(names_of(alphabet).resolve(expressions[index].text, atom, budget.spend), atom.negated)
+
+        for regex in expressions if nfa.search else ():
+            regex._refuse_empty(role.value)
+        add_expressions(nfa, [regex._tree for regex in expressions], resolve)
+    machine = in_full(determinise(nfa, len(alphabet.labels), fatal=[0] if role is Role.FORBIDDEN else []), budget)
+    if role is Role.SCORED and (unmatched := set(range(len(rules))).difference(*machine.outputs)):
+        raise ValueError(f"the scored {describe_rules([rules[min(unmatched)]])} can never match")
     # The product is minimised anyway, so doing it here too pays only if determinising has added states.
     return minimise(machine, budget) if len(machine.target) > len(nfa.reads) else machine
 
@@ -170,7 +181,7 @@ def _watching(grammar: Machine, column: int) -> Machine:
 
 
 @contextmanager
-def _limited(rules: Sequence[Rule]) -> Iterator[None]:
+def limited(rules: Sequence[Rule]) -> Iterator[None]:
     """Turn a ``TooLargeError`` into the ``ValueError`` for users, which names the rules."""
     try:
         yield
