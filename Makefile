@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 # The layer against enumeration, its inputs, rules and stored files, and the kernels between fences.
-QUICK := tests/kernels
+QUICK := tests/test_layer.py tests/test_distribution.py tests/test_rules.py tests/inputs tests/backends/test_invariants.py \
+	tests/kernels/test_checked_mode.py tests/stored
 
 .PHONY: demo quick test sweep routes lint bench
 
@@ -16,7 +17,7 @@ quick: .venv/.dev
 	$(PYTEST) $(QUICK)
 
 sweep: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python tests/kernels/sweep.py $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python tests/kernels/checked_sweep.py $(ARGS)
 
 routes: .venv/.dev
 	@$(BIN)/python -c 'from torch_patterncrf._backends.compiled import routes; print(routes.listing())'

@@ -126,9 +126,13 @@ def against(other: Path, sequences: Any, only: str = "") -> None:
     new_process = partial(ProcessPoolExecutor, 1, multiprocessing.get_context("spawn"))
     ratios = []
 
-    def row(name: str, ours: float, theirs: float) -> tuple[str, ...]:
+    def row(name: str, turns: list[list[float]]) -> tuple[str, ...]:
+        """Each turn is a pair of times. The spread is that of the middle half of the turns' own ratios."""
+        ours, theirs = map(statistics.median, zip(*turns, strict=True))
         ratios.append(theirs / ours)
-        return name, milliseconds(ours), milliseconds(theirs), f"{figure(ratios[-1])}x"
+        each = sorted(other / own for own, other in turns)
+        spread = f"{figure(each[len(each) // 4])} to {figure(each[-1 - len(each) // 4])}"
+        return name, milliseconds(ours), milliseconds(theirs), f"{figure(ratios[-1])}x", spread
 
     def start_up(tree: Path) -> list[float]:
         """The first calls in a process that must compile, and then in one that finds the kernels on disk."""
@@ -149,17 +153,19 @@ def against(other: Path, sequences: Any, only: str = "") -> None:
                     process.submit(_set_up, name).result()
                 while len(turns) < 2 * ROUNDS and sum(map(sum, turns)) < 4 * SLOW_SECONDS:
                     turns.append([process.submit(_turn).result() for process in processes])
-                yield row(name, *map(statistics.median, zip(*turns, strict=True)))
+                yield row(name, turns)
         if only in "Start-up":
             runs = [[start_up(tree) for tree in trees] for _ in range(3)]
             calls = "`import`", "first loss", "first `decode`"
             for index, name in enumerate(
                 f"Start-up, {kind}: {call}" for kind in ("first ever", "later") for call in calls
             ):
-                yield row(name, *(statistics.median(run[tree][index] for run in runs) for tree in range(2)))
-        yield "Geometric mean", "", "", f"{figure(statistics.geometric_mean(ratios))}x"
+                yield row(name, [[seconds[index] for seconds in run] for run in runs])
+        if not ratios:
+            raise SystemExit(f"no work has {only!r} in its name")
+        yield "Geometric mean", "", "", f"{figure(statistics.geometric_mean(ratios))}x", ""
 
-    print_table(f"Against {other}", ["Work", "This tree, ms", "The other, ms", "Its time over ours"], rows())
+    print_table(f"Against {other}", ["Work", "This tree, ms", "The other, ms", "Its time over ours", "Spread"], rows())
 
 
 if __name__ == "__main__":

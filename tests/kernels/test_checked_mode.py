@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from torch_patterncrf import PatternCRF, PatternSet
 from torch_patterncrf._backends.compiled import launch
-from torch_patterncrf._backends.compiled.kernels import NEVER
+from torch_patterncrf._backends.compiled.kernels import NEVER, Tables
 from torch_patterncrf._backends.compiled.machine import (
     Doubles,
     Int32s,
@@ -78,7 +78,7 @@ def test_it_catches_a_walk_that_lists_the_holes_of_a_block():
         "SumWork.arc_flows",
         "SumJob.marginals",
         "SumJob.gold_entries",
-        "SumJob.targets",
+        "SumJob.target_values",
         "CountJob.totals",
         "CountJob.gradient",
     ],
@@ -180,3 +180,20 @@ def test_an_operator_cannot_be_made_to_read_past_a_direction():
     too_short, by_row = torch.zeros(2, 4, 3), torch.zeros(2, len(crf.patterns))
     with pytest.raises(TypeError, match=r"CurvatureJob.direction must be .* of shape \(2, 5, 3\)"):
         torch.ops.torch_patterncrf.curvature(crf._structure.spec, potentials, None, None, too_short, by_row)
+
+
+def test_an_operator_cannot_be_made_to_rank_no_labellings():
+    crf = PatternCRF(PatternSet.linear_chain(3))
+    with pytest.raises(ValueError, match="k must be at least 1"):
+        torch.ops.torch_patterncrf.rank(crf._structure.spec, torch.zeros(2, 5, 3), None, None, "auto", 0)
+
+
+@pytest.mark.parametrize(
+    "name", ["num_states", "num_slots", "num_inner", "num_spilled", "num_used_entries", "start_node", "arc_start"]
+)
+def test_tables_whose_sizes_do_not_agree_are_refused(name):
+    tables = tables_for(PatternCRF(PatternSet(5, [(0, 1), (0, 1, 2)]))._structure.circuit, None)
+    fields = {field: getattr(tables, field) for field in Tables.fields}
+    assert Tables(None, **fields).address
+    with pytest.raises((TypeError, ValueError), match="Tables"):
+        Tables(None, **{**fields, name: fields[name] + {"start_node": 100, "arc_start": -1}.get(name, 4)})

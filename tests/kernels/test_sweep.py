@@ -4,7 +4,7 @@ import sys
 from collections import Counter
 
 import pytest
-from sweep import CASES_IN_GRID, QUERIES, routes_not_taken, run_case
+from checked_sweep import CASES_IN_GRID, QUERIES, routes_not_taken, run_case
 
 from torch_patterncrf._backends.compiled import routes
 

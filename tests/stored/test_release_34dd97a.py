@@ -108,3 +108,9 @@ def test_hugging_face_folder():
     assert spans == [
         span | {"score": pytest.approx(span["score"], abs=1e-5)} for span in described("classifier_output")
     ]
+
+
+def test_exported_divergence():
+    stored = load_file(FILES / "divergence.safetensors")
+    assert stored["divergence"].isfinite().tolist() == [True, False]
+    assert_close(torch.export.load(FILES / "divergence.pt2").module()(stored["potentials"]), stored["divergence"])

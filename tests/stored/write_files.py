@@ -89,11 +89,34 @@ def write_layer():
 
     rows, time = torch.export.Dim("rows"), torch.export.Dim("time")
     shapes = *[{0: rows, 1: time}] * 3, {0: torch.export.Dim("spans")}
-    program = torch.export.export(Queries(crf), inputs, dynamic_shapes=shapes)
+    save_program(torch.export.export(Queries(crf), inputs, dynamic_shapes=shapes), "program.pt2")
+    return answers
+
+
+def save_program(program, name):
     for node in program.graph.nodes:
         node.meta.pop("stack_trace", None)  # It holds paths of the machine that exported the program.
-    torch.export.save(program, "program.pt2")
-    return answers
+    torch.export.save(program, name)
+
+
+class Divergence(torch.nn.Module):
+    """From a free layer to one with a grammar. It is infinite unless the potentials rule out what the grammar does."""
+
+    def __init__(self):
+        super().__init__()
+        self.free = PatternCRF(PatternSet("ab", ["ab"]))
+        self.strict = PatternCRF(PatternSet("ab", ["bb"]), grammar="a.*")
+        self.free.weight.data.normal_()
+
+    def forward(self, potentials):
+        return torch.distributions.kl_divergence(*(crf.distribution(potentials) for crf in (self.free, self.strict)))
+
+
+def write_divergence():
+    model, potentials = Divergence(), torch.randn(2, 5, 2)
+    potentials[0, 0, 1] = -torch.inf
+    save_file({"potentials": potentials, "divergence": model(potentials).detach()}, "divergence.safetensors")
+    save_program(torch.export.export(model, (potentials,)), "divergence.pt2")
 
 
 def write_classifier(encoder):
@@ -157,4 +180,5 @@ if __name__ == "__main__":
     answers = write_layer() | write_classifier(encoder)
     save_file({name: value.detach().clone() for name, value in answers.items()}, "answers.safetensors")
     write_model_folders(encoder)
+    write_divergence()
     shutil.rmtree(encoder)

@@ -23,8 +23,8 @@ class CannotCompileError(RuntimeError):
 class Counts(Protocol):
     """Each row's derivative by the weights, in a form that is cheaper to sum than to spell out."""
 
-    def total(self, factors: Tensor | None) -> Tensor:
-        """``[patterns]``: the sum of the rows' derivatives, each times its ``[batch]`` factor if there are factors."""
+    def total(self, shares: Tensor | None) -> Tensor:
+        """``[patterns]``: the sum of the rows' derivatives, each times its item of the ``[batch]`` shares, if any."""
 
     def by_row(self) -> Tensor:
         """``[batch, patterns]``: each row's own."""
@@ -62,7 +62,7 @@ class Evaluation(NamedTuple):
 
 
 class Sweep(Protocol):
-    """The forward messages of one batch, and the queries that share them."""
+    """One batch whose log Z has been computed, and the queries that share that work."""
 
     log_z: Tensor
     """``[batch]``, in the potentials' dtype or a wider one."""
@@ -91,7 +91,7 @@ class Backend(Protocol):
     """One way to run the recurrence."""
 
     def sweep(self, batch: Batch) -> Sweep:
-        """Run the forward pass and keep its messages."""
+        """Compute log Z, and keep what the marginals and the samples need."""
 
     def decode(self, batch: Batch) -> Tensor:
         """The ``[batch, time]`` labels of each row's best labelling. It raises ``ValueError`` if a row has none."""

@@ -22,7 +22,8 @@ class Circuit(HasTables):
 
     A *slot* holds one value during a step. The states are the first slots, and each gate has one after them. State 0
     is the initial state, which no arc enters, and the others are sorted by their number of arcs. A labelling takes
-    exactly one path through the circuit.
+    exactly one path through the circuit: for each label, a state feeds at most one arc, by one way through the gates.
+    Every gate feeds some arc.
 
     Attributes:
         automaton: The automaton that the circuit was built from, which is used to follow given labels. The circuit

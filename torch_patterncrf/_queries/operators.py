@@ -22,6 +22,7 @@ from .._backends import (
     spelled_out,
 )
 from .._inputs import Batch, as_spans, as_tags, check_rows, match, max_nesting
+from .._language import check_count
 from .._runtime.modes import has_values, recorded, recording
 from .._runtime.private import may_keep_graph
 from .declaration import Call, Gradients, Query
@@ -256,7 +257,7 @@ DECODE = Query(
 
 RANK = Query(
     "rank(str backend, SymInt k) -> (Tensor, Tensor)",
-    lambda backend, batch, k: backend.rank(batch, k),
+    lambda backend, batch, k: backend.rank(batch, check_count("k", k, 1)),
     lambda batch, k: (_labels(batch, k), batch.potentials.new_empty(k, batch.potentials.shape[0], dtype=torch.bool)),
     by_row=False,
 )

@@ -1,7 +1,7 @@
 """Which compiled variant of a kernel serves a call. ``make routes`` prints these tables and every route they can give.
 
 Every choice here is a pure function of the task, the batch's shape and the circuit. None depends on timing or on the
-values of the scores, so runs repeat. In each table the first rule whose conditions all hold decides.
+values of the scores, so runs repeat. In each table the first case whose conditions all hold decides.
 """
 
 from __future__ import annotations
@@ -56,7 +56,7 @@ NEXT_TIER = {FLOAT32: FLOAT64, FLOAT64: LOGARITHMS}
 
 
 class Shape(NamedTuple):
-    """What the rules need to know of a batch."""
+    """What the cases need to know of a batch."""
 
     rows: int
     time: int
@@ -64,11 +64,11 @@ class Shape(NamedTuple):
     double_inputs: bool
 
 
-class Rule:
+class Case:
     """One line of a table.
 
     Args:
-        conditions: By the name of a fact about the call, the values for which the rule holds. The facts are the fields
+        conditions: By the name of a fact about the call, the values for which the case holds. The facts are the fields
             of :class:`Shape`, ``task``, ``tier``, and ``sources``, which is the number of the block's sources or 0.
     """
 
@@ -88,50 +88,53 @@ _YES = (True,)
 _MAXIMAL = LABEL_MAXIMA, DECODE, RANK
 
 FIRST_TIER = [
-    Rule(MAX64, "Sums of scores need no more range than the scores have.", task=_MAXIMAL, double_inputs=_YES),
-    Rule(MAX32, "The same holds in float32.", task=_MAXIMAL),
-    Rule(FLOAT64, "The results must have the digits of the inputs.", double_inputs=_YES),
-    Rule(FLOAT64, "Rounding adds up along a row, and one vector holds all rows.", time=_from(4097), rows=_up_to(8)),
-    Rule(FLOAT64, "Rounding adds up in counts that are summed step by step.", time=_from(4097), wide=_YES),
-    Rule(FLOAT32, "It has twice the lanes, and the range guard says when it is not enough."),
+    Case(MAX64, "Sums of scores need no more range than the scores have.", task=_MAXIMAL, double_inputs=_YES),
+    Case(MAX32, "The same holds in float32.", task=_MAXIMAL),
+    Case(FLOAT64, "The results must have the digits of the inputs.", double_inputs=_YES),
+    Case(FLOAT64, "Rounding adds up along a row, and one vector holds all rows.", time=_from(4097), rows=_up_to(8)),
+    Case(FLOAT64, "Rounding adds up in counts that are summed step by step.", time=_from(4097), wide=_YES),
+    Case(FLOAT32, "It has twice the lanes, and the range guard says when it is not enough."),
 ]
 
 SMALLEST_BLOCK = [
-    Rule(None, "A matrix product needs weights that all lanes share.", wide=_YES),
-    Rule(None, "The weights' derivatives differ between lanes.", task=[CURVATURE]),
-    Rule(None, "The patterns' marginals need the flow of each arc at each step.", task=[PATTERN_SUMS]),
-    Rule(None, "A product in logarithms saves nothing, since exp and log are its cost.", tier=[LOGARITHMS]),
-    Rule(12, "A walk has no gradient of the weights to pay for.", task=[DECODE, RANK, SAMPLE]),
-    Rule(12, "A long row that runs alone repays the gradient's matmul.", rows=_up_to(2), time=_from(513)),
-    Rule(24, "Few rows leave lanes empty, which only a product can fill.", rows=_up_to(6)),
-    Rule(72, "With full lanes, plain arcs are almost as fast and need no matmul."),
+    Case(None, "A matrix product needs weights that all lanes share.", wide=_YES),
+    Case(None, "The weights' derivatives differ between lanes.", task=[CURVATURE]),
+    Case(None, "The patterns' marginals need the flow of each arc at each step.", task=[PATTERN_SUMS]),
+    Case(None, "A product in logarithms saves nothing, since exp and log are its cost.", tier=[LOGARITHMS]),
+    Case(12, "A walk has no gradient of the weights to pay for.", task=[DECODE, RANK, SAMPLE]),
+    Case(12, "A long row that runs alone repays the gradient's matmul.", rows=_up_to(2), time=_from(513)),
+    Case(24, "Few rows leave lanes empty, which only a product can fill.", rows=_up_to(6)),
+    Case(72, "With full lanes, plain arcs are almost as fast and need no matmul."),
 ]
-"""The fewest sources and targets for which a block pays, or ``None`` if the route takes no block."""
+"""The fewest sources and targets for which a block pays, or ``None`` if the route takes no block.
+
+``Job`` refuses a block on a varying route and in logarithms, which are compiled without the product.
+"""
 
 WIDTH = [
-    Rule(8, "The rare tier is compiled for one width only.", tier=[LOGARITHMS]),
-    Rule(
+    Case(8, "The rare tier is compiled for one width only.", tier=[LOGARITHMS]),
+    Case(
         8,
         "A rare task does without the width that gains least, since each is compiled on its own.",
         task=[CURVATURE, SPANS, RANK, SAMPLE],
         rows=_up_to(16),
         sources=_up_to(0),
     ),
-    Rule(1, "Two rows can have a thread each.", rows=_up_to(2)),
-    Rule(1, "A large block fills a vector with the outputs of one row.", rows=_up_to(6), sources=_from(32)),
-    Rule(8, "That many float64 numbers fill the widest vector.", tier=[FLOAT64, MAX64]),
-    Rule(8, "Half a vector lets two threads share the rows.", rows=_up_to(16)),
-    Rule(16, "That many float32 numbers fill the widest vector."),
+    Case(1, "Two rows can have a thread each.", rows=_up_to(2)),
+    Case(1, "A large block fills a vector with the outputs of one row.", rows=_up_to(6), sources=_from(32)),
+    Case(8, "That many float64 numbers fill the widest vector.", tier=[FLOAT64, MAX64]),
+    Case(8, "Half a vector lets two threads share the rows.", rows=_up_to(16)),
+    Case(16, "That many float32 numbers fill the widest vector."),
 ]
-"""The number of rows in a group."""
+"""The number of rows in a group. It is a power of two, as the transposes of ``machine/memory.py`` need."""
 
 
-def _decide(table: list[Rule], shape: Shape, **facts: Any) -> Any:
+def _decide(table: list[Case], shape: Shape, **facts: Any) -> Any:
     facts |= shape._asdict()
-    for rule in table:
-        if all(facts[name] in allowed for name, allowed in rule.conditions.items()):
-            return rule.result
-    raise AssertionError("the last rule of a table has no conditions")
+    for case in table:
+        if all(facts[name] in allowed for name, allowed in case.conditions.items()):
+            return case.result
+    raise AssertionError("the last case of a table has no conditions")
 
 
 # Reading a table takes several microseconds, which a small call would notice. So the answers are remembered.
@@ -159,9 +162,9 @@ def choose_route(task: str, shape: Shape, tier: Tier, sources: int) -> Route:
 
 
 def sizes_at_thresholds(fact: str) -> list[int]:
-    """The positive values of a numeric fact just below and at each point where some rule starts or stops to hold."""
-    rules = itertools.chain(FIRST_TIER, SMALLEST_BLOCK, WIDTH)
-    ranges = [allowed for rule in rules if isinstance(allowed := rule.conditions.get(fact), range)]
+    """The positive values of a numeric fact just below and at each point where some case starts or stops to hold."""
+    cases = itertools.chain(FIRST_TIER, SMALLEST_BLOCK, WIDTH)
+    ranges = [allowed for case in cases if isinstance(allowed := case.conditions.get(fact), range)]
     bounds = {bound for allowed in ranges for bound in (allowed.start, allowed.stop)} - {sys.maxsize}
     return sorted({size for bound in bounds for size in (bound - 1, bound) if size > 0})
 
@@ -198,9 +201,9 @@ def listing() -> str:
     lines = []
     for title, table in ("First tier", FIRST_TIER), ("Smallest block", SMALLEST_BLOCK), ("Width", WIDTH):
         lines += ["", title]
-        for rule in table:
-            conditions = ", ".join(itertools.starmap(_condition_text, rule.conditions.items()))
-            lines.append(f"  {conditions or 'otherwise'}: {rule.result}. {rule.reason}")
+        for case in table:
+            conditions = ", ".join(itertools.starmap(_condition_text, case.conditions.items()))
+            lines.append(f"  {conditions or 'otherwise'}: {case.result}. {case.reason}")
     lines += ["", f"{'Task':14}{'Tier':16}{'Inputs':9}{'Wide':6}{'Width':7}Block"]
     for task, route, has_block in sorted(all_routes()):
         tier, inputs = Tier(route.semiring, route.double), "float64" if route.double_inputs else "float32"

@@ -49,10 +49,10 @@ class _Flows(NamedTuple):
     redone: _Flows | None = None
     """The counts of those rows."""
 
-    def total(self, factors: Tensor | None) -> Tensor:
-        gradient = self._gradient(True, None if factors is None else in_memory(factors))[0]
+    def total(self, shares: Tensor | None) -> Tensor:
+        gradient = self._gradient(True, None if shares is None else in_memory(shares))[0]
         if self.redone is not None:
-            gradient += self.redone.total(None if factors is None else factors[self.redone_rows].double())
+            gradient += self.redone.total(None if shares is None else shares[self.redone_rows].double())
         return gradient
 
     def by_row(self) -> Tensor:
@@ -65,12 +65,12 @@ class _Flows(NamedTuple):
         build_redone, later = (None, ()) if self.redone is None else self.redone.take_apart()
         return partial(_put_together, self.tables, self.route, build_redone), (*self[2:8], *later)
 
-    def _gradient(self, summed: bool, factors: Tensor | None) -> Tensor:
+    def _gradient(self, summed: bool, shares: Tensor | None) -> Tensor:
         """``[1 or batch, patterns]`` for the rows of this tier."""
         tables, counts, gold, products = self.tables, self.counts, self.gold_entries, None
         num_results = 1 if summed else counts.shape[0]
         if self.sources is not None and self.targets is not None:
-            sources, targets = self.sources if factors is None else self.sources * factors.view(-1, 1, 1), self.targets
+            sources, targets = self.sources if shares is None else self.sources * shares.view(-1, 1, 1), self.targets
             products = new_tensor((num_results, tables.num_sources, tables.num_targets), sources.dtype)
             # With ``out``, autocast leaves the product's dtype alone.
             if summed:
@@ -88,8 +88,8 @@ class _Flows(NamedTuple):
                 counts=counts,
                 has_tags=gold is not None,
                 gold_entries=gold,
-                has_factors=factors is not None,
-                factors=factors,
+                has_shares=shares is not None,
+                shares=shares,
                 products=products,
                 matrix=self.matrix,
                 gradient=gradient,
@@ -146,8 +146,8 @@ class Summed:
             as_elements=False,
             has_counts=has_counts,
             counts=counts,
-            sources=sources,
-            targets=targets,
+            source_values=sources,
+            target_values=targets,
             gold_entries=gold,
             **fields,
         )

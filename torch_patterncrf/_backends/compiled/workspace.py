@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .kernels import Tables, Work
-from .machine import Route, Several, is_checked
+from .machine import GARBAGE, Route, Several, is_checked
 
 _ON_CPU = torch.from_numpy(np.empty(0))
 """Tensors made from this one are plain and on the CPU, whatever torch's default device is."""
@@ -43,6 +43,8 @@ def new_tensor(shape: tuple[int, ...], dtype: torch.dtype, zeros: bool = False) 
         skipped = -tensor.data_ptr() % mmap.PAGESIZE
         start, size = ctypes.c_void_p(tensor.data_ptr() + skipped), ctypes.c_size_t(num_bytes - skipped)
         ctypes.pythonapi.madvise(start, size, mmap.MADV_HUGEPAGE)
+    if is_checked():
+        tensor.untyped_storage().fill_(GARBAGE)
     return tensor.zero_() if zeros else tensor
 
 
@@ -88,7 +90,7 @@ class Workspace:
         num_checkpoints: int,
     ) -> Several[Work]:
         """A record of this kind for each thread. One from an earlier call serves if its tape is long enough."""
-        key = route, tables.serial, by_pattern, num_threads
+        key = kind, route, tables.serial, by_pattern, num_threads
         known = self._divisions.get(key)
         if known is not None and known[0].segment >= segment and known[0].num_checkpoints >= num_checkpoints:
             return known

@@ -28,9 +28,9 @@ def minimise(machine: Machine, budget: Budget) -> Machine:
     ]
     output, closing = np.where(target == NONE, NONE, machine.output[kept]), machine.closing[kept]
 
-    # States start in one group if they give the same outputs, and stay in it while their targets are equivalent.
-    group, _ = number(row_keys(np.column_stack([output, closing])))
-    state, states = number(_refine(target, group, budget))
+    # States start in one part if they give the same outputs, and stay in it while their targets are equivalent.
+    part, _ = number(row_keys(np.column_stack([output, closing])))
+    state, states = number(_refine(target, part, budget))
     target, output, closing = np.append(state, np.int32(NONE))[target[states]], output[states], closing[states]
     merged_class, classes = number(row_keys(np.concatenate([target, output]).T))
     target, output = target.take(classes, axis=1), output.take(classes, axis=1).clip(min=0)
@@ -44,31 +44,31 @@ def minimise(machine: Machine, budget: Budget) -> Machine:
 
 
 def _refine(target: Table, initial: Table, budget: Budget) -> list[int]:
-    """Split groups of states until, for every class of labels, the states of a group all lead to the same group.
+    """Split parts of states until, for every class of labels, the states of a part all lead to the same part.
 
-    This is Hopcroft's algorithm, in O(transitions log states): the new group of a split is the smaller part, and only
-    that part is queued.
+    This is Hopcroft's algorithm, in O(transitions log states): the new part of a split is the smaller piece, and only
+    that piece is queued.
 
     Args:
         target: ``[states, classes]``: the next state, or ``NONE``.
-        initial: ``[states]``: the group in which each state starts.
+        initial: ``[states]``: the part in which each state starts.
 
     Returns:
-        The group in which each state ends.
+        The part in which each state ends.
     """
-    # A state that is alone in its group is never split off, so its transitions do not matter.
+    # A state that is alone in its part is never split off, so its transitions do not matter.
     target = np.where((np.bincount(initial) == 1)[initial, None], NONE, target)
     budget.spend(2 * int((target != NONE).sum()))
     start, source, read = sources_by_target(target)
-    group_of: list[int] = initial.tolist()
-    groups: list[set[int]] = [set() for _ in range(max(group_of) + 1)]
-    for state, group in enumerate(group_of):
-        groups[group].add(state)
-    # The largest group need not be queued: the states of a group read the same classes, so the other groups
+    part_of: list[int] = initial.tolist()
+    parts: list[set[int]] = [set() for _ in range(max(part_of) + 1)]
+    for state, part in enumerate(part_of):
+        parts[part].add(state)
+    # The largest part need not be queued: the states of a part read the same classes, so the other parts
     # together make every split that it would.
-    queue = sorted(range(len(groups)), key=lambda group: -len(groups[group]))[1:]
+    queue = sorted(range(len(parts)), key=lambda part: -len(parts[part]))[1:]
     while queue:
-        splitter = groups[queue.pop()]
+        splitter = parts[queue.pop()]
         entering: defaultdict[int, list[int]] = defaultdict(list)
         for state in splitter:
             for transition in range(start[state], start[state + 1]):
@@ -77,15 +77,15 @@ def _refine(target: Table, initial: Table, budget: Budget) -> list[int]:
         for sources in entering.values():
             touched: defaultdict[int, list[int]] = defaultdict(list)
             for state in sources:
-                touched[group_of[state]].append(state)
+                touched[part_of[state]].append(state)
             work += 2 * len(sources) + _WORK_PER_SPLIT * len(touched)
-            for group, part in touched.items():
-                if len(part) < len(groups[group]):
-                    smaller = set(part) if 2 * len(part) <= len(groups[group]) else groups[group].difference(part)
-                    groups[group] -= smaller
+            for part, piece in touched.items():
+                if len(piece) < len(parts[part]):
+                    smaller = set(piece) if 2 * len(piece) <= len(parts[part]) else parts[part].difference(piece)
+                    parts[part] -= smaller
                     for state in smaller:
-                        group_of[state] = len(groups)
-                    queue.append(len(groups))
-                    groups.append(smaller)
+                        part_of[state] = len(parts)
+                    queue.append(len(parts))
+                    parts.append(smaller)
         budget.spend(work)
-    return group_of
+    return part_of

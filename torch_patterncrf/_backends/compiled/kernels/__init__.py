@@ -10,10 +10,12 @@ Read the files in this order. Each declares its records above the code that inde
 6. ``moves``: the second pass of the jobs that walk, which are in ``walk_jobs``.
 7. ``count_job``: from the flows of a sum job to the gradient of the weights.
 
-No index is checked at run time. Under *Bounds*, each function says why its indices are inside their buffers. These
-facts hold everywhere, and those sections do not repeat them:
+No index is checked at run time. Under *Bounds*, a function says why its indices are inside their buffers. These facts
+hold everywhere, and a function that needs no others has no such section:
 
-- An index that is read from a table is inside the range that the table declares with ``within``.
+- A loop over the labels, states or entries stays inside a buffer that is declared with an item for each.
+- An index that is read from a table is inside the range that the table declares with ``within``, and the sizes are
+  related as ``Tables.requires`` says. Both are checked when the tables are made.
 - ``job.tables`` is ``job.inputs.tables``, and the job's ``Work`` was sized with the same tables, route and
   ``by_pattern``. ``Launch.run`` makes them all from one set of values.
 - ``lane < route.width``; ``work.rows[lane] < num_rows``; ``work.lengths[lane] <= work.lengths[0] <= time``; and

@@ -94,7 +94,8 @@ def _step_backwards(job: Job, work: Work, later_line: int, to_start: bool) -> La
         The caller keeps ``later_line <= job.segment``, and below it unless ``to_start``. The spilled values and every
         ``term_offset`` lie within ``2 * num_states + num_spilled`` items of that line's start, and the tape is
         declared with that much room after the start of line ``segment``. ``bundle`` counts the inner bundles and then
-        those of the states, which is how ``term_start`` is declared, and ``index + 3`` stays in its bundle.
+        those of the states, which is how ``term_start`` is declared, and ``index + 3`` stays in its bundle. Where
+        ``inputs.transpose`` has no items, ``Job`` requires that there is no block, so nothing is multiplied.
     """
     tables, later, spilled = job.tables, work.tape[later_line], work.tape[later_line + 2]
     for index in range(tables.num_targets):
@@ -153,14 +154,15 @@ def _fill_tape(job: Job, work: Work, start: int) -> Lanes:
     Bounds:
         The caller gives a multiple of ``job.segment`` below ``work.lengths[0]``. The steps from ``start`` to ``stop``
         are at most ``job.segment``, and each takes one line from 1 on. A checkpoint is read only if a later segment
-        exists, and written only if an earlier one does. So its index is below the number of segments less one.
+        exists, and written only if an earlier one does. So its index, which comes from the segment's ``number``, is
+        below the count of segments less one.
     """
-    tables, length, segment = job.tables, work.length[0], start // job.segment
+    tables, length, number = job.tables, work.length[0], start // job.segment
     is_last = start + job.segment >= work.lengths[0]
     stop = work.lengths[0] if is_last else start + job.segment
     for state in range(tables.num_states):
-        work.tape[0][state] = zero(job) if is_last else work.checkpoints[segment][state]
-    work.scale[0] = zero(job) if is_last else work.checkpoint_scales[segment]
+        work.tape[0][state] = zero(job) if is_last else work.checkpoints[number][state]
+    work.scale[0] = zero(job) if is_last else work.checkpoint_scales[number]
     if job.route.wide:
         # The arcs out of a step have the weights of the next one. Where there is none, any finite weights will do.
         following = stop - 1 if is_last else stop
@@ -189,12 +191,12 @@ def _fill_tape(job: Job, work: Work, start: int) -> Lanes:
         work.scale[0] = inverse(total)
         _keep_centred(job, work)
 
-    if segment == 0:
+    if number == 0:
         work.total[0] = _step_backwards(job, work, stop, True)
     else:
         for state in range(tables.num_states):
-            work.checkpoints[segment - 1][state] = work.tape[stop - start][state]
-        work.checkpoint_scales[segment - 1] = work.scale[0]
+            work.checkpoints[number - 1][state] = work.tape[stop - start][state]
+        work.checkpoint_scales[number - 1] = work.scale[0]
     return log_z
 
 

@@ -18,13 +18,13 @@ class CountJob(Record):
     counts: Floats = reads("num_rows, tables.num_plain_entries")
     has_tags: int
     gold_entries: Int32s = reads("num_rows, time + 1", only_if="has_tags")
-    has_factors: int
-    factors: Floats = reads("num_rows", only_if="has_factors")
+    has_shares: int
+    shares: Floats = reads("num_rows", only_if="has_shares")
     """What each row's counts and gold entries are multiplied with. The caller has done that for ``products``."""
     products: Scalars = reads(
         "1 if summed else num_rows, tables.num_sources, tables.num_targets", only_if="tables.num_sources"
     )
-    """The sum job's ``sources`` times its ``targets``, summed over the cells."""
+    """The sum job's ``source_values`` times its ``target_values``, summed over the cells."""
     matrix: Scalars = reads(
         f"ceil_div(tables.num_targets, {PANEL}), tables.num_sources, {PANEL}", only_if="tables.num_sources"
     )
@@ -45,20 +45,21 @@ def count_kernel(job: CountJob) -> None:
     backwards each set has its whole subtree's total when it passes that on.
 
     Bounds:
-        ``gold_entries`` holds items of ``set_entry`` or ``UNIT``: the sum job writes all of a row that it finishes,
-        and ``sums.py`` sets every other row to ``UNIT``. ``target`` stops at ``num_targets``, and moves through one
-        panel after the other. ``set_column`` is compared with ``num_columns`` before it indexes ``gradient``.
+        ``gold_entries`` has passed through autograd and the user's hooks, so each is compared with ``num_entries``.
+        ``target`` stops at ``num_targets``, and moves through one panel after the other. ``set_column`` is compared
+        with ``num_columns`` before it indexes ``gradient``.
     """
     tables, totals = job.tables, job.totals
     for result in range(job.gradient.shape[0]):
         for entry in range(tables.num_entries):
             totals[entry] = 0.0
         for row in range(result, job.num_rows if job.summed else result + 1):
-            factor = job.factors[row] if job.has_factors else 1.0
+            share = job.shares[row] if job.has_shares else 1.0
             for entry in range(tables.num_plain_entries):
-                totals[entry] += factor * job.counts[row][entry]
+                totals[entry] += share * job.counts[row][entry]
             for step in range(job.time + 1 if job.has_tags else 0):
-                totals[job.gold_entries[row][step]] -= factor
+                if 0 <= job.gold_entries[row][step] < tables.num_entries:
+                    totals[job.gold_entries[row][step]] -= share
         for source in range(tables.num_sources):
             products, target = job.products[result][source], 0
             for panel in range(job.matrix.shape[0]):

@@ -128,7 +128,7 @@ def advance(job: Job, work: ForwardWork, before: Vectors, after: Vectors, line: 
         The caller gives ``before`` and ``after`` with ``num_slots`` items each, and a line from ``next_line``. The
         slots have room for the states, the gates and the block's padded results, in that order. ``state`` starts at 1
         and moves by a bundle, so ``state + 3 < num_states``. ``arc_start`` rises in multiples of four, so
-        ``arc + 3 < stop <= num_arcs``.
+        ``arc + 3 < stop <= num_arcs``. Where ``inputs.matrix`` has no items, ``Job`` requires that there is no block.
     """
     tables, gates = job.tables, before + job.tables.num_states
     for gate in range(tables.num_gates):

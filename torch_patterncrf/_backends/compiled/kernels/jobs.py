@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import InitVar
-from typing import Any, get_args
+from typing import Any, ClassVar, get_args
 
 from ..machine import (
     EXP_CHUNK,
@@ -90,6 +90,12 @@ class Job(Record):
     """One for each of the ``num_threads``."""
     value: Doubles = writes("inputs.num_rows")
     """Log Z of each row, or its best score in the max semiring. It is NaN if the row reads NaN or ``+inf``."""
+
+    requires: ClassVar[tuple[str, ...]] = (
+        "segment >= 1 and tables is inputs.tables",
+        # Only these routes are compiled with the block's product, and only they are given its matrix.
+        "not tables.num_sources or (not route.varying and route.semiring != 'log')",
+    )
 
 
 @inline

@@ -57,13 +57,14 @@ def search_moves(job: Job, work: WalkWork, onward: Vectors, lane: int, state: in
         any other route, the target of the first best move as the second item.
 
     Bounds:
-        The automaton is deterministic, so a state feeds at most one arc for each label.
+        They rest on what ``Circuit`` promises: every gate feeds some arc, and for each label a state feeds at most one
+        arc, by one way only.
 
         - The search also meets holes of the block and filling of the bundles, however many. Those have the weight of
-          ``NEVER``, so they are worth nothing and are not counted. Hence ``count <= num_labels``, and the lists have
-          one more item for the write that is not counted.
-        - Every gate feeds some arc, and no two sums on the stack lead to the same one, since an arc counts each state
-          once. Hence the stack holds at most ``num_labels`` sums.
+          ``NEVER``, so their worth is the semiring's zero or NaN, and neither is counted. Hence
+          ``count <= num_labels``, and the lists have one more item for the write that is not counted.
+        - Each sum on the stack leads to at least one arc, and no two lead to the same arc, or the state would feed it
+          by two ways. Hence the stack holds at most ``num_labels`` sums.
         - A ``term_offset`` is a state, or else a spilled value: below ``num_inner`` the index of an inner sum, and
           from there on one of the block's sources. ``inputs.transpose`` has a weight for every source and target. A
           wide route has neither a block nor that buffer.

@@ -80,11 +80,11 @@ class SumJob(ForwardJob):
     """Whether to write the four buffers below, from which a ``CountJob`` makes the gradient of the weights."""
     counts: Floats = writes("inputs.num_rows, tables.num_plain_entries", only_if="has_counts")
     """By entry: the flow through its plain arcs or its closing, summed over the row's steps."""
-    sources: Scalars = writes(
+    source_values: Scalars = writes(
         "inputs.num_rows, inputs.time, tables.num_sources", only_if="has_counts and tables.num_sources"
     )
-    """The message of each of the block's sources. Times an arc's weight and its item of ``targets``, it is its flow."""
-    targets: Scalars = writes(
+    """The message of each of the block's sources. Times an arc's weight and its target's value, it is its flow."""
+    target_values: Scalars = writes(
         "inputs.num_rows, inputs.time, tables.num_targets", only_if="has_counts and tables.num_sources"
     )
     """The tape's value for each of the block's targets."""
@@ -141,7 +141,7 @@ def _report_step(job: SumJob, work: SumWork, step: int, line: int, correction: L
     Bounds:
         Each buffer of the job is written only under the condition of its ``only_if``, at the cells of ``work.cells``.
         ``work.columns`` is as long as the last axis of ``marginals`` or longer, since both follow ``by_pattern``, and
-        ``work.gathered`` is as long as that of ``sources`` and of ``targets``.
+        ``work.gathered`` is as long as that of ``source_values`` and of ``target_values``.
     """
     tables, slack = job.tables, work.slack[0]
     for label in range(tables.num_labels):
@@ -161,10 +161,10 @@ def _report_step(job: SumJob, work: SumWork, step: int, line: int, correction: L
         write_columns(job, work.columns, job.marginals.by_cell, work.cells)
 
     if job.has_counts and tables.num_sources:
-        write_columns(job, work.gathered, job.sources.by_cell, work.cells)  # As ``advance`` has left them.
+        write_columns(job, work.gathered, job.source_values.by_cell, work.cells)  # As ``advance`` has left them.
         for index in range(tables.num_targets):
             work.gathered[index] = work.tape[line][tables.block_targets[index]] * correction
-        write_columns(job, work.gathered, job.targets.by_cell, work.cells)
+        write_columns(job, work.gathered, job.target_values.by_cell, work.cells)
     if counting:
         least = slack * (step % _COUNT_EVERY + 1)
         for entry in range(tables.num_plain_entries):
@@ -181,17 +181,18 @@ def _follow_gold(job: SumJob, row: int) -> float:
     the loss, and lists their entries.
 
     Bounds:
-        ``prepare_kernel`` has checked that the tag of every step is a label. The search narrows a range of that
-        label's runs, which is never empty. ``run_target`` is -1 only where ``run_set`` is, and then the function has
-        returned. The loop over a set's columns stops at the root, so each column is a real one. It runs on a wide
-        route only, where the potentials have all columns, and it checks that the marginals have them too.
+        ``prepare_kernel`` has checked that the tag of every step is a label. ``node`` is ``start_node`` or a run's
+        target, so ``run + node`` is among the label's runs if each node has one. Otherwise the search narrows the range
+        of those runs, which is never empty. ``run_target`` is -1 only where ``run_set`` is, and then the function has
+        returned. The loop over a set's columns stops at the root, so each column is a real one. That loop runs on a
+        wide route only, where the potentials have all columns, and it checks that the marginals have them too.
     """
     inputs, tables = job.inputs, job.tables
     length, node, score = inputs.lengths[row], tables.start_node, 0.0
-    num_entries = length + 1 if length else 0
-    for step in range(num_entries, inputs.time + 1 if job.has_counts else 0):
+    num_scored = length + 1 if length else 0
+    for step in range(num_scored, inputs.time + 1 if job.has_counts else 0):
         job.gold_entries[row][step] = UNIT
-    for step in range(num_entries):
+    for step in range(num_scored):
         # What scores at the row's end reads the potentials of its last step.
         position = inputs.positions[row][step if step < length else length - 1]
         label = inputs.tags[row][position]

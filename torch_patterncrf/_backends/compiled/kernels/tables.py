@@ -16,7 +16,10 @@ UNIT, NEVER = range(2)
 
 
 class Tables(Record):
-    """One step of the circuit in both directions, and the automaton that it came from."""
+    """One step of the circuit in both directions, and the automaton that it came from.
+
+    ``requires``, at the end, says how the sizes follow from each other.
+    """
 
     serial: int
     """A number that no other tables of this process have had."""
@@ -55,7 +58,6 @@ class Tables(Record):
     # The states. State 0 is the initial one, which no arc enters. The others are a whole number of bundles.
     num_state_bundles: int
     num_states: int
-    """``1 + BUNDLE * num_state_bundles``."""
     state_label: Int32s = reads("num_states", within="num_labels")
     """The label that every arc into the state reads."""
     closing_entry: Int32s = reads("num_states", within="first_arc_entry")
@@ -79,13 +81,12 @@ class Tables(Record):
     #     0        num_states                                                      num_slots
     num_gates: int
     num_slots: int
-    """``num_states + num_gates + round_up(num_targets, PANEL)``."""
     gate_inputs: Int32s = reads("num_gates, 2", within="num_states + num_gates")
     """The two earlier slots that each gate adds."""
     num_arcs: int
-    """The plain arcs, one more into each of the block's targets from its result, and the filling of the bundles."""
+    """The number of plain arcs, plus one into each target of the block from its result, plus the bundles' filling."""
     arc_start: Int64s = reads("num_state_bundles + 1", within="num_arcs + 1")
-    """Where the arcs into each bundle of states begin. It rises from 0 to ``num_arcs`` in multiples of ``BUNDLE``."""
+    """Where the arcs into each bundle of states begin."""
     arc_source: Int32s = reads("num_arcs", within="num_slots")
     arc_entry: Int32s = reads("num_arcs", within="num_plain_entries")
     most_arcs: int
@@ -102,12 +103,10 @@ class Tables(Record):
     #     0                num_inner                                             num_spilled
     num_inner_bundles: int
     num_inner: int
-    """``BUNDLE * num_inner_bundles``."""
     num_spilled: int
-    """``num_inner + round_up(num_sources, PANEL)``."""
     num_terms: int
     term_start: Int64s = reads("num_inner_bundles + num_state_bundles + 2", within="num_terms + 1")
-    """Where the terms of each bundle of sums begin. It rises from 0 to ``num_terms`` in multiples of ``BUNDLE``."""
+    """Where the terms of each bundle of sums begin."""
     term_offset: Int32s = reads("num_terms", within="2 * num_states + num_inner + num_sources")
     """What the term reads, counted from the start of a line of the tape: a state, or ``2 * num_states`` plus the
     index of a spilled value. See ``backward.py`` for the picture."""
@@ -131,3 +130,19 @@ class Tables(Record):
     """-1 exactly where ``run_target`` is."""
     closing_set: Int32s = reads("num_nodes", within="-1, num_sets")
     """-1 where a row cannot end."""
+
+    requires = (
+        "1 <= num_labels <= num_columns",
+        "2 <= first_arc_entry <= num_plain_entries <= num_used_entries <= num_entries",
+        "0 < num_step_sets <= num_sets",
+        "(set_parent < arange(num_sets)).all() and ((set_parent < 0) == (set_column == num_columns)).all()",
+        f"num_states == 1 + {BUNDLE} * num_state_bundles",
+        f"num_slots == num_states + num_gates + round_up(num_targets, {PANEL})",
+        f"rises(arc_start, {BUNDLE}, num_arcs)",
+        f"num_inner == {BUNDLE} * num_inner_bundles",
+        f"num_spilled == num_inner + round_up(num_sources, {PANEL})",
+        f"rises(term_start, {BUNDLE}, num_terms)",
+        "0 <= start_node < num_nodes",
+        "rises(label_runs, 1, num_runs) and (label_runs[:-1] < label_runs[1:]).all()",
+        "((run_target < 0) == (run_set < 0)).all()",
+    )

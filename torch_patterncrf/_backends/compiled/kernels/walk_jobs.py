@@ -4,8 +4,8 @@ Each keeps the state that a labelling has reached, and chooses among the moves o
 labels at the kept positions of the rows whose ``value`` is finite, and nowhere else.
 
 Bounds:
-    A state is 0 or a move's target, so it is below ``num_states``. A label is written only while
-    ``step < work.lengths[lane]``, so the step's position has been set, and it is below ``time``.
+    These hold for all three kernels. A state is 0 or a move's target, so it is below ``num_states``. A label is written
+    only while ``step < work.lengths[lane]``, so the step's position has been set, and it is below ``time``.
 """
 
 from __future__ import annotations
@@ -47,7 +47,11 @@ class DecodeJob(Job):
 
 @partial(GroupKernel, DecodeJob)
 def decode_kernel(job: DecodeJob, work: DecodeWork, used: int) -> None:
-    """Write the best labelling of each row of a group."""
+    """Write the best labelling of each row of a group.
+
+    Bounds:
+        See the top of this file. A state of -1 is never followed.
+    """
     run_backward(job, work, used)
     for lane in range(used):
         work.states[lane] = 0 if _keep_feasible(job, work, lane) else -1
@@ -95,7 +99,12 @@ def _draw_move(job: SampleJob, work: WalkWork, row: int, count: int) -> int:
 
 @partial(GroupKernel, SampleJob)
 def sample_kernel(job: SampleJob, work: WalkWork, used: int) -> None:
-    """Write the samples of each row of a group."""
+    """Write the samples of each row of a group.
+
+    Bounds:
+        See the top of this file. A row's ``states`` are set and read under the same condition, that its value is
+        above ``-inf``.
+    """
     run_backward(job, work, used)
     for lane in range(used):
         for sample in range(job.num_samples if _keep_feasible(job, work, lane) else 0):
@@ -109,7 +118,8 @@ def sample_kernel(job: SampleJob, work: WalkWork, used: int) -> None:
                 states, position = job.states[row], job.inputs.positions[row][step]
                 for sample in range(job.num_samples):
                     count = search_moves(job, work, work.tape[line], lane, states[sample])[0]
-                    # Only in a row that the range guard has rejected can a state have no move. Its samples are unused.
+                    # A state can lack a move only by underflow. The sum job that ran before has then sent the row to
+                    # a later tier, whose samples replace these.
                     states[sample] = state = _draw_move(job, work, row, count) if count else 0
                     job.labels[sample][row][position] = job.tables.state_label[state]
 
@@ -124,7 +134,6 @@ class RankJob(Job):
 
     work: Several[WalkWork]
     k: int
-    """At least 1."""
     labels: Int64s = writes("k, inputs.num_rows, inputs.time")
     """The best labelling comes first, and the others in any order."""
     found: Int64s = writes("inputs.num_rows")
@@ -134,6 +143,8 @@ class RankJob(Job):
     """The state that the candidate has reached. It is ``~state`` for one that was started at the current step."""
     outputs: Int32s = scratch("inputs.num_rows, k")
     """The index along the first axis of ``labels`` at which the candidate's labels are."""
+
+    requires = (*Job.requires, "k >= 1")
 
 
 @subroutine
@@ -169,7 +180,11 @@ def _branch(job: RankJob, work: WalkWork, row: int, position: int, parent: int, 
 
 @partial(GroupKernel, RankJob)
 def rank_kernel(job: RankJob, work: WalkWork, used: int) -> None:
-    """Write the best ``k`` labellings of each row of a group, or as many as it has."""
+    """Write the best ``k`` labellings of each row of a group, or as many as it has.
+
+    Bounds:
+        See the top of this file. ``k >= 1``, so each row has a candidate 0, and ``candidate < found <= k``.
+    """
     run_backward(job, work, used)
     for lane in range(used):
         row = work.rows[lane]

@@ -1,6 +1,6 @@
 """The language that the kernels are written in: Numba, with SIMD vectors, declared buffers and records of them.
 
-Nothing in this folder knows what a CRF is.
+Only ``Route``, which names the kinds of job, knows what the kernels compute.
 
 - ``types`` names what a kernel can be given, and ``buffers`` declares records and fills them from Python.
 - ``access``, ``simd``, ``arithmetic``, ``memory`` and ``products`` are the operations of compiled code. They write
@@ -10,7 +10,7 @@ Nothing in this folder knows what a CRF is.
 """
 
 from .arithmetic import from_score, inverse, one, plus, times, to_probability, to_score, zero
-from .buffers import Record, Several, ceil_div, owns, reads, round_up, scratch, writes
+from .buffers import GARBAGE, Record, Several, ceil_div, owns, reads, round_up, scratch, writes
 from .compiler import Kernel, inline, subroutine, when
 from .fences import KernelFault, checked, is_checked
 from .memory import claim, flush_denormals, prefetch, read_columns, restore_mode, write_columns

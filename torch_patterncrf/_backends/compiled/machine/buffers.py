@@ -7,13 +7,14 @@ A record is declared as a class::
         time: int
         tags: Int64s = reads("num_rows, time")
         lengths: Int64s = owns("num_rows")
+        requires = ("time >= 1",)
 
-Everything else derives from that declaration. Making a record refuses ``tags`` of another dtype or shape, and
-allocates ``lengths``. A kernel finds ``tags[row][position]`` by the same axes, and the checked mode (``fences``) puts
-its fences at the same sizes.
+Everything else derives from that declaration. Making a record refuses ``tags`` of another dtype or shape and a ``time``
+of 0, and allocates ``lengths``. A kernel finds ``tags[row][position]`` by the same axes, and the checked mode
+(``fences``) puts its fences at the same sizes.
 
-The axes are Python expressions. They may use the record's numbers and inner records, its ``route``, and the functions
-``ceil_div`` and ``round_up``.
+The axes and the requirements are Python expressions. They may use the record's fields, its ``route``, and the functions
+``ceil_div``, ``round_up``, ``rises`` and NumPy's ``arange``.
 """
 
 from __future__ import annotations
@@ -47,7 +48,17 @@ def round_up(count: int, size: int) -> int:
     return count + -count % size
 
 
-_VOCABULARY = {"ceil_div": ceil_div, "round_up": round_up}
+def _rises(starts: Any, step: int, stop: int) -> bool:
+    """Whether an array goes from 0 to ``stop`` in multiples of ``step``, and never falls."""
+    return bool(starts[0] == 0 and starts[-1] == stop and not (starts % step).any() and (np.diff(starts) >= 0).all())
+
+
+_VOCABULARY = {"ceil_div": ceil_div, "round_up": round_up, "rises": _rises, "arange": np.arange}
+
+GARBAGE = 0x7F
+"""The checked mode fills new memory with this byte, which makes a huge number of any type."""
+checks_open: list[None] = []
+"""It has an item for each ``with checked()`` that is open."""
 
 
 class Buffer(NamedTuple):
@@ -148,7 +159,7 @@ def _lay_out(record: Any, route: Route | None, shapes: tuple[tuple[int, ...] | N
 
 
 def _fresh_memory(num_bytes: int) -> Any:
-    return np.empty(num_bytes, np.uint8)
+    return np.full(num_bytes, GARBAGE, np.uint8) if checks_open else np.empty(num_bytes, np.uint8)
 
 
 class Record:
@@ -172,6 +183,9 @@ class Record:
     memory: Any
     """What ``allocate`` gave."""
     fields: ClassVar[dict[str, Field]]
+    requires: ClassVar[tuple[str, ...]] = ()
+    """What the bounds of the kernels need of the fields, beyond their shapes and ranges."""
+    _requirements: ClassVar[list[tuple[str, CodeType]]]
     _num_words: ClassVar[int]
     _numbers: ClassVar[list[tuple[str, int]]]
     _records: ClassVar[list[tuple[str, int]]]
@@ -201,6 +215,7 @@ class Record:
                 (cls._numbers if kind is int else cls._records).append((name, word))
                 word += 1
         cls._num_words, cls._shapes = word, compile(f"({shapes})", f"the axes of {cls.__name__}", "eval")
+        cls._requirements = [(text, compile(text, f"{cls.__name__}.requires", "eval")) for text in cls.requires]
 
     def __init__(self, route: Route | None, allocate: Callable[[int], Any] = _fresh_memory, /, **values: Any) -> None:
         values["route"] = route
@@ -223,6 +238,9 @@ class Record:
                 raise self._misfit(layout.extents[name], given)
         for name, within in self._ranges:
             self._check_range(name, values[name], eval(f"range({within})", _VOCABULARY, values))
+        for text, requirement in self._requirements:
+            if not eval(requirement, _VOCABULARY, values):
+                raise ValueError(f"{type(self).__name__} requires {text}")
         for name in self._init_vars:
             del values[name]
 

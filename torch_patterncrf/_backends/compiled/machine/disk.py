@@ -16,7 +16,6 @@ import stat
 import sys
 import uuid
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
@@ -25,10 +24,16 @@ _PLAIN_FILE_ONLY = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
 """Flags with which opening a file neither follows a link nor waits for the other end of a pipe."""
 
 
-@cache
-def _sources() -> bytes:
-    """A digest of the code that kernels are compiled from."""
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_PACKAGE.glob("*/*.py")))).digest()
+def _digest_sources() -> bytes | None:
+    """A digest of the code that kernels are compiled from, or ``None`` in an install where that cannot be read."""
+    with contextlib.suppress(OSError):
+        if __file__.endswith(".py") and _PACKAGE.is_dir():
+            return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_PACKAGE.glob("*/*.py")))).digest()
+    return None
+
+
+_SOURCES = _digest_sources()
+"""It is taken at import, so that an edit after that cannot store the old code as the new."""
 
 
 def _paths(key: object) -> Iterator[Path]:
@@ -37,9 +42,9 @@ def _paths(key: object) -> Iterator[Path]:
     Each is in a folder ``kernels`` that only this module makes, so its permissions do not depend on the umask. An
     install without its source files has no paths, since it could not tell a stale kernel from a current one.
     """
-    if not __file__.endswith(".py") or not _PACKAGE.is_dir():
+    if _SOURCES is None:
         return
-    name = hashlib.sha256(_sources() + repr((key, sys.version_info[:2])).encode()).hexdigest()[:32] + ".nbk"
+    name = hashlib.sha256(_SOURCES + repr((key, sys.version_info[:2])).encode()).hexdigest()[:32] + ".nbk"
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen, "torch_patterncrf", "kernels", name)
         return
@@ -83,8 +88,8 @@ def write(key: object, data: bytes) -> None:
         try:
             path.parent.mkdir(0o755, parents=True, exist_ok=True)
             if _is_trusted(path, path.parent.stat()):
-                draft.touch(0o644, exist_ok=False)
-                draft.write_bytes(_checksum(path, data) + data)
+                with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, 0o644)) as file:
+                    file.write(_checksum(path, data) + data)
                 draft.replace(path)
                 return
         except OSError:

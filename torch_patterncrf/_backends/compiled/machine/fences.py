@@ -9,6 +9,7 @@ The mode runs the same machine code as users do, on copies of the records and bu
 A signal handler notes the address of a fault and lifts the fences, so that the kernel can return and the error can
 name the buffer. Two more mistakes are caught on the way. A buffer that is declared with ``reads`` cannot be written.
 And ``scratch`` buffers start with other garbage in each run, so results that depend on it differ between the runs.
+Buffers that outlast a call are filled with garbage once, when they are allocated.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
-from .buffers import Extent, Record, Several, round_up
+from .buffers import GARBAGE, Extent, Record, Several, checks_open, round_up
 
 _FENCE_BYTES = 2**28
 """Fences take no memory. An access that jumps this far would meet the next buffer's pages."""
@@ -33,7 +34,6 @@ _WITH_ADDRESS = 4
 """``SA_SIGINFO``."""
 _Handler = ctypes.CFUNCTYPE(None, ctypes.c_int, ctypes.POINTER(ctypes.c_size_t), ctypes.c_void_p)
 
-_depth = 0
 _one_at_a_time = threading.Lock()
 """The signal handler is the whole process's."""
 
@@ -45,18 +45,17 @@ class KernelFault(AssertionError):
 @contextmanager
 def checked() -> Iterator[None]:
     """Run every kernel between fences, on all threads, while this is open."""
-    global _depth
     if sys.platform != "linux":
         raise NotImplementedError("the checked mode needs Linux")
-    _depth += 1
+    checks_open.append(None)
     try:
         yield
     finally:
-        _depth -= 1
+        checks_open.pop()
 
 
 def is_checked() -> bool:
-    return _depth > 0
+    return bool(checks_open)
 
 
 class _SignalAction(ctypes.Structure):
@@ -127,7 +126,7 @@ class _Fenced:
         libc.mprotect(first + _FENCE_BYTES, inside, _WRITABLE)
         if extent.role == "scratch":
             # These bytes are NaN and -1 in one run, and huge numbers in the other.
-            ctypes.memset(address, 0xFF if self._at_end else 0x7F, size)
+            ctypes.memset(address, 0xFF if self._at_end else GARBAGE, size)
         else:
             ctypes.memmove(address, original, size)
         if extent.role == "reads":

@@ -4,8 +4,8 @@ A case is one query on one problem, and is made from its number alone. Cases go 
 that choose the route, and draw everything else. ``test_sweep.py`` runs until it has taken every route.
 To run more, or one case again:
 
-    python tests/kernels/sweep.py --cases 5000
-    python tests/kernels/sweep.py --first 1234 --cases 1
+    python tests/kernels/checked_sweep.py --cases 5000
+    python tests/kernels/checked_sweep.py --first 1234 --cases 1
 """
 
 import argparse
@@ -13,10 +13,12 @@ import contextlib
 import itertools
 import math
 import random
+import re
 from collections import Counter
 from dataclasses import dataclass
 from unittest import mock
 
+import pytest
 import torch
 from torch.testing import assert_close
 
@@ -27,6 +29,8 @@ from torch_patterncrf._backends.compiled.machine import checked
 # The accuracy that docs/api.md promises, for log-probabilities and for marginals.
 LOG_TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-9}
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-7}
+
+ENOUGH_SAMPLES = 200
 
 ROWS = [1, *routes.sizes_at_thresholds("rows")]
 SHORT_ROW, LONG_ROW, LONGEST_SINGLE, PAST_SINGLE = routes.sizes_at_thresholds("time")
@@ -216,6 +220,29 @@ def loss(problem):
     for ours, theirs in zip(values[:2], values[2:], strict=True):
         problem.assert_logs_close(ours, theirs)
     problem.assert_sums_close(*gradients)
+    refused_tags(problem)
+
+
+def refused_tags(problem):
+    """Random tags, which often break a rule, and sometimes a broken row. The two sides must fail or answer alike."""
+    tags, outcomes = torch.randint(problem.ours.crf.patterns.num_labels, (int(problem.ours.mask.sum()),)), []
+    for side in problem.with_a_broken_row().sides:
+        try:
+            outcomes.append(side.crf(side.potentials, side.spread(tags, -100), side.given_mask, reduction="none"))
+        except ValueError as error:
+            outcomes.append(re.match(r"the tags of row \d+", str(error))[0])
+    if isinstance(outcomes[1], str):
+        assert outcomes[0] == outcomes[1]
+    else:
+        problem.assert_logs_close(*outcomes)
+
+
+def refused_rows(problem):
+    """A walk must refuse the first row that is broken or has no labelling, if there is one."""
+    finite = problem.with_a_broken_row().theirs.distribution().log_partition().isfinite()
+    if not finite.all():
+        with pytest.raises(ValueError, match=f"row {int((~finite).nonzero()[0])}:"):
+            problem.ours.crf.decode(problem.ours.potentials, problem.ours.mask)
 
 
 def marginals(problem):
@@ -258,6 +285,8 @@ def span_log_probs(problem):
 
 
 def decode(problem):
+    if problem.draw.random() < 0.3:
+        refused_rows(problem)
     ours, theirs = (side.distribution() for side in problem.without_infeasible_rows().sides)
     problem.assert_logs_close(theirs.score(problem.their_labels(ours.mode)), theirs.score(theirs.mode))
 
@@ -275,7 +304,7 @@ def topk(problem):
 
 def sample(problem):
     ours, theirs = (side.distribution() for side in problem.without_infeasible_rows().sides)
-    count = problem.draw.choice([0, 1, 200, 200] if problem.ours.mask.numel() < 5000 else [1, 20])
+    count = problem.draw.choice([0, 1, *[ENOUGH_SAMPLES] * 6] if problem.ours.mask.numel() < 50_000 else [1, 20])
     samples = problem.their_labels(ours.sample((count,)))
     assert theirs.score(samples).isfinite().all()
     expected = theirs.label_marginals()[problem.theirs.mask].clamp(0, 1)
@@ -307,8 +336,10 @@ def run_case(number, taken):
 
     def counted_run(self, kernel, **fields):
         job = run(self, kernel, **fields)
-        has_checkpoints = bool((self.inputs.array("lengths") > job.segment).any())
-        taken[self.task, self.route, self.tables.num_sources > 0, has_checkpoints] += 1
+        lengths = self.inputs.array("lengths")[self.value.isfinite().numpy()]
+        # A job that had next to nothing to do shows nothing about its route.
+        if (lengths > 1).any() and fields.get("num_samples", ENOUGH_SAMPLES) >= ENOUGH_SAMPLES:
+            taken[self.task, self.route, self.tables.num_sources > 0, bool((lengths > job.segment).any())] += 1
         return job
 
     with contextlib.ExitStack() as stack:
@@ -324,7 +355,7 @@ def run_case(number, taken):
         try:
             list(QUERIES)[query](problem)
         except Exception as error:
-            raise AssertionError(f"case {number} of tests/kernels/sweep.py has failed") from error
+            raise AssertionError(f"case {number} of tests/kernels/checked_sweep.py has failed") from error
 
 
 def routes_not_taken(taken, tasks):
