@@ -194,10 +194,20 @@ def test_large_layers_and_weights_that_only_some_rows_read(tmp_path):
     assert torch.equal(best[::2], many.decode(scores[::2, :, :4], mask[::2])) and (best[1::2] == -100).all()
     assert torch.equal(chain_best, chain.decode(scores))
 
-    graph = onnx.load(exported.path).graph
-    bodies = [part.g.node for node in graph.node for part in node.attribute if part.name == "body"]
-    assert len(bodies) == 6 and sum(map(len, bodies[-2:])) <= 12, "a step of the chain's decoding has more nodes"
-    assert graph.SerializeToString().count(many._structure.spec.encode()) <= 2
+    assert onnx.load(exported.path).graph.SerializeToString().count(many._structure.spec.encode()) <= 2
+    options = onnxruntime.SessionOptions()
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
+    options.optimized_model_filepath = str(tmp_path / "loaded.onnx")
+    onnxruntime.InferenceSession(exported.path, options)
+    queries = [node for node in onnx.load(tmp_path / "loaded.onnx").graph.node if node.op_type == "If"]
+    in_float32 = [graph for query in queries for graph in subgraphs([query], "else_branch")]
+    bodies = [[node.op_type for node in body.node] for graph in in_float32 for body in subgraphs(graph.node, "body")]
+    assert len(bodies) == 6 and not any("If" in body or "Cast" in body for body in bodies)
+    assert sum(sorted(map(len, bodies))[:3:2]) <= 12, "a step of the chain's decoding has more nodes"
+
+
+def subgraphs(nodes, attribute):
+    return [part.g for node in nodes for part in node.attribute if part.name == attribute]
 
 
 def test_a_recurrent_encoder_keeps_its_length_dynamic(tmp_path):

@@ -2,7 +2,7 @@
 
 Exporting needs the extra [onnx], but importing this module does not. ``_translations`` tells torch's exporter what to
 write for each of the layer's operators. It builds on ``_scores`` and ``_passes``, which are the ``torch`` backend in
-ONNX operators, and ``_graph`` writes their nodes.
+ONNX operators, and ``_graph`` writes their nodes. ``_float16`` keeps a query right if the file is later converted.
 """
 
 from __future__ import annotations

@@ -1,11 +1,19 @@
-"""A small writer of ONNX nodes. The exporter's own recorder takes neither a loop's body nor its several results."""
+"""A small writer of ONNX nodes. The exporter's own recorder takes neither a loop's body nor its several results.
+
+Three kinds of node are avoided, because onnxruntime's tools for quantisation and float16 fail on them:
+
+- ``Max`` and ``Min`` of scores. The float16 converter wraps them in casts, and puts those in the main graph even when
+  the node is in a loop or a branch. :meth:`Graph.at_least` uses ``Clip``.
+- ``Pad`` with its ``axes`` input, which the tools' shape inference does not read.
+- A bare ``ReduceMax`` or ``ReduceMin``, to whose result that inference gives no shape. See :meth:`Graph.extreme`.
+"""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -28,15 +36,19 @@ class Graph:
     A Python or NumPy input becomes a constant: bool, int64, or of the scores' dtype.
 
     Attributes:
-        real: The scores' dtype.
-        lowest: The lowest finite number of that dtype.
+        real: The dtype of the scores in the branch that is being written.
     """
 
     def __init__(self, real: ir.DataType, names: Iterator[str]) -> None:
         self.real, self._names = real, names
-        self.lowest = float(np.finfo(real.numpy()).min)
         self._nodes: list[ir.Node] = []
-        self._outermost = self._nodes
+        self._outermost = self._before_loops = self._nodes
+        self._constants: dict[tuple[Any, ...], Value] = {}
+
+    @property
+    def lowest(self) -> float:
+        """The lowest finite number of the scores' dtype."""
+        return float(np.finfo(self.real.numpy()).min)
 
     def __getattr__(self, operator: str) -> Callable[..., Value]:
         return partial(self._apply, operator)
@@ -68,31 +80,75 @@ class Graph:
 
     def outside_loops(self) -> AbstractContextManager[None]:
         """Return a context whose nodes go before the loop that is being written, so that they run only once."""
-        return self._writing_to(self._outermost)
+        return self._writing_to(self._before_loops)
 
     def constant(self, given: Any) -> Value:
         """Return a number, list or array as a constant of the graph. A value of the graph is returned as it is.
 
-        To keep the file small, a large table of integers is stored in the smallest type that holds it, and cast to
-        int64 in the graph.
+        To keep the file small, all branches share each constant, and a large table of integers is stored in the
+        smallest type that holds it and cast to int64 in the graph.
         """
         if isinstance(given, ir.Value):
             return given
         array = np.asarray(given)
         if array.dtype != bool:
             array = array.astype(self.real.numpy() if array.dtype.kind == "f" else np.int64)
-        narrow = array.dtype == np.int64 and array.size > _SMALL_TABLE
-        if narrow:
-            # Asking for a negative number gives a signed type.
-            array = array.astype(np.min_scalar_type(-1 - abs(array).max()))
-        tensor = ir.tensor(array)
-        with self.outside_loops():
-            (stored,) = self._append("Constant", [], {"value": tensor}, [tensor.dtype])
-            return self.Cast(stored, to=INT64) if narrow else stored
+        key = array.dtype, array.shape, array.tobytes()
+        if key not in self._constants:
+            narrow = array.dtype == np.int64 and array.size > _SMALL_TABLE
+            if narrow:
+                # Asking for a negative number gives a signed type.
+                array = array.astype(np.min_scalar_type(-1 - abs(array).max()))
+            tensor = ir.tensor(array)
+            with self._writing_to(self._outermost):
+                (stored,) = self._append("Constant", [], {"value": tensor}, [tensor.dtype])
+                self._constants[key] = self.Cast(stored, to=INT64) if narrow else stored
+        return self._constants[key]
 
     def finished(self, inputs: Sequence[Value], results: Sequence[Value]) -> ir.Graph:
         """Return the nodes that were written so far as a graph, for the body of a loop or a branch."""
         return ir.Graph(inputs, results, nodes=self._nodes, name=next(self._names))
+
+    def branch(self, write: Callable[[], Value], real: ir.DataType) -> ir.Graph:
+        """Return a branch for an ``If``. ``write`` writes its nodes, with scores of dtype ``real``."""
+        previous = self.real, self._before_loops
+        self.real, self._before_loops = real, []
+        with self._writing_to(self._before_loops):
+            graph = self.finished([], [write()])
+        self.real, self._before_loops = previous
+        return graph
+
+    def either(self, condition: Value, if_true: ir.Graph, if_false: ir.Graph) -> Value:
+        """Append an ``If`` of two branches with one result each, and return the result."""
+        branches = {"then_branch": if_true, "else_branch": if_false}
+        return self._append("If", [condition], branches, [if_true.outputs[0].dtype])[0]
+
+    @cached_property
+    def _never(self) -> Value:
+        """A false condition. A runtime works it out when it loads the file, but the exporter's optimiser does not."""
+        with self._writing_to(self._outermost):
+            shape, false = self.constant([1]), ir.tensor(np.array([False]))
+            return self._append("ConstantOfShape", [shape], {"value": false}, [false.dtype])[0]
+
+    def extreme(self, operator: str, values: Value, axis: int, keepdims: int = 1) -> Value:
+        """Apply ``ReduceMax`` or ``ReduceMin`` along one axis, in a form whose shape ``quant_pre_process`` can infer.
+
+        That tool takes the shape of an ``If`` from its first branch, so a ``ReduceSum`` that never runs stands there.
+        onnxruntime replaces the ``If`` by its second branch when it loads the file, so a loop pays nothing for it.
+        """
+        shown, taken = (
+            partial(self._apply, name, values, [axis], keepdims=keepdims) for name in ("ReduceSum", operator)
+        )
+        return self.either(self._never, self.branch(shown, self.real), self.branch(taken, self.real))
+
+    def as_real(self, values: Value) -> Value:
+        """Return scores in the dtype of the branch that is being written."""
+        # The sum of one term hides a constant from the shape inference, which would turn its -inf into an integer.
+        return values if values.dtype == self.real else self.Cast(self.Sum(values), to=self.real)
+
+    def at_least(self, values: Value, floor: float) -> Value:
+        """Raise the values that are below ``floor`` to it. ``+inf`` may become the highest finite number."""
+        return self.Clip(values, floor)
 
     def scan(
         self, step: Callable[..., Sequence[Value]], carried: Value, sequences: Sequence[Value], *, reverse: bool = False
@@ -134,9 +190,10 @@ class Graph:
         """
         return self.Reshape(values, [0, -1] if axis == 1 else self.Concat([-1], self.Shape(values, start=2), axis=0))
 
-    def padded(self, values: Value, before: int, after: int, fill: float = 0.0) -> Value:
-        """Pad the last axis with ``before`` copies of ``fill`` in front and ``after`` copies behind."""
-        return self.Pad(values, [before, after], fill, [-1])
+    def padded(self, values: Value, rank: int, before: int, after: int, fill: float = 0.0) -> Value:
+        """Pad the last of ``rank`` axes with ``before`` copies of ``fill`` in front and ``after`` copies behind."""
+        others = [0] * (rank - 1)
+        return self.Pad(values, [*others, before, *others, after], fill)
 
     def index_add(self, base: Value, index: Any, terms: Value) -> Value:
         """Compute torch's ``base.index_add(-1, index, terms)``, for an ``[n]`` index and ``[..., n]`` terms."""

@@ -10,9 +10,10 @@ import torch
 from onnxscript import ir, opset18
 
 from .._circuit import structure_from_spec
+from ._float16 import safe_from_float16
 from ._graph import Graph, Value, unique_names
 from ._passes import Passes
-from ._scores import Scores
+from ._scores import Rows, Scores
 
 _recorded: Any = opset18
 """The operator set whose calls the exporter records. It is ``Any`` because its annotations are meant for scripts."""
@@ -42,14 +43,14 @@ def translations() -> dict[Any, Callable[..., Any]]:
     """Return the ``custom_translation_table`` for one export. Each function in it has its operator's signature."""
     names = unique_names()
 
-    def record(query: Callable[[Passes], Value], rank: int, spec: str, potentials: Value, *others: Value | None) -> Any:
-        """Write the nodes of a query whose result has ``rank`` axes, and hand them to the exporter as one ``If``.
-
-        ``others`` are the weights and the mask.
-        """
+    def record(
+        query: Callable[[Passes], Value], rank: int, spec: str, potentials: Value, weight: Any, mask: Any
+    ) -> Any:
+        """Write the nodes of a query whose result has ``rank`` axes, and hand them to the exporter as one ``If``."""
         assert potentials.dtype is not None
         op = Graph(potentials.dtype, names)
-        result = query(Passes(Scores(op, structure_from_spec(spec).circuit, potentials, *others)))
+        rows, circuit = Rows(op, potentials, mask), structure_from_spec(spec).circuit
+        result = safe_from_float16(op, potentials, lambda: query(Passes(Scores(op, circuit, rows, weight))))
         # The exporter writes the whole spec into the metadata of each node that it records, so the query's nodes go
         # into a branch that is always taken. The branch is inlined when the graph is optimised.
         unused = Graph(potentials.dtype, names)
