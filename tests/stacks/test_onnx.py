@@ -162,7 +162,9 @@ def test_a_pattern_is_not_read_where_it_cannot_fit(wide):
 def test_the_file_is_standard_and_runs_without_torch(wide, tmp_path):
     model = onnx.load(wide.path)
     onnx.checker.check_model(model, full_check=True)
-    assert [opset.domain for opset in model.opset_import] == [""] and not model.functions
+    defined = {(function.domain, function.name) for function in model.functions}
+    assert {(node.domain, node.op_type) for node in model.graph.node if node.domain} == defined
+    assert {opset.domain for function in model.functions for opset in function.opset_import} == {""}
     scores, mask = wide.inputs(3, 20)
     np.savez(tmp_path / "inputs.npz", scores=scores, mask=mask)
     script = """

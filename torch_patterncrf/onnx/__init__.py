@@ -2,13 +2,16 @@
 
 Exporting needs the extra [onnx], but importing this module does not. ``_translations`` tells torch's exporter what to
 write for each of the layer's operators. It builds on ``_scores`` and ``_passes``, which are the ``torch`` backend in
-ONNX operators, and ``_graph`` writes their nodes. ``_float16`` keeps a query right if the file is later converted.
+ONNX operators, and ``_graph`` writes their nodes. ``_functions`` wraps each query in a function of the file, and
+``_float16`` keeps it right if the file is later converted.
 """
 
 from __future__ import annotations
 
 import importlib.util
+import io
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -18,6 +21,9 @@ from .._runtime.private import recurrent_layers_at_any_length
 from .._runtime.tracers import translating_to_onnx
 
 __all__ = ["export"]
+
+_LARGE_DIFFERENCE = 5e-3
+"""The absolute difference in an output at which ``verify=True`` warns, as in torch's exporter."""
 
 
 def export(model: Any, args: Any = (), path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
@@ -46,16 +52,20 @@ def export(model: Any, args: Any = (), path: str | os.PathLike[str] | None = Non
         raise ValueError(
             "torch_patterncrf.onnx.export does not go through TorchScript: pass a plain module, and no dynamo=False"
         )
+    from ._functions import Functions
     from ._translations import UnsupportedQueryError, translations
 
     args = (args,) if isinstance(args, torch.Tensor) else tuple(args)
     chosen = options.get("dynamic_shapes") is not None or options.get("dynamic_axes") is not None
     if not chosen and isinstance(model, torch.nn.Module):
         options["dynamic_shapes"] = _leading_dimensions(model, args, options.get("kwargs"))
-    options["custom_translation_table"] = {**translations(), **(options.get("custom_translation_table") or {})}
+    functions = Functions()
+    options["custom_translation_table"] = {**translations(functions), **(options.get("custom_translation_table") or {})}
+    # The model is complete only when it has its functions, so the exporter must neither save nor verify it.
+    path, verify = options.pop("f", path), options.pop("verify", False)
     try:
         with translating_to_onnx(), recurrent_layers_at_any_length():
-            return torch.onnx.export(model, args, options.pop("f", path), dynamo=True, **options)
+            program: Any = torch.onnx.export(model, args, dynamo=True, **options)
     except torch.onnx.OnnxExporterError as error:
         # The exporter buries the cause under pages that ask for a bug report to PyTorch.
         cause: BaseException | None = error
@@ -64,6 +74,34 @@ def export(model: Any, args: Any = (), path: str | os.PathLike[str] | None = Non
         if cause is None:
             raise
         raise NotImplementedError(str(cause)) from None
+    functions.add_to(program.model)
+    if verify:
+        _verify(program)
+    if path is not None:
+        _save(program, path, options)
+    return program
+
+
+def _verify(program: Any) -> None:
+    """Run the example in onnxruntime, and warn of each output that differs from the model's."""
+    from torch.onnx.verification import verify_onnx_program
+
+    for output in verify_onnx_program(program):
+        if output.max_abs_diff >= _LARGE_DIFFERENCE:
+            warnings.warn(f"the exported {output.name} differs from the model's by {output.max_abs_diff}", stacklevel=3)
+
+
+def _save(program: Any, path: Any, options: Mapping[str, Any]) -> None:
+    """Write the file as ``torch.onnx.export`` would with these options."""
+    if isinstance(path, io.BytesIO):
+        path.write(program.model_proto.SerializeToString())
+    else:
+        program.save(
+            path,
+            include_initializers=options.get("export_params", True),
+            keep_initializers_as_inputs=options.get("keep_initializers_as_inputs", False),
+            external_data=options.get("external_data", True),
+        )
 
 
 def _leading_dimensions(model: torch.nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Any:

@@ -22,14 +22,19 @@ _ONE_IN_FLOAT16 = 1 + 2**-20
 
 
 def safe_from_float16(op: Graph, potentials: Value, write: Callable[[], Value]) -> Value:
-    """Return the result of the query that ``write`` writes. It is called once for each dtype that the graph needs."""
+    """Return the result of the query that ``write`` writes. It is called once for each dtype that the graph needs.
+
+    The potentials may have become float16 by the time the graph runs, so ``write`` must cast its scores to ``op.real``.
+    """
     if op.real != _FLOAT32:
         return write()
     # This 0 is a sum of none of the potentials. With a constant, an optimiser that ran before the conversion would
     # settle the condition and drop the float64 copy.
     zero = op.ReduceSum(op.Slice(potentials, [0], [0], [2]), [0, 1, 2], keepdims=0)
-    is_converted = op.LessOrEqual(op.Add(zero, _ONE_IN_FLOAT16), 1.0)
-    return op.either(is_converted, op.branch(lambda: _narrowed(op, write()), _FLOAT64), op.branch(write, _FLOAT32))
+    more, one = (op.CastLike(number, potentials) for number in (_ONE_IN_FLOAT16, 1.0))
+    is_converted = op.LessOrEqual(op.Add(zero, more), one)
+    result = op.either(is_converted, op.branch(lambda: _narrowed(op, write()), _FLOAT64), op.branch(write, _FLOAT32))
+    return op.CastLike(result, potentials) if result.dtype == _FLOAT32 else result
 
 
 def _narrowed(op: Graph, result: Value) -> Value:

@@ -1,19 +1,11 @@
-"""A small writer of ONNX nodes. The exporter's own recorder takes neither a loop's body nor its several results.
-
-Three kinds of node are avoided, because onnxruntime's tools for quantisation and float16 fail on them:
-
-- ``Max`` and ``Min`` of scores. The float16 converter wraps them in casts, and puts those in the main graph even when
-  the node is in a loop or a branch. :meth:`Graph.at_least` uses ``Clip``.
-- ``Pad`` with its ``axes`` input, which the tools' shape inference does not read.
-- A bare ``ReduceMax`` or ``ReduceMin``, to whose result that inference gives no shape. See :meth:`Graph.extreme`.
-"""
+"""A small writer of ONNX nodes. The exporter's own recorder takes neither a loop's body nor its several results."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -106,7 +98,7 @@ class Graph:
         return self._constants[key]
 
     def finished(self, inputs: Sequence[Value], results: Sequence[Value]) -> ir.Graph:
-        """Return the nodes that were written so far as a graph, for the body of a loop or a branch."""
+        """Return the nodes that were written so far as a graph, for the body of a loop, a branch or a function."""
         return ir.Graph(inputs, results, nodes=self._nodes, name=next(self._names))
 
     def branch(self, write: Callable[[], Value], real: ir.DataType) -> ir.Graph:
@@ -123,31 +115,18 @@ class Graph:
         branches = {"then_branch": if_true, "else_branch": if_false}
         return self._append("If", [condition], branches, [if_true.outputs[0].dtype])[0]
 
-    @cached_property
-    def _never(self) -> Value:
-        """A false condition. A runtime works it out when it loads the file, but the exporter's optimiser does not."""
-        with self._writing_to(self._outermost):
-            shape, false = self.constant([1]), ir.tensor(np.array([False]))
-            return self._append("ConstantOfShape", [shape], {"value": false}, [false.dtype])[0]
-
-    def extreme(self, operator: str, values: Value, axis: int, keepdims: int = 1) -> Value:
-        """Apply ``ReduceMax`` or ``ReduceMin`` along one axis, in a form whose shape ``quant_pre_process`` can infer.
-
-        That tool takes the shape of an ``If`` from its first branch, so a ``ReduceSum`` that never runs stands there.
-        onnxruntime replaces the ``If`` by its second branch when it loads the file, so a loop pays nothing for it.
-        """
-        shown, taken = (
-            partial(self._apply, name, values, [axis], keepdims=keepdims) for name in ("ReduceSum", operator)
-        )
-        return self.either(self._never, self.branch(shown, self.real), self.branch(taken, self.real))
-
-    def as_real(self, values: Value) -> Value:
-        """Return scores in the dtype of the branch that is being written."""
-        # The sum of one term hides a constant from the shape inference, which would turn its -inf into an integer.
-        return values if values.dtype == self.real else self.Cast(self.Sum(values), to=self.real)
+    def call(self, function: ir.Function, inputs: Sequence[Value], dtype: Any) -> Value:
+        """Append a call of a function whose one result has the given dtype, and return the result."""
+        (result,) = self._append(function.name, inputs, {}, [dtype])
+        self._nodes[-1].domain = function.domain
+        return result
 
     def at_least(self, values: Value, floor: float) -> Value:
-        """Raise the values that are below ``floor`` to it. ``+inf`` may become the highest finite number."""
+        """Raise the scores that are below ``floor`` to it. ``+inf`` may become the highest finite number.
+
+        Scores must not go through ``Max`` or ``Min``. onnxruntime's float16 converter wraps those in casts, which it
+        puts in the main graph even when the node is in a loop or a branch.
+        """
         return self.Clip(values, floor)
 
     def scan(
@@ -190,10 +169,9 @@ class Graph:
         """
         return self.Reshape(values, [0, -1] if axis == 1 else self.Concat([-1], self.Shape(values, start=2), axis=0))
 
-    def padded(self, values: Value, rank: int, before: int, after: int, fill: float = 0.0) -> Value:
-        """Pad the last of ``rank`` axes with ``before`` copies of ``fill`` in front and ``after`` copies behind."""
-        others = [0] * (rank - 1)
-        return self.Pad(values, [*others, before, *others, after], fill)
+    def padded(self, values: Value, before: int, after: int, fill: float = 0.0) -> Value:
+        """Pad the last axis with ``before`` copies of ``fill`` in front and ``after`` copies behind."""
+        return self.Pad(values, [before, after], fill, [-1])
 
     def index_add(self, base: Value, index: Any, terms: Value) -> Value:
         """Compute torch's ``base.index_add(-1, index, terms)``, for an ``[n]`` index and ``[..., n]`` terms."""

@@ -88,7 +88,7 @@ def _slabs(scores: Scores, layer: Layer, sets: Indices | None = None) -> list[_S
 
 def _peak(op: Graph, terms: Value) -> Value:
     """Return the largest term along axis 1, which is kept. It is made finite, since ``-inf - -inf`` would be NaN."""
-    return op.at_least(op.extreme("ReduceMax", terms, 1), op.lowest)
+    return op.at_least(op.ReduceMax(terms, [1]), op.lowest)
 
 
 def _log_sum(op: Graph, terms: Value) -> Value:
@@ -133,7 +133,7 @@ class Passes:
             if not best:
                 return _log_sum(op, terms)
             ranks.append(op.ArgMax(terms, axis=1, keepdims=0))
-            return op.extreme("ReduceMax", terms, 1, keepdims=0)
+            return op.ReduceMax(terms, [1], keepdims=0)
 
         def step(messages: Value, state_scores: Value, *set_scores: Value) -> list[Value]:
             peak = _peak(op, messages)
@@ -183,7 +183,7 @@ class Passes:
 
         (path,) = op.scan(step, op.ArgMax(last, axis=1), [op.Where(rows.kept, previous, self._states)], reverse=True)
         labels = op.Gather(self._network.state_label, op.Squeeze(rows.by_position(path), [2]))
-        found = op.And(op.Less(-math.inf, op.extreme("ReduceMax", last, 1)), op.Not(self._scores.broken))
+        found = op.And(op.Less(-math.inf, op.ReduceMax(last, [1])), op.Not(self._scores.broken))
         return op.Where(op.And(rows.mask, rows.by_row(found)), labels, IGNORE_INDEX)
 
     def marginals(self, per_pattern: bool) -> Value:
@@ -233,7 +233,7 @@ class Passes:
                 return [flow, op.Identity(flow)]
             return [flow, op.sums_by(network.arc_set, op.joined(arc_flows), len(network.step_sets.column))]
 
-        last_flow = op.padded(last_flow, 2, 0, network.num_slots - 1 - network.num_states)
+        last_flow = op.padded(last_flow, 0, network.num_slots - 1 - network.num_states)
         entering = op.Where(op.Equal(rows.steps, rows.lengths), last_flow, 0.0)
         (flow,) = op.scan(step, op.Expand(0.0, op.Shape(last_flow)), [tape, entering, *self._set_scores], reverse=True)
         return flow if by_set else self._of_states(flow)

@@ -21,7 +21,6 @@ class Rows:
     The axis ``rows`` is as long as ``batch``, but at least 1. No loop is then empty, which runtimes would refuse.
 
     Attributes:
-        num_columns: The size of the potentials' last axis.
         per_row: The shape ``[rows, 1]``. Expanding a vector to it repeats the vector for every row.
         steps: ``[steps, 1, 1]``: 0, 1, 2 and so on.
         lengths: ``[rows, 1]``: the number of kept positions in each row.
@@ -32,35 +31,29 @@ class Rows:
 
     def __init__(self, op: Graph, potentials: Value, mask: Value | None) -> None:
         self._op, self._shape = op, op.Shape(potentials, end=2)
-        assert potentials.shape is not None
-        self.num_columns = potentials.shape[2]
-        # The reshape changes nothing, but tells shape inference that the mask's sizes are those of the potentials.
-        self.mask = op.Expand(True, self._shape) if mask is None else op.Reshape(mask, self._shape, allowzero=1)
-        # With Max, shape inference would assume that the batch is not empty, and take the two sizes for one.
-        row = op.Range(0, op.Clip(op.Gather(self._shape, 0), 1), 1)
-        num_steps = op.Add(op.Gather(self._shape, 1), 1)
-        steps, self._count = op.Range(0, num_steps, 1), op.Shape(row)
-        self.per_row = op.Concat(self._count, [1], axis=0)
-        self._row, self.steps = op.Unsqueeze(row, [1]), op.Unsqueeze(steps, [1, 2])
-        added = op.Concat(op.Sub(self._count, op.Gather(self._shape, [0])), [1], axis=0)
+        self.mask = op.Expand(True, self._shape) if mask is None else mask
+        shape = op.Max(op.Add(self._shape, [0, 1]), 1)
+        padding = op.Concat([0, 0], op.Sub(shape, self._shape), axis=0)
+        num_rows, num_steps = op.Gather(shape, 0), op.Gather(shape, 1)
+        self._count = num_rows
+        self.per_row = op.Concat(op.Unsqueeze(num_rows, [0]), [1], axis=0)
+        steps = op.Range(0, num_steps, 1)
+        self._row, self.steps = op.Unsqueeze(op.Range(0, num_rows, 1), [1]), op.Unsqueeze(steps, [1, 2])
 
-        on = op.Pad(op.Cast(self.mask, to=INT64), op.Concat([0, 0], added, axis=0))
-        seen, self.lengths = op.CumSum(on, 1), op.ReduceSum(on, [1])
+        on = op.Pad(op.Cast(self.mask, to=INT64), padding)
+        self._seen, self.lengths = op.CumSum(on, 1), op.ReduceSum(on, [1])
         self.kept = op.Less(self.steps, self.lengths)
         # A kept position goes to its step, and a masked one behind the row's end. The scatter inverts that, and gives
         # each step the index of its position in the flattened potentials.
-        step = op.Where(op.Equal(on, 1), op.Sub(seen, 1), op.Add(self.lengths, op.Sub(steps, seen)))
+        step = op.Where(op.Equal(on, 1), op.Sub(self._seen, 1), op.Add(self.lengths, op.Sub(steps, self._seen)))
         origin = op.ScatterElements(on, step, op.Add(op.Mul(self._row, num_steps), steps), axis=1)
-        flat = op.flattened(op.Pad(potentials, op.Concat([0, 0, 0], added, [0], axis=0)), 2)
+        flat = op.flattened(op.Pad(potentials, padding, 0.0, [0, 1]), 2)
         self.potentials = op.Gather(flat, op.Transpose(origin, perm=[1, 0]))
-        # This is cut here, outside any branch, where shape inference still knows that steps are one more than time.
-        self._given_row = op.Range(0, op.Gather(self._shape, 0), 1)
-        self._seen = op.Slice(op.Gather(seen, self._given_row), [0], op.Gather(self._shape, [1]), [1])
 
-    def _flat_index(self, row: Value, step: Value, shift: int) -> Value:
+    def _flat_index(self, step: Value, shift: int) -> Value:
         """Return the index of each row's ``step + shift``, or of step 0 if that is negative, in ``[steps * rows]``."""
         op = self._op
-        return op.Add(op.Mul(op.Max(op.Add(step, shift), 0), self._count), row)
+        return op.Add(op.Mul(op.Max(op.Add(step, shift), 0), self._count), self._row)
 
     def at_end(self, values: Value, shift: int = 0) -> Value:
         """Pick from ``[steps, rows, n]`` values the ``[rows, n]`` ones just after each row's last step.
@@ -68,7 +61,7 @@ class Rows:
         With a ``shift`` of -1, it picks those at the last step.
         """
         op = self._op
-        return op.Gather(op.flattened(values, 2), op.Squeeze(self._flat_index(self._row, self.lengths, shift), [1]))
+        return op.Gather(op.flattened(values, 2), op.Squeeze(self._flat_index(self.lengths, shift), [1]))
 
     def by_position(self, values: Value, shift: int = 0) -> Value:
         """Pick from ``[steps, rows, n]`` values the ``[batch, time, n]`` ones just after each position's step.
@@ -76,12 +69,11 @@ class Rows:
         With a ``shift`` of -1, it picks those at the position's step. The caller must clear the masked positions.
         """
         op = self._op
-        index = self._flat_index(op.Unsqueeze(self._given_row, [1]), self._seen, shift)
-        return op.Gather(op.flattened(values, 2), index)
+        return op.Gather(op.flattened(values, 2), op.Slice(self._flat_index(self._seen, shift), [0, 0], self._shape))
 
     def by_row(self, values: Value) -> Value:
         """Cut ``[rows, n]`` values to ``[batch, n]``, which drops the row that was added to an empty batch."""
-        return self._op.Gather(values, self._given_row)
+        return self._op.Slice(values, [0], self._op.Gather(self._shape, [0]))
 
 
 class Scores:
@@ -97,17 +89,21 @@ class Scores:
         closing: The score of ending in each state: ``[states]``, or if wide ``[rows, states]``.
     """
 
-    def __init__(self, op: Graph, circuit: Circuit, rows: Rows, weight: Value | None) -> None:
-        self.op, self.circuit, self.network, self.rows = op, circuit, circuit.table(network), rows
-        self.is_wide = rows.num_columns != circuit.num_labels
+    def __init__(
+        self, op: Graph, circuit: Circuit, potentials: Value, weight: Value | None, mask: Value | None
+    ) -> None:
+        assert potentials.shape is not None
+        self.op, self.circuit, self.network = op, circuit, circuit.table(network)
+        self.rows = rows = Rows(op, potentials, mask)
+        self.is_wide = potentials.shape[2] != circuit.num_labels
 
         read = self._fits(circuit.fit) if self.is_wide else rows.kept
-        labels, faults = self._cleared(op.Where(read, op.as_real(rows.potentials), 0.0))
+        labels, faults = self._cleared(op.Where(read, rows.potentials, 0.0))
         faults = op.ReduceSum(op.ReduceSum(faults, [2]), [0], keepdims=0)
         if weight is None:
             columns = op.Expand(0.0, [circuit.num_columns])
         else:
-            columns, weight_faults = self._cleared(op.as_real(weight))
+            columns, weight_faults = self._cleared(weight)
             faults = op.Add(faults, self._read_by_row(weight_faults, circuit.fit))
         self.broken = op.Less(0.0, faults)
 
@@ -115,14 +111,13 @@ class Scores:
         if self.is_wide:
             longer = op.Slice(labels, [circuit.num_labels], [circuit.num_columns], [2])
             labels = op.Slice(labels, [0], [circuit.num_labels], [2])
-            columns = op.Add(op.padded(longer, 3, circuit.num_labels, 0), columns)
+            columns = op.Add(op.padded(longer, circuit.num_labels, 0), columns)
             last_columns = rows.at_end(columns, -1)
         self.offset = self._common_offset(labels)
         self.states = op.Gather(op.Sub(labels, self.offset), self.network.state_label, axis=2)
-        self.sets = self._set_scores(self.network.step_sets, columns, 3 if self.is_wide else 1)
+        self.sets = self._set_scores(self.network.step_sets, columns)
         closing = np.where(self.network.unfinished, len(self.network.end_sets.column), self.network.state_closing)
-        end_scores = self._set_scores(self.network.end_sets, last_columns, 2 if self.is_wide else 1)
-        self.closing = op.Gather(end_scores, closing, axis=-1)
+        self.closing = op.Gather(self._set_scores(self.network.end_sets, last_columns), closing, axis=-1)
 
     def _cleared(self, scores: Value) -> tuple[Value, Value]:
         """Return the scores with 0 for each NaN and ``+inf``, and a tensor of 0 and 1 that marks where those were."""
@@ -153,21 +148,18 @@ class Scores:
         It is the point closest to 0 in the range of those above ``-inf``, so subtracting it costs no digits.
         """
         op = self.op
-        lowest = op.extreme("ReduceMin", op.Where(op.Equal(labels, -math.inf), math.inf, labels), 2)
-        highest = op.extreme("ReduceMax", labels, 2)
+        lowest = op.ReduceMin(op.Where(op.Equal(labels, -math.inf), math.inf, labels), [2])
+        highest = op.ReduceMax(labels, [2])
         offset = op.Where(op.Less(highest, 0.0), highest, op.at_least(lowest, 0.0))
         return op.Where(op.Less(-math.inf, offset), offset, 0.0)
 
-    def _set_scores(self, tree: SetTree, columns: Value, rank: int) -> Value:
-        """Return the ``[..., sets + 1]`` totals of the ``[..., columns]`` scores: one for each set, then ``-inf``.
-
-        Both have ``rank`` axes.
-        """
+    def _set_scores(self, tree: SetTree, columns: Value) -> Value:
+        """Return the ``[..., sets + 1]`` totals of the ``[..., columns]`` scores: one for each set, then ``-inf``."""
         op = self.op
-        total = op.Gather(op.padded(columns, rank, 0, 1), tree.column, axis=-1)
+        total = op.Gather(op.padded(columns, 0, 1), tree.column, axis=-1)
         for descendants, ancestors in reversed(tree.rounds):
             total = op.index_add(total, descendants, op.Gather(total, ancestors, axis=-1))
-        return op.padded(total, rank, 0, 1, -math.inf)
+        return op.padded(total, 0, 1, -math.inf)
 
     def column_flow(self, tree: SetTree, flow: Value) -> Value:
         """Return each column's ``[..., columns]`` flow: the total ``[..., sets]`` flow of the sets that hold it."""

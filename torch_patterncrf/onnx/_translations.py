@@ -5,18 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
-from onnxscript import ir, opset18
 
 from .._circuit import structure_from_spec
-from ._float16 import safe_from_float16
-from ._graph import Graph, Value, unique_names
+from ._functions import Functions, Query, recorded
 from ._passes import Passes
-from ._scores import Rows, Scores
-
-_recorded: Any = opset18
-"""The operator set whose calls the exporter records. It is ``Any`` because its annotations are meant for scripts."""
+from ._scores import Scores
 
 
 class UnsupportedQueryError(Exception):
@@ -39,40 +33,30 @@ _ASKED_BY = {
 """For an operator without a translation, what a user would have called to reach it, where the names differ."""
 
 
-def translations() -> dict[Any, Callable[..., Any]]:
-    """Return the ``custom_translation_table`` for one export. Each function in it has its operator's signature."""
-    names = unique_names()
+def _query(spec: str, ask: Callable[[Passes], Any]) -> Query:
+    """Return the writer of one query to the layer that ``spec`` describes."""
+    circuit = structure_from_spec(spec).circuit
+    return lambda op, potentials, weight, mask: ask(Passes(Scores(op, circuit, potentials, weight, mask)))
 
-    def record(
-        query: Callable[[Passes], Value], rank: int, spec: str, potentials: Value, weight: Any, mask: Any
-    ) -> Any:
-        """Write the nodes of a query whose result has ``rank`` axes, and hand them to the exporter as one ``If``."""
-        assert potentials.dtype is not None
-        op = Graph(potentials.dtype, names)
-        rows, circuit = Rows(op, potentials, mask), structure_from_spec(spec).circuit
-        result = safe_from_float16(op, potentials, lambda: query(Passes(Scores(op, circuit, rows, weight))))
-        # The exporter writes the whole spec into the metadata of each node that it records, so the query's nodes go
-        # into a branch that is always taken. The branch is inlined when the graph is optimised.
-        unused = Graph(potentials.dtype, names)
-        nothing = unused.Cast(np.zeros([0] * rank), to=result.dtype)
-        return _recorded.If(
-            _recorded.Constant(value=ir.tensor(np.array(True))),
-            then_branch=op.finished([], [result]),
-            else_branch=unused.finished([], [nothing]),
-        )
+
+def translations(functions: Functions) -> dict[Any, Callable[..., Any]]:
+    """Return the ``custom_translation_table`` for one export. Each function in it has its operator's signature."""
 
     def decode(spec: str, potentials: Any, weight: Any, mask: Any, backend: str) -> Any:
-        return record(Passes.decode, 2, spec, potentials, weight, mask)
+        return functions.record(_query(spec, Passes.decode), (potentials, weight, mask), 2)
 
     def probabilities(spec: str, potentials: Any, weight: Any, mask: Any, backend: str, per_pattern: bool) -> Any:
-        return record(lambda passes: passes.marginals(per_pattern), 3, spec, potentials, weight, mask)
+        circuit = structure_from_spec(spec).circuit
+        query = _query(spec, lambda passes: passes.marginals(per_pattern))
+        columns = circuit.num_columns if per_pattern else circuit.num_labels
+        return functions.record(query, (potentials, weight, mask), 2, [columns])
 
     def evaluate(spec: str, potentials: Any, weight: Any, mask: Any, backend: str, tags: Any, gradient: bool) -> Any:
         if tags is not None:
             raise UnsupportedQueryError("the loss")
-        log_z = record(Passes.log_partition, 1, spec, potentials, weight, mask)
+        log_z = functions.record(_query(spec, Passes.log_partition), (potentials, weight, mask), 1)
         # The operator's other two results serve only a backward pass, so any value will do for them.
-        return log_z, _recorded.Identity(log_z), _recorded.Identity(log_z)
+        return log_z, recorded.Identity(log_z), recorded.Identity(log_z)
 
     def refusal(name: str) -> Callable[..., Any]:
         def refuse(*arguments: Any, **options: Any) -> Any:
