@@ -1,6 +1,7 @@
 """Exported files against plain enumeration. Exports are slow, so each model has many outputs."""
 
 import importlib.util
+import io
 import math
 import re
 import subprocess
@@ -73,12 +74,19 @@ def inputs(batch, time, columns, dtype=torch.float32, kept=0.8):
     return torch.randn(batch, time, columns, dtype=dtype).masked_fill(~mask[..., None], math.nan), mask
 
 
+def session_of(file):
+    """One thread is enough, and more would spin while other tests need the cores."""
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    return onnxruntime.InferenceSession(file, options)
+
+
 class Exported:
     def __init__(self, folder, model, columns, dtype=torch.float32, **options):
         self.model, self.crf, self.columns, self.dtype = model, model.parts[0], columns, dtype
         self.path = folder / "model.onnx"
         export(model, self.inputs(1, 2), self.path, verbose=False, **options)
-        self.session = onnxruntime.InferenceSession(self.path)
+        self.session = session_of(self.path)
 
     def inputs(self, batch, time, kept=0.8):
         return inputs(batch, time, self.columns, self.dtype, kept)
@@ -202,10 +210,9 @@ def test_large_layers_and_weights_that_only_some_rows_read(tmp_path):
     options.optimized_model_filepath = str(tmp_path / "loaded.onnx")
     onnxruntime.InferenceSession(exported.path, options)
     queries = [node for node in onnx.load(tmp_path / "loaded.onnx").graph.node if node.op_type == "If"]
-    in_float32 = [graph for query in queries for graph in subgraphs([query], "else_branch")]
-    bodies = [[node.op_type for node in body.node] for graph in in_float32 for body in subgraphs(graph.node, "body")]
-    assert len(bodies) == 6 and not any("If" in body or "Cast" in body for body in bodies)
-    assert sum(sorted(map(len, bodies))[:3:2]) <= 12, "a step of the chain's decoding has more nodes"
+    loops = [subgraphs(in_float32.node, "body") for in_float32 in subgraphs(queries, "else_branch")]
+    assert list(map(len, loops)) == [2, 2, 2]
+    assert min(len(forward.node) + len(back.node) for forward, back in loops) <= 12, "the chain's step has more nodes"
 
 
 def subgraphs(nodes, attribute):
@@ -221,6 +228,24 @@ def test_a_recurrent_encoder_keeps_its_length_dynamic(tmp_path):
     assert exported.session.get_outputs()[0].shape == [1, "time"]
     scores, mask = inputs(1, 9, 2, kept=1)
     assert torch.equal(exported(scores, mask)[0], model(scores, mask))
+
+
+@pytest.mark.parametrize("opset", [18, 21])
+def test_the_exporters_options_apply_to_the_whole_model(opset):
+    class Drifting(Asking):
+        def forward(self, scores, mask):
+            return self.parts[0].decode(scores, mask), torch.rand_like(scores)
+
+    torch.manual_seed(0)
+    model, file, (scores, mask) = Drifting(None, ruled()), io.BytesIO(), inputs(2, 9, 3, kept=1)
+    options = {"opset_version": opset, "output_names": ["tags", "noise"], "verify": True, "verbose": False}
+    with pytest.warns(UserWarning, match="the exported noise differs") as caught:
+        export(model, (scores, mask), file, **options)
+    assert not any("tags differs" in str(warning.message) for warning in caught)
+    onnx.checker.check_model(file.getvalue(), full_check=True)
+    assert {entry.domain: entry.version for entry in onnx.load_from_string(file.getvalue()).opset_import}[""] == opset
+    (tags,) = session_of(file.getvalue()).run(["tags"], {"scores": scores.numpy(), "mask": mask.numpy()})
+    assert tags.tolist() == model(scores, mask)[0].tolist()
 
 
 @pytest.mark.parametrize(

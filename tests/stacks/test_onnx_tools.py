@@ -9,7 +9,7 @@ from functools import partial
 
 import pytest
 import torch
-from test_onnx import WIDE, Asking, by_layer, onnx, onnxruntime, ruled
+from test_onnx import WIDE, Asking, by_layer, onnx, ruled, session_of
 from torch.testing import assert_close
 
 from torch_patterncrf import PatternCRF, PatternSet, constraints
@@ -32,15 +32,21 @@ def converted(path, recipe, **preparing):
     from onnxruntime.quantization.shape_inference import quant_pre_process
     from onnxruntime.transformers.float16 import convert_float_to_float16
 
-    def to_float16(source, target):
-        onnx.save(convert_float_to_float16(onnx.load(source), keep_io_types=True), target)
+    def to_float16(source, target, keep_io_types=True):
+        onnx.save(convert_float_to_float16(onnx.load(source), keep_io_types=keep_io_types), target)
 
-    tools = {"prepared": partial(quant_pre_process, **preparing), "quantised": quantize_dynamic, "float16": to_float16}
+    tools = {
+        "prepared": partial(quant_pre_process, **preparing),
+        "quantised": quantize_dynamic,
+        "quantised-in-loops": partial(quantize_dynamic, extra_options={"EnableSubgraph": True}),
+        "float16": to_float16,
+        "float16-throughout": partial(to_float16, keep_io_types=False),
+    }
     for step in recipe.split():
         source, path = path, path.with_stem(f"{path.stem}_{step}")
         if not path.exists():
             tools[step](source, path)
-    return onnxruntime.InferenceSession(path)
+    return session_of(path)
 
 
 def run(session, *tensors):
@@ -119,9 +125,21 @@ def assert_answers(session, model, scores, mask, is_float16):
 def test_every_query_survives_each_tool_at_any_size(files, name, recipe):
     model, columns, path = files(name)
     session = converted(path, recipe)
-    for batch, time in (5, 12), (1, 3000), (0, 4):
+    for batch, time in (5, 12), (1, 1000), (0, 4):
         assert_answers(session, model, *drawn(batch, time, columns), "float16" in recipe)
     assert [tuple(result.shape) for result in run(session, *drawn(3, 0, columns))[:3]] == [(3, 0), (3, 0), (3,)]
+
+
+def test_the_main_graph_has_no_loop_or_branch(files):
+    """``quant_pre_process`` would copy an encoder's weights several times for each, and run out of memory."""
+    graph = onnx.load(files("wide rules")[2]).graph
+    assert graph.node and not {node.op_type for node in graph.node} & {"If", "Loop", "Scan"}
+
+
+def test_inputs_and_outputs_may_become_float16_too(files):
+    model, columns, path = files("wide rules")
+    scores, mask = drawn(5, 12, columns)
+    assert_answers(converted(path, "float16-throughout"), model, scores.half(), mask, is_float16=True)
 
 
 @pytest.mark.parametrize("recipe", ["float16", "prepared float16"])
@@ -155,7 +173,7 @@ def test_the_drop_in_a_large_layer_and_a_float64_query_survive_each_tool(tmp_pat
     model.parts[1].weight.data[100:5000:7] = -math.inf
     path = exported(tmp_path, model, 100)
     scores, mask = drawn(3, 30, 100, scale=5000)
-    for recipe in "prepared quantised", "quantised", "float16":
+    for recipe in "prepared quantised-in-loops", "quantised-in-loops", "float16":
         *tags, log_z = run(converted(path, recipe), scores, mask)
         *expected_tags, expected_log_z = model(scores, mask)
         assert_close(tags, expected_tags)

@@ -86,7 +86,12 @@ def _verify(program: Any) -> None:
     """Run the example in onnxruntime, and warn of each output that differs from the model's."""
     from torch.onnx.verification import verify_onnx_program
 
-    for output in verify_onnx_program(program):
+    try:
+        outputs = verify_onnx_program(program)
+    except Exception as error:  # The file may be meant for another runtime, so torch's exporter does not raise either.
+        warnings.warn(f"the exported model could not be run in onnxruntime: {error}", stacklevel=3)
+        return
+    for output in outputs:
         if output.max_abs_diff >= _LARGE_DIFFERENCE:
             warnings.warn(f"the exported {output.name} differs from the model's by {output.max_abs_diff}", stacklevel=3)
 
