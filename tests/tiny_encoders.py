@@ -57,7 +57,33 @@ def t5():
     return tokenizer, hf.T5Config(vocab_size=len(tokenizer), d_model=16, d_kv=8, d_ff=16, num_layers=1, num_heads=2)
 
 
-FAMILIES = {family.__name__: family for family in (bert, roberta, modernbert, xlnet, qwen2, t5)}
+def gpt2():
+    """Its tokenizer has no padding token."""
+    tokenizer = hf.GPT2Tokenizer(vocab=byte_pieces("<|endoftext|>"), merges=MERGES)
+    return tokenizer, hf.GPT2Config(vocab_size=len(tokenizer), n_embd=16, n_layer=1, n_head=2, n_positions=34)
+
+
+FAMILIES = {family.__name__: family for family in (bert, roberta, modernbert, xlnet, qwen2, t5, gpt2)}
+
+
+def tiny_config(kind, labels=("LABEL_0", "LABEL_1"), **options):
+    """The configuration of a one-layer model of any type that has the usual names for its sizes."""
+    names = {"id2label": dict(enumerate(labels)), "label2id": {name: i for i, name in enumerate(labels)}}
+    return hf.AutoConfig.for_model(kind, **{"vocab_size": 120, "pad_token_id": 0} | SIZES | names | options)
+
+
+def save_page_models():
+    """Write small stand-ins for the models of docs/huggingface.md, in folders of their names in the working folder."""
+    pieces = numbered("[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "ada", "love", "##lace", "wrote", "ask", "grace")
+    sizes = {"vocab_size": len(pieces), "hidden_size": 256}
+    models = {
+        "distilbert/distilbert-base-uncased": hf.BertModel(tiny_config("bert", **sizes)),
+        "dslim/bert-base-NER": hf.BertForTokenClassification(tiny_config("bert", ["O", "B-PER", "I-PER"], **sizes)),
+    }
+    models["dslim/bert-base-NER"].classifier.bias.data[2] = 9  # Each word on its own would be I-PER.
+    for name, model in models.items():
+        model.save_pretrained(name)
+        hf.BertTokenizer(vocab=pieces).save_pretrained(name)
 
 
 def save_encoder(family, folder, with_tokenizer=True):

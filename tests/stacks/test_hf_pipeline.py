@@ -1,5 +1,8 @@
 """The classifier in transformers' token-classification pipeline."""
 
+import subprocess
+import sys
+
 import pytest
 
 transformers = pytest.importorskip("transformers")
@@ -82,3 +85,45 @@ def test_a_saved_pipeline_opens_by_its_folder(encoder, tmp_path):
 
 def test_other_models_keep_the_stock_pipeline(encoder):
     assert type(transformers.pipeline("ner", model=encoder())) is transformers.TokenClassificationPipeline
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_an_ordinary_tokenizer_gives_the_same_answers_and_is_not_changed(encoder, family):
+    tagger, texts = pipeline(encoder(family), ignore_labels=[]), ["Ada Moss, we said " * 4, "ask Al"]
+    plain = transformers.AutoTokenizer.from_pretrained(encoder(family), truncation_side="left")
+    before = plain.backend_tokenizer.to_str(), plain.pad_token
+    other = transformers.pipeline("ner", model=tagger.model, tokenizer=plain, ignore_labels=[])
+    assert other(texts, batch_size=2) == tagger(texts, batch_size=2)
+    assert (plain.backend_tokenizer.to_str(), plain.pad_token) == before
+
+
+RELOADS = """
+import importlib, sys, transformers
+from torch_patterncrf import hf
+
+folder = sys.argv[1]
+old = hf.PatternCRFForTokenClassification.from_encoder(folder, ["a", "b"])
+
+def check():
+    from torch_patterncrf import hf
+
+    assert type(transformers.pipeline("ner", model=folder)) is transformers.TokenClassificationPipeline
+    for model in old, hf.PatternCRFForTokenClassification.from_encoder(folder, ["a", "b"]):
+        print(len(transformers.pipeline("ner", model=model, tokenizer=folder)("ask Al")))
+
+importlib.reload(hf)
+check()
+names = [name for name in sys.modules if name.startswith("torch_patterncrf.hf")]
+for name in names:
+    importlib.reload(sys.modules[name])
+check()
+for name in names:
+    del sys.modules[name]
+importlib.import_module("torch_patterncrf.hf")
+check()
+"""
+
+
+def test_reloading_in_any_way_leaves_every_model_its_pipeline(encoder):
+    result = subprocess.run([sys.executable, "-c", RELOADS, encoder()], capture_output=True, text=True)
+    assert result.stdout.split() == ["2"] * 6, result.stderr

@@ -1,6 +1,7 @@
 """Words are cut as in running text, and each is marked at its first piece."""
 
 import pytest
+import torch
 
 transformers = pytest.importorskip("transformers")
 
@@ -74,3 +75,44 @@ def test_every_word_has_one_mark_even_one_that_the_tokenizer_drops(encoder):
 def test_malformed_sentences_are_refused(encoder, sentences, labels, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         encode_words(load_tokenizer(encoder()), sentences, labels)
+
+
+@pytest.mark.parametrize("options", [{}, {"add_prefix_space": True}, {"add_prefix_space": False}], ids=str)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_pieces_do_not_depend_on_how_the_tokenizer_was_loaded(encoder, family, options):
+    plain = transformers.AutoTokenizer.from_pretrained(encoder(family))
+    wanted = pieces(plain, " ".join(["I", *WORDS]))[1:]
+    for load in transformers.AutoTokenizer.from_pretrained, load_tokenizer:
+        encoding = encode_words(load(encoder(family), **options), [WORDS])
+        found = zip(encoding.tokens(0), encoding.word_ids(0), strict=True)
+        assert [piece for piece, word in found if word is not None] == wanted
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_callers_tokenizer_is_not_changed(encoder, family):
+    tokenizer = transformers.AutoTokenizer.from_pretrained(encoder(family), truncation_side="left")
+    tokenizer.backend_tokenizer.enable_truncation(7)
+
+    def state():
+        return tokenizer.backend_tokenizer.to_str(), dict(tokenizer.special_tokens_map), tokenizer.truncation_side
+
+    before = state()
+    encode_words(tokenizer, [WORDS, ["a"]], max_length=6, stride=1, tensors=True)
+    assert state() == before
+
+
+def test_a_later_change_of_the_tokenizer_is_followed(encoder):
+    tokenizer = transformers.AutoTokenizer.from_pretrained(encoder("roberta"))
+    assert encode_words(tokenizer, [["Al"]]).tokens(0) == ["<s>", "ĠA", "l", "</s>"]
+    tokenizer.add_tokens(["Al"])
+    tokenizer.padding_side = "left"
+    encoding = encode_words(tokenizer, [["Al"], ["Al", "Al"]], tensors=True)
+    assert encoding["word_mask"].tolist()[0][0] == encoding["attention_mask"][0, 0] == 0
+    assert len(tokenizer) - 1 in encoding["input_ids"][0]
+
+
+def test_a_tokenizer_without_a_padding_token_gives_a_batch(encoder):
+    tokenizer = transformers.AutoTokenizer.from_pretrained(encoder("gpt2"))
+    batch = encode_words(tokenizer, [["Al", "b"], ["c"]], [[1, 0], [2]], tensors=True)
+    assert torch.equal(batch["labels"], torch.tensor([[1, -100, 0], [2, -100, -100]]))
+    assert batch["attention_mask"].tolist() == [[1, 1, 1], [1, 0, 0]] and tokenizer.pad_token is None

@@ -12,8 +12,9 @@ if importlib.util.find_spec("transformers") is None:
 from . import _pipeline
 from ._config import PatternCRFConfig
 from ._model import PatternCRFForTokenClassification
+from ._tokenizers import load_tokenizer
 from ._trainer import PatternCRFTrainer
-from ._words import encode_words, load_tokenizer
+from ._words import encode_words
 
 __all__ = [
     "PatternCRFConfig",

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 import pkgutil
+import warnings
 from typing import Any
 
 import torch
@@ -16,12 +17,21 @@ from transformers import TokenClassificationPipeline
 from transformers.pipelines import PIPELINE_REGISTRY
 from transformers.pipelines.token_classification import AggregationStrategy
 
+from .. import START
 from ._config import PatternCRFConfig
 from ._head import decode
 from ._labels import label_names, label_parts, spans
-from ._words import check_tokenizer, cut_windows, readable, window_size
+from ._tokenizers import for_words, with_padding
+from ._words import cut_windows, readable, window_size
 
 _TASK = "token-classification"
+_FOR_OTHER_MODELS = "impl_before_patterncrf"
+"""The key, in the task's entry in transformers' registry, of the class that served the task before this one.
+
+It is kept there because the registry outlives a reload of this module.
+"""
+_IOB1_EVIDENCE = 5
+"""How many more spans the head must open with ``I-`` than with ``B-`` before the pipeline warns of IOB1."""
 # Splits a text into words. The tokenizer's own split would not do: SentencePiece takes "Paris," for one word, where
 # tagged corpora have two.
 _WORDS = pre_tokenizers.Sequence(
@@ -47,16 +57,18 @@ class WordPipeline(TokenClassificationPipeline):
 
     model: Any
     tokenizer: Any
-    _for_other_models: Any
 
     def __new__(cls, **options: Any) -> Any:
-        if "model" in options and not isinstance(options["model"].config, PatternCRFConfig):
-            return cls._for_other_models(**options)
+        # Not isinstance: a model that was made before a reload has the configuration class of that time.
+        if "model" in options and options["model"].config.model_type != PatternCRFConfig.model_type:
+            return PIPELINE_REGISTRY.supported_tasks[_TASK][_FOR_OTHER_MODELS](**options)
         return super().__new__(cls)
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        check_tokenizer(self.tokenizer)
+        for_words(self.tokenizer)  # An unusable tokenizer is refused now, not at the first text.
+        self.tokenizer = with_padding(self.tokenizer)
+        self._iob1_lead = 0
 
     def check_model_type(self, supported_models: Any) -> None:
         """Check nothing: ``__new__`` has checked the model's configuration, which also works under PEFT's wrappers."""
@@ -75,9 +87,11 @@ class WordPipeline(TokenClassificationPipeline):
         words are numbered from 1, because batching pads with 0.
         """
         text, bounds = _split(sentence, options["is_split_into_words"], options.get("delimiter", " "))
-        words = readable(self.tokenizer, [[text[start:end] for start, end in bounds]])
-        size = window_size(self.model.config.get_text_config(), self.tokenizer)
-        encoding, (locations,) = cut_windows(self.tokenizer, words, size, options.get("stride"))
+        tokenizer = for_words(self.tokenizer)
+        tokenizer.truncation_side = "right"  # From the left, the windows would come last to first.
+        words = readable(tokenizer, [[text[start:end] for start, end in bounds]])
+        size = window_size(self.model.config.get_text_config(), tokenizer)
+        encoding, _, (locations,) = cut_windows(tokenizer, words, size, options.get("stride"))
         reads = [[0] * len(ids) for ids in encoding["input_ids"]]
         for word, (window, piece) in locations.items():
             reads[window][piece] = word + 1
@@ -106,6 +120,8 @@ class WordPipeline(TokenClassificationPipeline):
         in_order = potentials[reads > 0][reads[reads > 0].argsort()]
         tags, logits = decode(self.model.crf, in_order[None].to(self.model.classifier.weight.device), None)
         best, scores, names = tags[0].tolist(), logits[0].amax(1).exp().tolist(), label_names(self.model.crf)
+        parts = label_parts(names)
+        self._watch_for_iob1(parts, in_order.argmax(1).tolist())
 
         def describe(start: int, stop: int) -> dict[str, Any]:
             """Return the score, the text and the character offsets of the words from ``start`` up to ``stop``."""
@@ -117,14 +133,39 @@ class WordPipeline(TokenClassificationPipeline):
         if aggregation_strategy == AggregationStrategy.NONE:
             kept = [(word, names[tag]) for word, tag in enumerate(best) if names[tag] not in ignored]
             return [{"entity": name, "index": word, **describe(word, word + 1)} for word, name in kept]
-        parts = label_parts(names)
         found = spans([parts[tag] for tag in best])
         return [{"entity_group": kind, **describe(start, stop)} for start, stop, kind in found if kind not in ignored]
 
+    def _watch_for_iob1(self, parts: list[tuple[str, str]], favourites: list[int]) -> None:
+        """Warn if a kept head opens most spans with ``I-``, which the layer forbids. Label names cannot show IOB1.
+
+        Args:
+            parts: The prefix and the type of each label.
+            favourites: For each word of a text, the label with the highest potential.
+        """
+        crf = self.model.crf
+        # A layer with weights has been trained with the head, so the two agree on the scheme.
+        if self._iob1_lead >= _IOB1_EVIDENCE or any(weight.any() for weight in crf.parameters()):
+            return
+        openers = [favourites[start] for start, _, _ in spans([parts[tag] for tag in favourites])]
+        inside = [tag for tag in openers if parts[tag][0] == "I" and (START, crf.patterns.labels[tag]) in crf.forbidden]
+        self._iob1_lead += len(inside) - sum(parts[tag][0] not in ("", "I") for tag in openers)
+        if self._iob1_lead >= _IOB1_EVIDENCE:
+            warnings.warn(
+                "the head opens most spans with I-, as one that was trained on IOB1 does, and the layer forbids that, "
+                "so spans may be lost. For IOB1, call model.set_crf(PatternCRF(model.crf.patterns, "
+                "forbidden=constraints.tagging_scheme(model.crf.patterns.labels, 'IOB1')))",
+                stacklevel=2,
+            )
+
 
 def register() -> None:
-    """Serve the task for the classifier, and leave every other model to the class that served it before."""
+    """Serve the task for the classifier, and leave every other model to the class that served it before.
+
+    A second call only puts the present class in the place of the one from before a reload.
+    """
     # register_pipeline would warn at each import, and write this class into the folder of any saved pipeline.
     task = PIPELINE_REGISTRY.supported_tasks[_TASK]
-    before, task["impl"] = task["impl"], WordPipeline
-    WordPipeline._for_other_models = pkgutil.resolve_name(before) if isinstance(before, str) else before
+    before = pkgutil.resolve_name(task["impl"]) if isinstance(task["impl"], str) else task["impl"]
+    if task.setdefault(_FOR_OTHER_MODELS, before) is before or before.__module__ == __name__:
+        task["impl"] = WordPipeline

@@ -8,6 +8,7 @@ import torch
 from transformers import DataCollatorForTokenClassification, PreTrainedTokenizerBase, Trainer
 
 from .. import PatternCRF, compat
+from ._tokenizers import with_padding
 
 
 class _Collator(DataCollatorForTokenClassification):
@@ -25,7 +26,8 @@ class _Collator(DataCollatorForTokenClassification):
 class PatternCRFTrainer(Trainer):
     """A ``Trainer`` that gives every CRF layer in the model its own learning rate, and no weight decay.
 
-    With a tokenizer as ``processing_class``, its default collator pads ``labels`` and ``word_mask``.
+    With a tokenizer as ``processing_class``, its default collator pads ``labels`` and ``word_mask``, even if the
+    tokenizer has no padding token.
 
     Args:
         crf_learning_rate: The layers' rate, which follows the same schedule as ``learning_rate``. A layer's weights
@@ -46,7 +48,7 @@ class PatternCRFTrainer(Trainer):
         self.crf_learning_rate = crf_learning_rate
         super().__init__(model, args, data_collator, *others, **options)
         if data_collator is None and isinstance(self.processing_class, PreTrainedTokenizerBase):
-            self.data_collator = _Collator(self.processing_class)
+            self.data_collator = _Collator(with_padding(self.processing_class))
 
     def create_optimizer(self, *args: Any, **options: Any) -> Any:
         """Create the usual optimiser, and move the layers' weights to the end of its ``param_groups``.

@@ -62,6 +62,7 @@ class TransformerEncoder(nn.Module):
     def from_pretrained(cls, name: str, dropout: float) -> TransformerEncoder:
         """Load a model and its tokenizer by name or from a folder, and raise ``InputError`` if they are unusable."""
         transformers = _transformers()
+        from torch_patterncrf.hf import load_tokenizer
 
         def refusal(what: str, error: Exception) -> InputError:
             return InputError(f"--encoder {name}: {what}: {' '.join(str(error).split())}")
@@ -73,7 +74,7 @@ class TransformerEncoder(nn.Module):
         if model.config.is_encoder_decoder:
             raise InputError(f"--encoder {name}: expected an encoder-only model, got an encoder-decoder")
         try:
-            tokenizer = _words().load_tokenizer(name, trust_remote_code=False)
+            tokenizer = load_tokenizer(name, trust_remote_code=False)
         except (OSError, ValueError, TypeError, ImportError) as error:
             raise refusal("has no usable tokenizer", error) from None
         if tokenizer.vocab_size > (known := getattr(model.config, "vocab_size", tokenizer.vocab_size)):
@@ -114,7 +115,7 @@ class TransformerEncoder(nn.Module):
 
     def prepare(self, sentences: Sequence[Sequence[str]]) -> dict[str, Tensor]:
         """The arguments of ``forward``: the padded windows of pieces, and where each word's first piece is."""
-        windows, places = _words().cut_windows(self.tokenizer, sentences, self._window)
+        windows, _, places = _words().cut_windows(self.tokenizer, sentences, self._window)
         rows = [torch.tensor(ids, dtype=torch.int64) for ids in windows["input_ids"]]
         width = max(1, *map(len, rows))
         ids = torch.full((len(rows), width), self.tokenizer.pad_token_id or 0)
