@@ -8,7 +8,7 @@ import torch
 
 transformers = pytest.importorskip("transformers")
 
-from tiny_encoders import FAMILIES  # noqa: E402
+from tiny_encoders import FAMILIES, tiny_config  # noqa: E402
 
 from torch_patterncrf import END, START, Acceptor, PatternCRF, PatternSet, Regex, constraints  # noqa: E402
 from torch_patterncrf.hf import PatternCRFConfig, encode_words, load_tokenizer  # noqa: E402
@@ -159,7 +159,7 @@ def test_mistakes_are_told_the_way_out(encoder, tmp_path):
     model.save_pretrained(tmp_path)
     stored = json.loads((tmp_path / "config.json").read_text())
     assert stored["format_version"] == 1
-    (tmp_path / "config.json").write_text(json.dumps(stored | {"format_version": 2}))
+    (tmp_path / "config.json").write_text(json.dumps(stored | {"format_version": 3}))
     with pytest.raises(ValueError, match="upgrade torch-patterncrf"):
         Classifier.from_pretrained(tmp_path)
 
@@ -174,3 +174,48 @@ def test_a_saved_classifier_keeps_its_expressions_and_grammar(encoder, tmp_path)
     assert loaded.crf.to_dict() == crf.to_dict() and torch.equal(loaded.crf.weight, crf.weight)
     tags = loaded(torch.tensor([[5, 6, 7]]), word_mask=torch.ones(1, 3)).tags
     assert tags.tolist() == [[0, 1, 2]]  # the one row of three that the rules allow
+
+
+@pytest.mark.parametrize("loader", [Classifier, transformers.AutoModelForTokenClassification], ids=["own", "auto"])
+def test_options_of_from_pretrained_reach_the_encoder(encoder, tmp_path, loader):
+    Classifier.from_encoder(encoder(), LABELS).save_pretrained(tmp_path)
+    outputs = {"output_hidden_states": True, "output_attentions": True, "attn_implementation": "eager"}
+    model = loader.from_pretrained(tmp_path, hidden_dropout_prob=0.3, classifier_dropout=0.4, **outputs)
+    output = model(**batch(encoder()))
+    assert (len(output.hidden_states), len(output.attentions)) == (2, 1)
+    assert (model.encoder.embeddings.dropout.p, model.dropout.p) == (0.3, 0.4)
+    assert model(**batch(encoder()), output_hidden_states=False).hidden_states is None
+    assert Classifier.from_encoder(tmp_path, LABELS, hidden_dropout_prob=0.2).encoder.embeddings.dropout.p == 0.2
+    with pytest.raises(TypeError, match="no_such_option"):
+        loader.from_pretrained(tmp_path, no_such_option=1)
+
+
+def test_an_output_can_be_asked_for_in_the_loaded_configuration(encoder):
+    model = Classifier.from_encoder(encoder(), LABELS)
+    model.config.output_hidden_states = True
+    assert len(model(**batch(encoder())).hidden_states) == 2
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("layoutlm", {}),  # a pooler that cannot be left out
+        ("squeezebert", {"embedding_size": 16}),
+        ("luke", {"entity_vocab_size": 4}),  # weights for entities
+        ("longformer", {"attention_window": 4}),  # weights for global attention, inside the layers
+        ("xmod", {"languages": ["en", "de"], "default_language": "en"}),  # weights for another language
+    ],
+)
+def test_every_trainable_parameter_gets_a_gradient(tmp_path, kind, options):  # DDP waits for those that do not
+    made = Classifier.from_encoder(transformers.AutoModel.from_config(tiny_config(kind, **options)), LABELS)
+    made.save_pretrained(tmp_path)
+    for model in made, Classifier.from_pretrained(tmp_path), Classifier(made.config):
+        model(input_ids=torch.tensor([[1, 2]]), labels=torch.tensor([[1, 2]])).loss.backward()
+        assert [name for name, weight in model.named_parameters() if weight.requires_grad and weight.grad is None] == []
+
+
+def test_a_weight_that_only_some_batches_use_still_trains(encoder):
+    model, ids = Classifier.from_encoder(encoder("xlnet"), LABELS), torch.tensor([[9, 8, 7]])
+    for inputs, is_used in ({}, False), ({"token_type_ids": torch.tensor([[0, 0, 1]])}, True):
+        model(ids, labels=torch.tensor([[1, 2, 0]]), **inputs).loss.backward()
+        assert model.encoder.layer[0].rel_attn.seg_embed.grad.any() == is_used

@@ -2,9 +2,12 @@
 
 import pytest
 import torch
+from safetensors.torch import load_file
 
 transformers = pytest.importorskip("transformers")
 peft = pytest.importorskip("peft")
+
+from tiny_encoders import tiny_config  # noqa: E402
 
 from torch_patterncrf.hf import PatternCRFForTokenClassification as Classifier  # noqa: E402
 from torch_patterncrf.hf import PatternCRFTrainer, encode_words, load_tokenizer  # noqa: E402
@@ -73,7 +76,7 @@ def test_the_stock_trainer_and_the_usual_metrics_see_valid_labels(encoder, tmp_p
     assert seen == [[1] + [2] * (len(words) - 1) for words in SENTENCES]
 
 
-@pytest.mark.parametrize("family", ["bert", "xlnet"])  # XLNet pads on the left
+@pytest.mark.parametrize("family", ["bert", "xlnet", "gpt2"])  # XLNet pads on the left, and GPT-2 has no padding token
 def test_it_predicts_without_labels(encoder, tmp_path, family):
     ours = trainer(Classifier.from_encoder(encoder(family), LABELS), encoder(family), tmp_path)
     with_labels, without = (ours.predict(rows(ours.processing_class, tags)).predictions for tags in (TAGS, None))
@@ -107,3 +110,61 @@ def test_lora_trains_saves_and_reloads_the_head_and_the_layer(encoder, tmp_path,
     assert torch.allclose(Classifier.from_pretrained(tmp_path / "merged")(**inputs).logits, wanted, atol=1e-4)
     with pytest.raises(RuntimeError, match="another pattern set"):
         peft.PeftModel.from_pretrained(Classifier.from_encoder(encoder(), LABELS[::-1]), tmp_path / "adapter")
+
+
+RENAMED = {"nomic_bert": {}, "mixtral": {"num_key_value_heads": 2, "num_local_experts": 2}}
+"""Encoders whose weights transformers renames, and joins or splits, on saving."""
+
+
+def renamed(kind):
+    torch.manual_seed(0)
+    return Classifier.from_encoder(transformers.AutoModel.from_config(tiny_config(kind, **RENAMED[kind])), LABELS)
+
+
+@pytest.mark.parametrize("trainer_class", [PatternCRFTrainer, transformers.Trainer])
+@pytest.mark.parametrize("kind", RENAMED)
+def test_resuming_restores_an_encoder_whose_keys_are_renamed_on_saving(encoder, tmp_path, kind, trainer_class):
+    arguments = {"max_steps": 4, "save_strategy": "steps", "save_steps": 2, "learning_rate": 0.01}
+    options = {"data_collator": transformers.DataCollatorForTokenClassification(load_tokenizer(encoder()))}
+    unbroken, resumed, checkpoint = renamed(kind), renamed(kind), tmp_path / "checkpoint-2"
+    trainer(unbroken, encoder(), tmp_path, trainer_class, options, **arguments).train()
+    trainer(resumed, encoder(), tmp_path, trainer_class, options, **arguments).train(str(checkpoint))
+    torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict())
+
+
+@pytest.mark.parametrize("kind", RENAMED)
+def test_the_best_model_is_loaded_whole_at_the_end(encoder, tmp_path, kind):
+    model, worsening = renamed(kind), iter([3, 2, 1])
+    options = {"eval_dataset": rows(load_tokenizer(encoder())), "compute_metrics": lambda _: {"f1": next(worsening)}}
+    steps = {"max_steps": 3, "save_strategy": "steps", "save_steps": 1, "eval_strategy": "steps", "eval_steps": 1}
+    best = {"load_best_model_at_end": True, "metric_for_best_model": "f1", "learning_rate": 0.01}
+    trainer(model, encoder(), tmp_path, options=options, **steps, **best).train()
+    first, last = (Classifier.from_pretrained(tmp_path / f"checkpoint-{step}") for step in (1, 3))
+    assert torch.equal(flat(model), flat(first)) and not torch.equal(flat(model), flat(last))
+
+
+def test_a_strict_load_takes_the_saved_form_and_still_refuses_other_keys(tmp_path):
+    saved, model = renamed("nomic_bert"), renamed("nomic_bert")
+    saved.save_pretrained(tmp_path)
+    weights = load_file(tmp_path / "model.safetensors")
+    torch.nn.utils.vector_to_parameters(flat(model) + 1, model.parameters())
+    model.load_state_dict(weights)
+    assert torch.equal(flat(model), flat(saved))
+    with pytest.raises(RuntimeError, match=r"Unexpected key.*encoder\.other"):
+        model.load_state_dict(weights | {"encoder.other": torch.ones(1)})
+
+
+@pytest.mark.parametrize("reentrant", [None, False, True], ids=["plain", "checkpointed", "reentrant"])
+def test_ddp_takes_a_second_step_beside_an_unused_pooler(tmp_path, reentrant):
+    model = Classifier.from_encoder(transformers.AutoModel.from_config(tiny_config("layoutlm")), LABELS).train()
+    if reentrant is not None:
+        model.gradient_checkpointing_enable(gradient_checkpointing_kwargs={"use_reentrant": reentrant})
+    torch.distributed.init_process_group("gloo", init_method=(tmp_path / "store").as_uri(), rank=0, world_size=1)
+    try:
+        parallel = torch.nn.parallel.DistributedDataParallel(model)
+        for _ in range(2):
+            parallel(input_ids=torch.tensor([[1, 2]]), labels=torch.tensor([[1, 2]])).loss.backward()
+    finally:
+        torch.distributed.destroy_process_group()
+    assert not model.encoder.pooler.dense.weight.grad.any()
+    assert model.encoder.encoder.layer[0].output.dense.weight.grad.any()

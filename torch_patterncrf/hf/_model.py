@@ -14,7 +14,10 @@ from torch import Tensor, nn
 from transformers import AutoConfig, AutoModel, AutoModelForTextEncoding, PreTrainedConfig, PreTrainedModel
 
 from .. import PatternCRF
+from . import _stock
 from ._config import PatternCRFConfig
+from ._cut_rows import CutRows
+from ._gradients import reaching_every_weight
 from ._head import Head, Output, decode
 from ._labels import default_layer, label_maps, label_names
 from ._words import OFF
@@ -37,11 +40,20 @@ def _encoder_class(config: PreTrainedConfig) -> Any:
 def _without_pooler(encoder: Any) -> Any:
     """Remove the encoder's pooler, if it can run without one, and return the encoder.
 
-    The pooler would get no gradient, and ``DistributedDataParallel`` would wait for one.
+    The classifier never uses the pooler's output.
     """
     if "add_pooling_layer" in inspect.signature(type(encoder).__init__).parameters:
         encoder.pooler = None
     return encoder
+
+
+def _fits_bare_encoder(stock: Any) -> bool:
+    """Whether a stock classifier is one linear map on the very model that ``from_encoder`` would load."""
+    config = stock.base_model.config
+    if not _stock.has_plain_head(stock) or (config.is_encoder_decoder and config.model_type not in _WITH_OWN_ENCODER):
+        return False
+    with torch.device("meta"):
+        return type(_encoder_class(config).from_config(copy.deepcopy(config))) is type(stock.base_model)
 
 
 def _as_layer(crf: PatternCRF | Sequence[str]) -> PatternCRF:
@@ -70,15 +82,20 @@ class PatternCRFForTokenClassification(PreTrainedModel):
 
     def __init__(self, config: PatternCRFConfig) -> None:
         super().__init__(config)
-        self.encoder = _without_pooler(_encoder_class(config.encoder_config).from_config(config.encoder_config))
+        if config.stock_head:
+            stock = transformers.AutoModelForTokenClassification.from_config(config.encoder_config)
+            self.encoder, width = _stock.without_projection(stock), _stock.projection(stock).in_features
+        else:
+            self.encoder = _without_pooler(_encoder_class(config.encoder_config).from_config(config.encoder_config))
+            width = config.get_text_config().hidden_size
         self.dropout = nn.Dropout(config.classifier_dropout)
         crf = default_layer(_configured_names(config)) if config.crf is None else PatternCRF.from_dict(config.crf)
         config.crf = crf.to_dict()
-        self.classifier = self._new_head(crf)
+        self.classifier = Head(width, crf, self.encoder.dtype)
         self.post_init()
 
     def _new_head(self, crf: PatternCRF) -> Head:
-        return Head(self.config.get_text_config().hidden_size, crf, self.encoder.dtype)
+        return Head(self.classifier.weight.shape[1], crf, self.encoder.dtype)
 
     def _init_weights(self, module: nn.Module) -> None:
         if isinstance(module, Head | PatternCRF):
@@ -109,14 +126,58 @@ class PatternCRFForTokenClassification(PreTrainedModel):
             loaded = loader.from_pretrained(encoder, **options)
         elif options:
             raise TypeError(f"{', '.join(options)} would be for loading the encoder, and this one is loaded already")
-        loaded = loaded.base_model
+        if isinstance(loaded.config, PatternCRFConfig):
+            loaded = loaded.encoder.base_model if loaded.config.stock_head else loaded.encoder
+        else:
+            loaded = loaded.base_model
+        return cls._around(loaded, layer, dropout)
+
+    @classmethod
+    def from_classifier(
+        cls, name_or_model: str | os.PathLike[str] | PreTrainedModel, **options: Any
+    ) -> PatternCRFForTokenClassification:
+        """Build a classifier that keeps a fine-tuned token classifier's head, so that its potentials are those logits.
+
+        The layer is a linear chain with weights of 0, which obeys the tagging scheme that the label names show.
+
+        Args:
+            name_or_model: A token classifier's name or folder, or the model. A model then shares its encoder with the
+                result.
+            options: Keywords for its ``from_pretrained``.
+        """
+        stock: Any = name_or_model
+        if isinstance(name_or_model, str | os.PathLike):
+            stock = _stock.load_stock(name_or_model, **options)
+        elif options:
+            raise TypeError(f"{', '.join(options)} would be for loading the classifier, and this one is loaded already")
+        if isinstance(stock, cls):
+            return stock.eval()
+        _stock.check_stock(stock)
+        layer, projection = default_layer(_configured_names(stock.config)), _stock.projection(stock)
+        if _fits_bare_encoder(stock):
+            model = cls._around(stock.base_model, layer, _stock.head_dropout(stock))
+        else:
+            model = cls._around(_stock.without_projection(stock), layer, 0.0, stock_head=True)
+        with torch.no_grad():
+            model.classifier.weight.copy_(projection.weight)
+            if projection.bias is not None:
+                model.classifier.bias.copy_(projection.bias)
+        _stock.check_same_logits(stock.eval(), model)
+        return model
+
+    @classmethod
+    def _around(
+        cls, encoder: Any, layer: PatternCRF, dropout: float, *, stock_head: bool = False
+    ) -> PatternCRFForTokenClassification:
+        """Build a classifier with a new projection around an encoder that is loaded already."""
+        settings = {"stock_head": stock_head, **label_maps(layer)}
         # On the meta device, so that no second encoder is allocated and no trained weight is initialised again.
         with torch.device("meta"):
-            model = cls(PatternCRFConfig(copy.deepcopy(loaded.config), layer.to_dict(), dropout, **label_maps(layer)))
-        if type(loaded) is not type(model.encoder):
-            expected, got = type(model.encoder).__name__, type(loaded).__name__
+            model = cls(PatternCRFConfig(copy.deepcopy(encoder.config), layer.to_dict(), dropout, **settings))
+        if not stock_head and type(encoder) is not type(model.encoder):
+            expected, got = type(model.encoder).__name__, type(encoder).__name__
             raise TypeError(f"expected a {expected}, which is what from_pretrained would build again, got a {got}")
-        model.encoder, model.config.encoder_config = _without_pooler(loaded), loaded.config
+        model.encoder, model.config.encoder_config = _without_pooler(encoder), encoder.config
         model._install(model._new_head(layer))
         return model.eval()
 
@@ -141,6 +202,25 @@ class PatternCRFForTokenClassification(PreTrainedModel):
             )
             model.set_crf(asked)
         return result
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any, **options: Any) -> None:
+        """Let ``load_state_dict`` take the encoder's weights in the form in which ``save_pretrained`` writes them.
+
+        For some encoders, transformers renames, joins or splits weights on saving. Only ``from_pretrained`` undoes
+        that, whereas ``Trainer`` resumes with ``load_state_dict`` and merely logs the weights that it could not place.
+        """
+        given = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
+        own = self.encoder.state_dict(prefix="encoder.").keys()
+        foreign, absent = {key for key in given if key.startswith("encoder.")} - own, own - given.keys()
+        if foreign and absent:
+            settings = {"config": self.config, "dtype": self.encoder.dtype, "output_loading_info": True}
+            converted, report = type(self).from_pretrained(None, state_dict=given, **settings)
+            weights = converted.state_dict()
+            if found := (own & weights.keys()) - set(report["missing_keys"]):
+                for key in foreign - set(report["unexpected_keys"]):
+                    del state_dict[prefix + key]
+                state_dict.update({prefix + key: weights[key] for key in found})
+        super()._load_from_state_dict(state_dict, prefix, *others, **options)
 
     @property
     def crf(self) -> PatternCRF:
@@ -187,6 +267,9 @@ class PatternCRFForTokenClassification(PreTrainedModel):
         word_mask: Tensor | None = None,
         num_items_in_batch: Tensor | int | None = None,
         return_dict: bool | None = None,
+        words_before: Tensor | None = None,
+        words_after: Tensor | None = None,
+        overflow_to_sample_mapping: Tensor | None = None,
         **inputs: Any,
     ) -> Output | tuple[Any, ...]:
         """Compute the loss if there are labels, and decode unless there are labels and the model is in training mode.
@@ -196,6 +279,10 @@ class PatternCRFForTokenClassification(PreTrainedModel):
             word_mask: ``[batch, pieces]``, true at each word's first piece. The default is wherever ``labels`` is
                 not -100.
             num_items_in_batch: The number of words in all batches of this optimiser step, which ``Trainer`` counts.
+            words_before: ``[batch]``: for a row that is a window, the number of its sentence's words before its own.
+                If there are any, the row may open inside a span.
+            words_after: ``[batch]``: the same for the words after the row's own, and for closing inside a span.
+            overflow_to_sample_mapping: Not used. It is accepted because ``encode_words`` gives it with windows.
             inputs: Further arguments of the encoder.
         """
         if word_mask is None and labels is None:
@@ -206,25 +293,40 @@ class PatternCRFForTokenClassification(PreTrainedModel):
             )
         inputs.update(input_ids=input_ids, attention_mask=attention_mask, token_type_ids=token_type_ids)
         inputs.update(position_ids=position_ids, inputs_embeds=inputs_embeds, return_dict=True)
+        for flag in "output_hidden_states", "output_attentions":
+            if inputs.get(flag) is None and (getattr(self.config, flag) or getattr(self.config.encoder_config, flag)):
+                inputs[flag] = True
         encoded = self.encoder(**{name: value for name, value in inputs.items() if value is not None})
-        potentials = self.classifier(self.dropout(encoded.last_hidden_state))
-        mask = None if word_mask is None else word_mask.to(potentials.device)
+        hidden = encoded.logits if self.config.stock_head else encoded.last_hidden_state
+        potentials = self.classifier(self.dropout(reaching_every_weight(hidden, self.encoder)))
+        is_cut = words_before is not None or words_after is not None
+        cut = CutRows.around(potentials, words_before, words_after) if is_cut else None
+        mask: Any = None if word_mask is None else word_mask.to(potentials.device)
         loss = tags = logits = None
         if labels is not None:
             labels = labels.to(potentials.device)
-            if num_items_in_batch is None:
-                loss = self.crf(potentials, labels, mask, reduction="token_mean")
-            else:
-                words = torch.as_tensor(num_items_in_batch, device=potentials.device).clamp(min=1)
-                loss = self.crf(potentials, labels, mask, reduction="sum") / words
             mask = labels != OFF if mask is None else mask
+            loss = self._loss(potentials, labels, mask, cut, num_items_in_batch)
         # Decoding raises on NaN, where a gradient scaler only wants to skip the step.
         if labels is None or not self.training:
-            tags, logits = decode(self.crf, potentials, mask)
+            tags, logits = decode(self.crf, potentials, mask) if cut is None else cut.decode(self.crf, mask)
         output = Output(loss, logits, tags, potentials, encoded.get("hidden_states"), encoded.get("attentions"))
         if return_dict is None:
             return_dict = self.config.return_dict
         return output if return_dict else output.to_tuple()
+
+    def _loss(
+        self, potentials: Tensor, labels: Tensor, mask: Tensor, cut: CutRows | None, words: Tensor | int | None
+    ) -> Tensor:
+        """Return the negative log-likelihood divided by ``words``, whose default is the number of labelled words."""
+        if cut is None and words is None:
+            return self.crf(potentials, labels, mask, reduction="token_mean")
+        if cut is None:
+            total = self.crf(potentials, labels, mask, reduction="sum")
+        else:
+            labelled = mask.bool() & (labels != OFF)
+            total, words = cut.loss(self.crf, labels, labelled), labelled.sum() if words is None else words
+        return total / torch.as_tensor(words, device=potentials.device).clamp(min=1)
 
 
 transformers.AutoModelForTokenClassification.register(PatternCRFConfig, PatternCRFForTokenClassification, exist_ok=True)

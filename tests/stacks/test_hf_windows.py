@@ -1,0 +1,135 @@
+"""Long sentences are cut into windows, on which the classifier trains under its scheme."""
+
+import itertools
+import re
+
+import pytest
+import torch
+
+transformers = pytest.importorskip("transformers")
+
+from tiny_encoders import FAMILIES  # noqa: E402
+
+from torch_patterncrf import PatternCRF, PatternSet, constraints  # noqa: E402
+from torch_patterncrf.hf import PatternCRFForTokenClassification as Classifier  # noqa: E402
+from torch_patterncrf.hf import PatternCRFTrainer, encode_words, load_tokenizer  # noqa: E402
+
+# For each scheme: a sentence's prefixes, and all valid labellings as an expression.
+SCHEMES = {
+    "BIO": ("OBIIIIIIIOBOBII", "(O|BI*)*"),
+    "BIOES": ("OBIIIIIIEOSOBIE", "(O|S|BI*E)*"),
+    "BILOU": ("OBIIIIIILOUOBIL", "(O|U|BI*L)*"),
+    "BMES": ("SBMMMMMMESSSBME", "(S|BM*E)*"),
+}
+WORDS = list("abcdefghijklmno")
+
+
+def labelled(scheme):
+    letters = sorted(set(SCHEMES[scheme][0]))
+    names = [letter if letter == "O" else f"{letter}-X" for letter in letters]
+    return letters, names, [letters.index(letter) for letter in SCHEMES[scheme][0]]
+
+
+@pytest.mark.parametrize(("size", "stride"), [(3, 0), (6, 0), (6, 1), (8, 5), (11, 4), (200, 3)])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_word_is_marked_once_and_each_row_says_where_it_is_from(encoder, family, size, stride):
+    tokenizer = transformers.AutoTokenizer.from_pretrained(encoder(family), truncation_side="left")
+    sentences = [[word + "x" * (i * i % 13) for i, word in enumerate(WORDS)], [], ["z"], WORDS]
+    numbers = [list(range(len(words))) for words in sentences]
+    columns = encode_words(tokenizer, sentences, numbers, max_length=size, stride=stride)
+    assert len({len(column) for column in columns.values()}) == 1, "a batched Dataset.map needs that"
+    seen = [[] for _ in sentences]
+    for row, sentence in enumerate(columns["overflow_to_sample_mapping"]):
+        marked = {piece: word for piece, word in enumerate(columns["labels"][row]) if word != -100}
+        start, stop = columns["words_before"][row], len(sentences[sentence]) - columns["words_after"][row]
+        assert list(marked.values()) == list(range(start, stop)) and len(columns["input_ids"][row]) <= size
+        for piece, word in marked.items():
+            assert (
+                columns.word_ids(row)[piece] == word and columns.tokens(row)[piece][-1] == sentences[sentence][word][0]
+            )
+        seen[sentence] += marked.values()
+    assert seen == numbers and columns["overflow_to_sample_mapping"].count(1) == 1
+    batch = encode_words(tokenizer, sentences, max_length=size, stride=stride, tensors=True)
+    wanted = [
+        ids[i]
+        for ids, tags in zip(columns["input_ids"], columns["labels"], strict=True)
+        for i in range(len(ids))
+        if tags[i] >= 0
+    ]
+    assert batch["input_ids"][batch["word_mask"] == 1].tolist() == wanted
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_the_loss_of_a_window_sums_over_all_ways_in_which_the_sentence_goes_on(encoder, scheme):
+    letters, names, tags = labelled(scheme)
+    model, gold = Classifier.from_encoder(encoder(), names), tags[2:4]
+    for weight in model.classifier.parameters():
+        torch.nn.init.normal_(weight, std=0.5)
+    inputs = {"words_before": torch.tensor([2]), "words_after": torch.tensor([1])}
+    output = model(torch.tensor([[5, 6, 7]]), labels=torch.tensor([[gold[0], -100, gold[1]]]), **inputs)
+    every = itertools.product(range(len(names)), repeat=5)
+    valid = torch.tensor(
+        [path for path in every if re.fullmatch(SCHEMES[scheme][1], "".join(letters[i] for i in path))]
+    )
+    scores = model.crf.distribution(torch.zeros(len(valid), 5, len(names))).score(valid)
+    scores = scores + output.potentials[0, 0, valid[:, 2]] + output.potentials[0, 2, valid[:, 3]]
+    fits = (valid[:, 2:4] == torch.tensor(gold)).all(1)
+    torch.testing.assert_close(output.loss, (scores.logsumexp(0) - scores[fits].logsumexp(0)) / 2)
+    assert output.tags[0, ::2].tolist() == valid[scores.argmax(), 2:4].tolist()
+
+
+@pytest.mark.parametrize("stock", [False, True], ids=["our collator", "stock collator"])
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_model_that_trains_on_windows_learns_the_labels_of_the_whole_sentence(encoder, tmp_path, scheme, stock):
+    (_, names, tags), tokenizer = labelled(scheme), load_tokenizer(encoder())
+    model = Classifier.from_encoder(encoder(), names)
+    model.encoder.embeddings.position_embeddings.weight.requires_grad_(False).zero_()  # Only the word tells its label.
+    columns = encode_words(tokenizer, [WORDS], [tags], max_length=6, stride=1)
+    rows = [{name: column[row] for name, column in columns.items()} for row in range(len(columns["labels"]))]
+    arguments = transformers.TrainingArguments(
+        tmp_path, max_steps=60, learning_rate=0.02, use_cpu=True, save_strategy="no", disable_tqdm=True
+    )
+    collator = transformers.DataCollatorForTokenClassification(tokenizer) if stock else None
+    trainer = PatternCRFTrainer(model, arguments, collator, rows, processing_class=tokenizer)
+    trainer.train()
+    result = trainer.predict(rows)
+    assert result.predictions.argmax(2)[result.label_ids != -100].tolist() == tags
+    assert model.eval()(**encode_words(tokenizer, [WORDS], tensors=True)).tags[0, 1:-1].tolist() == tags
+
+
+def test_a_sentence_that_fits_one_window_is_scored_as_without_windows(encoder):
+    (_, names, tags), tokenizer = labelled("BIOES"), load_tokenizer(encoder())
+    model, sentences = Classifier.from_encoder(encoder(), names), [WORDS, ["a"]]
+    whole, cut = (
+        model(**encode_words(tokenizer, sentences, [tags, tags[:1]], tensors=True, **options))
+        for options in ({}, {"max_length": 20, "stride": 2})
+    )
+    torch.testing.assert_close(dict(cut), dict(whole))
+
+
+def test_a_window_may_cut_a_run_that_has_a_least_length(encoder):
+    crf = PatternCRF(PatternSet(["o", "H"]), forbidden=constraints.min_run_length(["o", "H"], "H", 9))
+    tags = [0] * 3 + [1] * 9 + [0] * 3
+    batch = encode_words(load_tokenizer(encoder()), [WORDS], [tags], max_length=4, stride=0, tensors=True)
+    assert 0 < Classifier.from_encoder(encoder(), crf)(**batch).loss < torch.inf
+
+
+@pytest.mark.parametrize("tags", [[2, 2, 0, 0], [0, 0, 0, 2], [0, 0, 0, 7]], ids=["start", "inside", "range"])
+def test_wrong_labels_are_still_refused(encoder, tags):
+    batch = encode_words(load_tokenizer(encoder()), [WORDS[:4]], [tags], max_length=4, stride=0, tensors=True)
+    with pytest.raises(ValueError, match=r"row \d"):
+        Classifier.from_encoder(encoder(), ["O", "B-X", "I-X"])(**batch)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"stride": 1}, "needs max_length"),
+        ({"max_length": 6, "stride": 4}, "stride must be from 0 to 3"),
+        ({"max_length": 6, "stride": -1}, "stride must be from 0 to 3"),
+        ({"max_length": 2, "stride": 0}, "max_length must be at least 3"),
+    ],
+)
+def test_impossible_windows_are_refused(encoder, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        encode_words(load_tokenizer(encoder()), [WORDS], **options)
