@@ -119,6 +119,17 @@ def test_a_head_that_opens_spans_with_i_is_warned_of_and_the_advice_works(encode
     assert [span["word"] for (span,) in found] == ["Ada Moss"] * 5
 
 
+@pytest.mark.filterwarnings("error:.*IOB1")
+@pytest.mark.parametrize("case", ["BIOES", "no weights"])
+def test_there_is_no_warning_where_iob1_is_not_the_cause(encoder, case):
+    model = Classifier.from_classifier(stock_model(labels=LABELS[:3] + ["E-PER", "S-PER"] * (case == "BIOES")))
+    if case == "no weights":
+        model.set_crf(PatternCRF(model.crf.patterns, forbidden=model.crf.forbidden, learn_weights=False))
+    model.classifier.bias.data[2] = 50
+    found = transformers.pipeline("ner", model=model, tokenizer=encoder())(["Ada B Moss"] * 5)
+    assert [words[1]["entity"] for words in found] == ["I-PER"] * 5
+
+
 def test_options_go_to_the_stock_model(tmp_path):
     stock_model(labels=["LABEL_0", "LABEL_1", "LABEL_2"]).save_pretrained(tmp_path)
     options = {"id2label": dict(enumerate(LABELS[:3])), "dtype": torch.bfloat16, "classifier_dropout": 0.3}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import inspect
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -11,10 +10,11 @@ from typing import Any
 import torch
 import transformers
 from torch import Tensor, nn
-from transformers import AutoConfig, AutoModel, AutoModelForTextEncoding, PreTrainedConfig, PreTrainedModel
+from transformers import AutoConfig, PreTrainedModel
 
 from .. import PatternCRF
 from . import _stock
+from ._bare_encoder import encoder_class, fits_bare_encoder, without_pooler
 from ._config import PatternCRFConfig
 from ._cut_rows import CutRows
 from ._gradients import reaching_every_weight
@@ -22,38 +22,8 @@ from ._head import Head, Output, decode
 from ._labels import default_layer, label_maps, label_names
 from ._words import OFF
 
-_WITH_OWN_ENCODER = ("t5", "mt5", "umt5")
-"""The encoder-decoder models whose encoder transformers can load alone."""
 _HUB_OPTIONS = ("cache_dir", "force_download", "local_files_only", "revision", "subfolder", "token")
 """The options of ``from_pretrained`` that say where the files are, and so also apply to the configuration."""
-
-
-def _encoder_class(config: PreTrainedConfig) -> Any:
-    """Return the auto class that builds the bare encoder for a configuration."""
-    if config.model_type in _WITH_OWN_ENCODER:
-        return AutoModelForTextEncoding
-    if config.is_encoder_decoder:
-        raise ValueError(f"{config.model_type} is an encoder-decoder model whose encoder cannot be loaded alone")
-    return AutoModel
-
-
-def _without_pooler(encoder: Any) -> Any:
-    """Remove the encoder's pooler, if it can run without one, and return the encoder.
-
-    The classifier never uses the pooler's output.
-    """
-    if "add_pooling_layer" in inspect.signature(type(encoder).__init__).parameters:
-        encoder.pooler = None
-    return encoder
-
-
-def _fits_bare_encoder(stock: Any) -> bool:
-    """Whether a stock classifier is one linear map on the very model that ``from_encoder`` would load."""
-    config = stock.base_model.config
-    if not _stock.has_plain_head(stock) or (config.is_encoder_decoder and config.model_type not in _WITH_OWN_ENCODER):
-        return False
-    with torch.device("meta"):
-        return type(_encoder_class(config).from_config(copy.deepcopy(config))) is type(stock.base_model)
 
 
 def _as_layer(crf: PatternCRF | Sequence[str]) -> PatternCRF:
@@ -86,7 +56,7 @@ class PatternCRFForTokenClassification(PreTrainedModel):
             stock = transformers.AutoModelForTokenClassification.from_config(config.encoder_config)
             self.encoder, width = _stock.without_projection(stock), _stock.projection(stock).in_features
         else:
-            self.encoder = _without_pooler(_encoder_class(config.encoder_config).from_config(config.encoder_config))
+            self.encoder = without_pooler(encoder_class(config.encoder_config).from_config(config.encoder_config))
             width = config.get_text_config().hidden_size
         self.dropout = nn.Dropout(config.classifier_dropout)
         crf = default_layer(_configured_names(config)) if config.crf is None else PatternCRF.from_dict(config.crf)
@@ -122,7 +92,7 @@ class PatternCRFForTokenClassification(PreTrainedModel):
         loaded: Any = encoder
         if not isinstance(encoder, PreTrainedModel):
             found = AutoConfig.from_pretrained(encoder, **{key: options[key] for key in _HUB_OPTIONS if key in options})
-            loader = cls if isinstance(found, PatternCRFConfig) else _encoder_class(found)
+            loader = cls if isinstance(found, PatternCRFConfig) else encoder_class(found)
             loaded = loader.from_pretrained(encoder, **options)
         elif options:
             raise TypeError(f"{', '.join(options)} would be for loading the encoder, and this one is loaded already")
@@ -154,7 +124,7 @@ class PatternCRFForTokenClassification(PreTrainedModel):
             return stock.eval()
         _stock.check_stock(stock)
         layer, projection = default_layer(_configured_names(stock.config)), _stock.projection(stock)
-        if _fits_bare_encoder(stock):
+        if fits_bare_encoder(stock):
             model = cls._around(stock.base_model, layer, _stock.head_dropout(stock))
         else:
             model = cls._around(_stock.without_projection(stock), layer, 0.0, stock_head=True)
@@ -177,7 +147,7 @@ class PatternCRFForTokenClassification(PreTrainedModel):
         if not stock_head and type(encoder) is not type(model.encoder):
             expected, got = type(model.encoder).__name__, type(encoder).__name__
             raise TypeError(f"expected a {expected}, which is what from_pretrained would build again, got a {got}")
-        model.encoder, model.config.encoder_config = _without_pooler(encoder), encoder.config
+        model.encoder, model.config.encoder_config = without_pooler(encoder), encoder.config
         model._install(model._new_head(layer))
         return model.eval()
 

@@ -144,8 +144,9 @@ class WordPipeline(TokenClassificationPipeline):
             favourites: For each word of a text, the label with the highest potential.
         """
         crf = self.model.crf
-        # A layer with weights has been trained with the head, so the two agree on the scheme.
-        if self._iob1_lead >= _IOB1_EVIDENCE or any(weight.any() for weight in crf.parameters()):
+        # Only from_classifier pairs a trained head with weights of 0. A head that was trained with the layer fits it.
+        is_kept = crf.weight is not None and not crf.weight.any()
+        if self._iob1_lead >= _IOB1_EVIDENCE or not is_kept or not {prefix for prefix, _ in parts} <= {"", "B", "I"}:
             return
         openers = [favourites[start] for start, _, _ in spans([parts[tag] for tag in favourites])]
         inside = [tag for tag in openers if parts[tag][0] == "I" and (START, crf.patterns.labels[tag]) in crf.forbidden]
