@@ -22,6 +22,11 @@ sweep: .venv/.dev
 routes: .venv/.dev
 	@$(BIN)/python -c 'from torch_patterncrf._backends.compiled import routes; print(routes.listing())'
 
+# The tests on real Hugging Face checkpoints, which download about 2.3 GB.
+.PHONY: test-models
+test-models: .venv/.dev
+	$(BIN)/pytest -q -m models tests/stacks/test_hf_checkpoints.py
+
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -13,6 +13,13 @@ settings.register_profile("thorough", settings.get_profile("seeded"), derandomiz
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(config, items):
+    """Deselect the tests that download models, unless the option -m names their marker."""
+    if "models" not in config.option.markexpr:
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("models")])
+        items[:] = [item for item in items if not item.get_closest_marker("models")]
+
+
 @pytest.fixture(autouse=True)
 def seed():
     torch.manual_seed(0)

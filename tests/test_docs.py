@@ -133,13 +133,17 @@ def check_genes(page):
 
 
 def check_huggingface(page):
-    assert page.columns["labels"] == [[-100, 1, 2, -100, 0, -100], [-100, 0, 1, -100, -100]]
+    assert page.columns["labels"] == [[-100, 1, 2, -100, 0, -100], [-100, 0, 1, -100]]
+    assert [(span["entity_group"], span["word"]) for span in page.found] == [("PER", "Ada Moss left Lima in May.")]
+    assert [tag for row in page.windows["labels"] for tag in row if tag != -100] == [1, 2, 0] * 20
+    assert page.window_loss.isfinite() and torch.equal(page.old_way.tags[0], page.output.tags[0])
+    assert ("O", "B-PER") in page.kept.crf.forbidden and ("O", "I-PER") not in page.kept.crf.forbidden
     assert spelled(page.output.tags, BIO_LETTERS) == ["BIO", "OB"]
     words = page.output.tags != -100
     assert page.output.logits.shape == page.output.potentials.shape == (2, 6, 3)
     assert torch.equal(page.output.logits.argmax(2)[words], page.output.tags[words])
     assert "'eval_accuracy': 1.0" in page.printed
-    spans = re.findall(r"'entity_group': '(\w+)'.*?'word': '([\w ]+)'", page.printed)
+    spans = re.findall(r"'entity_group': '(\w+)'.*?'word': '([\w .]+)'", page.printed)[1:]
     assert spans == [("PER", "Ada Lovelace"), ("PER", "Grace")]
     for pattern in ("B-PER",), ("B-PER", "I-PER"):
         old, new = (crf.weight[crf.patterns.index(pattern)] for crf in (page.model.crf, page.wider.crf))
@@ -238,6 +242,8 @@ PAGE_CHECKS = {
 def test_snippets_compute_what_the_page_says(page, tmp_path, monkeypatch, capsys):
     assert page.name in PAGE_CHECKS, f"{page.name} has snippets: add a check of their results to PAGE_CHECKS"
     monkeypatch.chdir(tmp_path)
+    if page.name == "huggingface.md":
+        pytest.importorskip("tiny_encoders").save_page_models()
     namespace = {"__name__": "snippet"}
     for code in snippets(page):
         exec(compile(code, str(page), "exec"), namespace)
@@ -382,7 +388,7 @@ def test_every_public_name_is_written_as_code_in_the_docs():
 
     from torch_patterncrf import hf
 
-    names = {"__version__", "hf", "set_crf", "from_encoder", *public_names(torch_patterncrf)}
+    names = {"__version__", "hf", "set_crf", "from_encoder", "from_classifier", *public_names(torch_patterncrf)}
     # The members of their classes are mostly hooks that transformers and Lightning call.
     names |= {*public_names(hf, members=False), *public_names(patterncrf_training, members=False)}
     names -= {"forward", "extra_repr", "get_extra_state", "set_extra_state", "arg_constraints", "support"}  # torch's
