@@ -97,7 +97,7 @@ def _tag() -> ArgumentParser:
     parser.add_argument("file", nargs="?", default="-", metavar="FILE", help="A file, or - for standard input.")
     parser.add_argument("--confidence", action="store_true", help="Add the probability of each label.")
     _add_running(parser)
-    _add_options(parser, FileOptions, without=("unknown_label", "strict_labels"))
+    _add_options(parser, FileOptions, without=("unknown_label", "outside_label", "strict_labels"))
     return parser
 
 

@@ -28,20 +28,21 @@ def _span_scores(matched: int, predicted: int, gold: int) -> dict[str, float]:
     }
 
 
-def _scored_spans(guess: Sequence[str], truth: Sequence[str | None], scheme: str) -> list[set[Span]]:
+def _scored_spans(guess: Sequence[str], truth: Sequence[str | None], scheme: str, outside: str) -> list[set[Span]]:
     """The predicted spans and the gold spans of one sentence, without those that cover an unlabelled token.
 
     To find the gold spans, each unlabelled token is given its predicted label.
     """
     filled = [guessed if true is None else true for guessed, true in zip(guess, truth, strict=True)]
-    return [{s for s in spans(tags, scheme) if None not in truth[s.start : s.stop]} for tags in (guess, filled)]
+    marked = (spans(tags, scheme, outside) for tags in (guess, filled))
+    return [{span for span in found if None not in truth[span.start : span.stop]} for found in marked]
 
 
-def type_scores(predicted: Predicted, gold: Gold, scheme: str) -> dict[str, dict[str, float]]:
+def type_scores(predicted: Predicted, gold: Gold, scheme: str, outside: str = "O") -> dict[str, dict[str, float]]:
     """Precision, recall, F1 and the number of gold spans, for each type of span that is predicted or annotated."""
     matched, guessed, true = Counter[str](), Counter[str](), Counter[str]()
     for guess, truth in zip(predicted, gold, strict=True):
-        ours, theirs = _scored_spans(guess, truth, scheme)
+        ours, theirs = _scored_spans(guess, truth, scheme, outside)
         for counter, found in ((matched, ours & theirs), (guessed, ours), (true, theirs)):
             counter.update(span.type for span in found)
     return {
@@ -59,10 +60,12 @@ class LabelScores(Metric):
     full_state_update = False
     counts: Tensor
 
-    def __init__(self, labels: Sequence[str], scheme: str | None, sync_on_compute: bool = True) -> None:
+    def __init__(
+        self, labels: Sequence[str], scheme: str | None, sync_on_compute: bool = True, outside: str = "O"
+    ) -> None:
         super().__init__(sync_on_compute=sync_on_compute)
-        self.scheme = scheme
-        self._forbidden = set(forbidden_pairs(labels, scheme)) if scheme else set()
+        self.scheme, self._outside = scheme, outside
+        self._forbidden = set(forbidden_pairs(labels, scheme, outside)) if scheme else set()
         self.add_state("counts", torch.zeros(len(_COUNTS), dtype=torch.int64), dist_reduce_fx="sum")
 
     def update(self, predicted: Predicted, gold: Gold) -> None:
@@ -73,7 +76,7 @@ class LabelScores(Metric):
             counts["correct"] += sum(a == b for a, b in zip(guess, truth, strict=True))
             if self.scheme:
                 # A string of one-character labels is a sequence too, but None cannot be looked for in it.
-                guessed, true = _scored_spans(guess, list(truth), self.scheme)
+                guessed, true = _scored_spans(guess, list(truth), self.scheme, self._outside)
                 counts["gold_spans"] += len(true)
                 counts["predicted_spans"] += len(guessed)
                 counts["matched_spans"] += len(guessed & true)

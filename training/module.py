@@ -16,16 +16,19 @@ from .options import TrainingOptions
 class LabellingModule(LightningModule):
     """Trains a :class:`SequenceLabeller` on the batches of :class:`SequenceData`.
 
-    Logs ``train_loss``, ``dev_accuracy`` and, given a span ``scheme``, ``dev_span_f1``. The parameters of
-    ``model.encoder.pretrained``, if there is one, take the pretrained learning rate.
+    Logs ``train_loss``, ``dev_accuracy`` and, given a span ``scheme``, ``dev_span_f1``. Tokens with the
+    ``outside_label`` are in no span. The parameters of ``model.encoder.pretrained``, if there is one, take the
+    pretrained learning rate.
     """
 
-    def __init__(self, model: SequenceLabeller, options: TrainingOptions, scheme: str | None = None) -> None:
+    def __init__(
+        self, model: SequenceLabeller, options: TrainingOptions, scheme: str | None = None, *, outside_label: str = "O"
+    ) -> None:
         super().__init__()
         self.model = model
         self.options = options
         self.monitor = "dev_span_f1" if scheme else "dev_accuracy"
-        self._scores = LabelScores(model.labels, scheme)
+        self._scores = LabelScores(model.labels, scheme, outside=outside_label)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         # Given a mask, the loss sums over the labels of unlabelled tokens, which takes a second pass. So only a batch

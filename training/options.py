@@ -3,6 +3,7 @@
 This module does not import torch, so that ``--help`` need not wait for it.
 """
 
+import shlex
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -22,6 +23,17 @@ def _option(default: Any, text: str, *, least: float | None = None, below: float
 def flag(name: str) -> str:
     """The command-line flag of an option, such as ``--max-length`` for ``max_length``."""
     return "--" + name.replace("_", "-")
+
+
+def with_value(name: str, value: object) -> str:
+    """An option and its value as a shell takes them, for a message to advise."""
+    return flag(name) + ("=" if str(value).startswith("-") else " ") + shlex.quote(str(value))
+
+
+def split_names(given: str | Sequence[str] | None) -> list[str]:
+    """The label names in a list, or in a string with commas between them, in Unicode NFC."""
+    names = given.split(",") if isinstance(given, str) else given or ()
+    return [unicodedata.normalize("NFC", str(name).strip()) for name in names]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,18 +62,22 @@ class FileOptions(_Options):
     encoding: str | None = _option(None, "Encoding of files without a byte-order mark (UTF-8).")
     labels: str | Sequence[str] | None = _option(None, "Names of the labels 0, 1, 2 and so on, as in O,B-PER,I-PER.")
     unknown_label: str | None = _option(None, "A label that stands for any label: its tokens are unlabelled.")
+    outside_label: str | Sequence[str] | None = _option(
+        None, "The label of tokens outside every span, if it is not O. Several, as in Other,Punct, are read as one."
+    )
     strict_labels: bool = _option(False, "Stop at a gold label that breaks the scheme, instead of repairing it.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        names = self.label_names()
-        if "" in names or len(set(names)) < len(names):
-            raise InputError(f"--labels must name each label once, with commas between; got {','.join(names)}")
+        for option in ("labels", "outside_label"):
+            names = split_names(getattr(self, option))
+            if "" in names or len(set(names)) < len(names):
+                got = ",".join(names)
+                raise InputError(f"{flag(option)} must name each label once, with commas between; got {got}")
 
     def label_names(self) -> list[str]:
         """The names given in ``labels``, as a list in Unicode NFC. The list is empty if none were given."""
-        names = self.labels.split(",") if isinstance(self.labels, str) else self.labels or ()
-        return [unicodedata.normalize("NFC", str(name).strip()) for name in names]
+        return split_names(self.labels)
 
     def layout(self) -> dict[str, Any]:
         """The options that a model remembers of its training file."""

@@ -3,7 +3,7 @@ import random
 import pytest
 from made_up import write_columns
 from patterncrf_training import FileOptions, InputError
-from patterncrf_training.labels import repair
+from patterncrf_training.labels import check_readable, read_gold, repair
 from patterncrf_training.metrics import LabelScores, type_scores
 from patterncrf_training.readers import read_labelled
 from patterncrf_training.schemes import choose_scheme, forbidden_pairs, is_valid, repaired, spans
@@ -61,9 +61,12 @@ def test_the_scheme_is_detected(tmp_path, rows, scheme):
     ],
 )
 def test_gold_labels_that_break_the_scheme_are_located(tmp_path, rows, asked, message):
-    sentences = corpus(tmp_path, *rows)
+    corpus(tmp_path, *rows)
+    gold = read_gold(str(tmp_path / "gold"), FileOptions())
+    scheme = choose_scheme(gold.sentences, asked)
     with pytest.raises(InputError, match=message):
-        repair(sentences, choose_scheme(sentences, asked), strict=True)
+        check_readable(gold, scheme)
+        repair(gold.sentences, scheme, strict=True)
 
 
 @pytest.mark.parametrize(

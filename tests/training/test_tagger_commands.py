@@ -223,7 +223,7 @@ def test_a_failed_write_leaves_the_old_model_whole(patterncrf, train_file, tmp_p
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
-        ("tagger.json", '{"format": 3}', "has format 3"),
+        ("tagger.json", '{"format": 4}', "has format 4"),
         ("tagger.json", '{"format": 1', "damaged"),
         ("weights.safetensors", "cut short", "damaged"),
         ("tagger.json", None, "not a model folder"),

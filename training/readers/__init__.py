@@ -65,7 +65,9 @@ def open_file(request: Request) -> OpenFile:
         request = named(name)
         reader = (ConllU if name == "conllu" else PlainText)(lines, request)
     if name == "text" and request.options.token_column is not None:
-        raise InputError("--token-column is for files with columns, but this is plain text; name its --format")
+        raise InputError(
+            "--token-column is for files with columns, but this is plain text; leave it out, or add --format conll"
+        )
     return OpenFile(request.options, reader)
 
 

@@ -14,8 +14,9 @@ from .lines import Item, Line, is_on_disk
 MAX_SENTENCE = 200_000
 DOCUMENT_START = "-DOCSTART-"
 METADATA = re.compile(
-    r"# *(newdoc|newpar|(begin|end) document.*|#+[A-Z]+:[0-9]+|[\w.-]+(?: id)? = .*|id \S+(\s+\w+=\S+)*)\s*$"
+    r"# *(newdoc|newpar|(begin|end) document.*|#+[A-Z]+:[0-9]+|[^\s=]+(?: id)? =( .*)?|id \S+(\s+\w+=\S+)*)\s*$"
 )
+MARKUP = re.compile(r"</?[A-Za-z][^<>]*>")
 
 _SAMPLE, _LABELLED_SAMPLE = 2000, MAX_SENTENCE // 2
 _TOO_LONG = (

@@ -11,6 +11,7 @@ from functools import cached_property
 from itertools import groupby, pairwise
 
 from ..errors import InputError
+from ..options import with_value
 from .base import Request
 from .lines import Line
 
@@ -63,10 +64,17 @@ class Column:
 
     @cached_property
     def has_span_labels(self) -> bool:
+        """Whether the values are labels such as ``B-PER``.
+
+        The outside label may have any name, and a type may stand without its prefix inside a span.
+        """
         if "B" in self.counts and self.counts.keys() <= set("OBIESLUM"):
             return True
         filled = self.share(lambda value: value not in _FILLERS)
-        return self.share(SPAN_LABEL.fullmatch) > 0.8 * filled
+        bare = [value for value, _ in self.counts.most_common() if not SPAN_LABEL.fullmatch(value)]
+        is_renamed = "O" not in self.counts and self.types and 2 * len(bare) <= len(self.counts) + 1
+        unprefixed = {*self.types, *bare[: bool(is_renamed)]} - _FILLERS
+        return self.share(lambda value: value in unprefixed or SPAN_LABEL.fullmatch(value)) > 0.8 * filled
 
     @property
     def marks_spans(self) -> bool:
@@ -102,11 +110,15 @@ class Column:
         """Whether the values are too varied to be a set of labels."""
         return len(self.values) >= 50 and len(self.counts) > 0.5 * len(self.values)
 
-    def is_bookkeeping(self, tokens: "Column") -> bool:
-        """Whether the column holds filler, numbering, or the tokens again as lemmas or normalised forms."""
+    def repeats(self, tokens: "Column") -> bool:
+        """Whether the column holds the tokens, or the same again as lemmas or normalised forms."""
         alike = sum(a[:2].lower() == b[:2].lower() for a, b in zip(self.values, tokens.values, strict=False))
+        return alike > 0.5 * len(self.values)
+
+    def is_bookkeeping(self, tokens: "Column") -> bool:
+        """Whether the column holds filler, numbering, or the tokens again."""
         of_sentences = len(self.sentences) > 1 and self.names_sentences
-        return self.is_filler or self.is_counter or of_sentences or alike > 0.5 * len(self.values)
+        return self.is_filler or self.is_counter or of_sentences or self.repeats(tokens)
 
 
 def find(columns: Sequence[Column], key: int | str | None) -> Column | None:
@@ -142,8 +154,8 @@ def _remembered(columns: Sequence[Column], key: int | str | None, request: Reque
 
 
 def _tie(line: Line, columns: Sequence[Column], what: str, option: str) -> InputError:
-    shown = " and ".join(column.shown() for column in columns[:6])
-    choices = " or ".join(f"{option} {column.key!r}" for column in columns[:6])
+    shown = " and ".join([column.shown() for column in columns[:6]] + [f"{len(columns) - 6} more"] * (len(columns) > 6))
+    choices = " or ".join(with_value(option, column.key) for column in columns[:6])
     return line.error(f"{shown} could each hold the {what}; choose with {choices}")
 
 
@@ -168,7 +180,7 @@ def token_column(columns: Sequence[Column], request: Request, line: Line) -> Col
     if len(richest.counts) > len(first.counts) and _are_tags(first, richest):
         return richest
     if len(richest.counts) > max(20, 3 * len(first.counts)):
-        raise _tie(line, [first, richest], "tokens", "--token-column")
+        raise _tie(line, [first, richest], "tokens", "token_column")
     return first
 
 
@@ -193,15 +205,15 @@ def label_column(columns: Sequence[Column], tokens: Column, request: Request, li
     if remembered in others and (remembered.name or remembered.holds(request.known) or not is_elsewhere):
         return remembered
     if len(best) > 1 and not request.has_format_1_model:
-        raise _tie(line, best, "labels", "--column")
+        raise _tie(line, best, "labels", "column")
     if not best:
         shown = ", ".join(column.shown() for column in others[:6])
         raise line.error(f"no column looks like labels, one for each token: {shown}; name it with --column")
-    return best[-1]
+    return max(best, key=lambda column: column.index)
 
 
 def _likeliest(others: Sequence[Column], tokens: Column, request: Request) -> list[Column]:
-    """The columns that fit best as labels: several if they fit equally."""
+    """The columns that fit best as labels: several if they fit equally, in the order in which to offer them."""
     closed = [column for column in others if not column.is_open or column.has_span_labels]
     if len(others) == 1:
         return closed
@@ -224,22 +236,11 @@ def _likeliest(others: Sequence[Column], tokens: Column, request: Request) -> li
         numbered = [column for column in fitting if column.counts["0"] > 0.5 * len(column.values)]
         if numbered and numbered == fitting[-1:]:
             return numbered  # 0 is O
+        if len(fitting) > 2:
+            return [fitting[-1], *fitting[:-1]]  # features, and then the labels
         return fitting or [column for column in closed if len(column.counts) == 1][-1:]
     # By custom the labels come last, after the parts of speech and phrases that help to find them.
     rivals = [column for column in spans[:-1] if not column.types & _PHRASES]
     # A last column with gaps, such as who marked each span, is a remark.
     last = [column for column in fitting[-1:] if column not in spans and column.share(_FILLERS.__contains__) < 0.1]
     return [*rivals, spans[-1], *last]
-
-
-def sentence_column(columns: Sequence[Column], tokens: Column) -> Column | None:
-    """The column that tells sentences apart, if blank lines do not: it names them, or numbers their tokens."""
-    for column in columns:
-        if column is not tokens and column.is_headed(SENTENCE_HEADING):
-            return column
-    if len(tokens.sentences) != 1:
-        return None
-    before = columns[: tokens.index]
-    restarting = [column for column in before if column.is_counter and column.counts[column.values[0]] > 1]
-    naming = [column for column in before if column.names_sentences and len(column.counts) > 1]
-    return next(reversed(restarting or naming), None)

@@ -136,9 +136,15 @@ class ConllU:
         for line in filter(self._is_row, group):
             fields = _fields(line)
             if len(fields) != len(self._names):
+                # Reading the file as other columns helps only if its rows agree with each other.
+                is_steady = (
+                    len({len(_fields(row)) for row in filter(self._is_row, group)}) == 1 < len(line.text.split())
+                )
                 raise line.error(
                     f"expected {len(self._names)} tab-separated columns of CoNLL-U, but this line has {len(fields)}; "
-                    "remove it if it is a title, or read other columns with --format conll"
+                    "correct it, or remove it if it is a title"
+                    + ", or read other columns with --format conll"
+                    * is_steady
                 )
             if "ID" in self._names:
                 number, expected = fields[self._names.index("ID")], len(words) + 1

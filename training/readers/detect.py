@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import PurePath
 
-from .base import DOCUMENT_START, METADATA, Request
+from .base import DOCUMENT_START, MARKUP, METADATA, Request
 from .conllu import GLOBAL_COLUMNS, looks_like_conllu
 from .foreign import check_lines, check_start
 from .header import TITLE_LINES, find_header
@@ -17,13 +17,13 @@ from .text import is_unspaced
 
 _SUFFIXES = {".conllu": "conllu", ".conllup": "conllu", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl"}
 _TABLE_SUFFIXES = {".conll", ".tsv", ".csv", ".bio", ".iob", ".iob2", ".bmes", ".bioes"}
-_JSON = re.compile(r'\s*(\[\s*)?\{\s*"[^"]*"\s*:')
+_JSON = re.compile(r'\s*((\[\s*){1,2}"([^"\\]|\\.)*"\s*,\s*|\[\s*)?\{\s*"[^"]*"\s*:')  # an object, or a text and one
 _DELIMITERS = ",;|"
 _LOOK_AHEAD = 50
 
 
 def _first_lines(lines: Lookahead[Line], request: Request) -> Iterator[Line]:
-    """The file's first lines, skipping blank ones and those that start with ``#``.
+    """The file's first lines, skipping blank ones, markup such as ``<BODY>`` and those that start with ``#``.
 
     From a pipe to tag, this reads no more than the first sentence.
     """
@@ -31,7 +31,7 @@ def _first_lines(lines: Lookahead[Line], request: Request) -> Iterator[Line]:
     for line in itertools.islice(lines.ahead(), 40 * _LOOK_AHEAD):
         if line.is_blank and started and waits:
             return
-        if not line.is_blank and not line.text.startswith("#"):
+        if not line.is_blank and not line.text.startswith("#") and not MARKUP.fullmatch(line.text.strip()):
             started = True
             yield line
 
@@ -83,12 +83,12 @@ def table_syntax(lines: Lookahead[Line], request: Request) -> Spaced | Delimited
             break
     name = request.options.format
     delimiter = None if name == "conll" else _delimiter(head, request)
+    if name != "csv" and not delimiter:
+        check_lines(head, request)
     if name == "csv" and not delimiter:
         delimiter = "\t" if any(map(has_tabs, head)) else ","
     elif not delimiter and PurePath(request.path).suffix.lower() == ".csv" and name == "auto":
         delimiter = "," if head and all(len(split_columns(line)) == 1 for line in head) else None
-    if not delimiter:
-        check_lines(head, request)
     return Delimited(delimiter) if delimiter else Spaced()
 
 
@@ -134,8 +134,8 @@ def detect_format(lines: Lookahead[Line], request: Request) -> str:
     if first is None:
         hashes = [line for line in itertools.islice(lines.ahead(), _LOOK_AHEAD) if not METADATA.match(line.text)]
         return "table" if is_table or any(map(has_tabs, hashes)) else "text"
-    opens_json = first.text.strip() in ("[", "{", "[{")
-    start = itertools.islice(_first_lines(lines, request), 3 if opens_json else 1)
+    opens_json = first.text.strip() in ("[", "{", "[{", "[[")
+    start = itertools.islice(_first_lines(lines, request), 5 if opens_json else 1)
     if _JSON.match("".join(line.text for line in start)):
         return "jsonl"
     is_table = is_table or has_tabs(first)

@@ -1,13 +1,15 @@
 """Recognising layouts that are not read, which would otherwise be misread or be taken for a broken table."""
 
 import re
+import string
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import InputError
+from ..options import with_value
 from .base import Request
-from .columns import LABEL_HEADING, SENTENCE_HEADING, TOKEN_HEADING, Column
+from .columns import LABEL_HEADING, SENTENCE_HEADING, SPAN_LABEL, TOKEN_HEADING, Column
 from .lines import Line
 from .rows import has_tabs, split_columns
 
@@ -18,6 +20,7 @@ _STARTS = {
     r"T[0-9]+\t\S+ [0-9]+ [0-9]+[\t;]": "brat's standoff annotation",
     r"[0-9]+\|t\|": "PubTator",
 }
+_BRACKETS = re.compile(r"(\([^()*]+)*\*\)*|\([A-Z][\w-]*\)")  # (NP(NP*, *, *)) or (PERSON)
 
 
 def _not_read(what: str) -> str:
@@ -37,6 +40,31 @@ def _has_attributes(line: Line) -> bool:
     return bool(marked) and marked[-1] and 2 * sum(marked) > len(marked) and (sum(marked) > 1 or "]=" in features[0])
 
 
+def joiner(words: Sequence[str]) -> str | None:
+    """The punctuation mark that joins a tag to most of these words, as ``/`` does in ``Ada/NNP``."""
+    words = [word for word in words[:1000] if not word.isdigit()]
+    for mark in string.punctuation:
+        parts = [word.rpartition(mark) for word in words if not SPAN_LABEL.fullmatch(word)]
+        joined = [(word, tag) for word, _, tag in parts if word and tag and not tag.isdigit()]
+        if len(joined) > 0.7 * len(words):
+            return mark
+    return None
+
+
+def _check_brackets(rows: Sequence[list[str]], request: Request, line: Line) -> None:
+    """Raise for spans in brackets, unless the rows are all as wide and another column is known to be the labels."""
+    marked = [[cell for cell in row[1:] if _BRACKETS.fullmatch(cell)] for row in rows]
+    opening = next((cell for cells in marked for cell in cells if cell[0] == "("), None)
+    if not opening or sum(map(bool, marked)) < 0.8 * len(rows):
+        return
+    cause = _not_read(f"columns that mark spans with brackets, as in {opening!r} (CoNLL-2005 and 2012, OntoNotes)")
+    if len(set(map(len, rows))) > 1:
+        raise line.error(cause)
+    has_others = any(cell != "O" and SPAN_LABEL.fullmatch(cell) for row in rows for cell in row[-1:])
+    if request.labelled and not (request.options.column or request.trained_on or has_others):
+        raise line.error(f"{cause}, or name a column of plain labels with --column")
+
+
 def check_lines(lines: Sequence[Line], request: Request) -> None:
     """Raise if a file that would be read as CoNLL columns has another layout.
 
@@ -46,16 +74,17 @@ def check_lines(lines: Sequence[Line], request: Request) -> None:
         return
     if 2 * sum(map(_has_attributes, lines)) > len(lines):
         raise lines[0].error(_not_read("CRFsuite's attributes, a label and its features on each line"))
-    rows = [line.text.split() for line in lines if not has_tabs(line)]
-    if not request.labelled or 2 * len(rows) <= len(lines):
+    rows = [line.text.split() for line in lines]
+    _check_brackets(rows, request, lines[0])
+    if not request.labelled:
         return
     words = [word for row in rows for word in row]
-    if len(words) > len(rows) and sum(bool(re.fullmatch(r".+[/|_][\w$.,:-]+", word)) for word in words) > 0.9 * len(
-        words
-    ):
-        raise lines[0].error(_not_read("text with its labels inline, as in Ada/NNP"))
+    if (mark := joiner(words)) and not all(SPAN_LABEL.fullmatch(row[-1]) for row in rows):
+        example = next(word for word in words if mark in word[1:-1])
+        raise lines[0].error(_not_read(f"text with its labels inline, each joined to its word as in {example[:40]!r}"))
+    rows = [row for row, line in zip(rows, lines, strict=True) if not has_tabs(line)]
     widths = Counter(map(len, rows))
-    if len(widths) > 2 and max(widths.values()) < 0.6 * len(rows):
+    if 2 * len(rows) > len(lines) and len(widths) > 2 and max(widths.values()) < 0.6 * len(rows):
         raise lines[0].error(_not_read(f"a sentence on each line, as in plain text or {_PARALLEL}"))
 
 
@@ -80,4 +109,5 @@ def check_one_token_a_row(columns: Sequence[Column], request: Request, line: Lin
         if column.share(_is_sentence) > 0.6 and (len(column.values) > 4 or " ".join(column.values).count(" ") > 6):
             text = "" if request.labelled else ", and for plain text use --format text"
             cause = _not_read(f"a whole sentence on each row, in {column.shown()}")
-            raise line.error(f"{cause}; if each cell is one token, name --token-column{text}")
+            option = with_value("token_column", tokens[0].key) if tokens else "--token-column"
+            raise line.error(f"{cause}; if each cell is one token, add {option}{text}")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from .base import Request
-from .columns import LABEL_HEADING, OTHER_HEADING, SENTENCE_HEADING, SPAN_LABEL, TOKEN_HEADING, heading
+from .columns import LABEL_HEADING, OTHER_HEADING, SENTENCE_HEADING, SPAN_LABEL, TOKEN_HEADING, Column, heading
 from .rows import Row
 
 TITLE_LINES = 5
@@ -22,11 +22,12 @@ def _headed(row: Row, request: Request) -> list[int]:
 
 
 def _stands_over_labels(row: Row, below: Sequence[Row]) -> bool:
-    """Whether some cell of the row looks unlike a label, while all the cells below it are span labels."""
+    """Whether some cell of the row looks unlike a label, while the cells below it are span labels."""
     whole = [other.cells for other in below if len(other.cells) == len(row.cells)]
-    return bool(whole) and any(
-        not _MISTYPED_LABEL.fullmatch(cell) and all(SPAN_LABEL.fullmatch(cells[i]) for cells in whole)
-        for i, cell in enumerate(row.cells)
+    columns = [Column(i, None, [[cells[i] for cells in whole]]) for i in range(len(row.cells))]
+    return any(
+        column.has_span_labels and cell not in column.counts and not _MISTYPED_LABEL.fullmatch(cell)
+        for cell, column in zip(row.cells, columns, strict=True)
     )
 
 
@@ -47,6 +48,7 @@ def find_header(content: Sequence[Row], request: Request) -> Row | None:
     is_csv = request.options.format == "csv"
     for index, row in enumerate(content[: TITLE_LINES + 1]):
         below = [other for other in content[index + 1 : index + 200] if other.cells != row.cells]
+        below = [other for other in below if not other.cells[0].startswith("#")]
         headed = _headed(row, request)
         is_under_title = all(len(above.cells) != len(row.cells) for above in content[:index])
         has_label_heading = any(LABEL_HEADING.fullmatch(heading(row.cells[i])) for i in headed)

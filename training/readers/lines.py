@@ -50,7 +50,10 @@ class Lookahead(Generic[Item]):
     def __iter__(self) -> Iterator[Item]:
         while self._seen:
             yield self._seen.popleft()
-        yield from self._items
+        for item in self._items:
+            yield item
+            while self._seen:  # what was looked at meanwhile
+                yield self._seen.popleft()
 
 
 class Line(NamedTuple):

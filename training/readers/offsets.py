@@ -1,4 +1,4 @@
-"""JSON objects with a text and spans in character offsets, as doccano, Label Studio and Prodigy export them."""
+"""JSON objects with a text and spans in character offsets, as doccano, Label Studio, Prodigy and spaCy have them."""
 
 import json
 import logging
@@ -88,8 +88,8 @@ class Offsets:
             cause = f"found neither a list of tokens nor a list of spans; the object has {list(objects[0])}"
             raise sample[0].line.error(f"{cause}: name the spans with --column, if this layout has them")
         items = (item for fields in objects for item in self._items(fields))
-        example = next(items, None)
-        usual = ["start", "end", "label"] if self._key in ("spans", "entities") else None
+        example, is_pair = next(items, None), any(record.is_pair for record in sample)
+        usual = ["start", "end", "label"] if self._key in ("spans", "entities") and not is_pair else None
         self._shape = _names(example) if example is not None else request.trained_on.get("span_keys", usual)
         description = f"JSON with character offsets, text in {self._text_key!r}, spans in {self._key!r}"
         self.layout = Layout(description, self._text_key, self._key, {"span_keys": self._shape, "cut": "punctuation"})

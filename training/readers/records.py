@@ -1,4 +1,7 @@
-"""The objects of a JSON file, one at a time: an object on each line, or one array of them."""
+"""The objects of a JSON file, one at a time: an object on each line, or one array of them.
+
+A pair of a text and an object, as in spaCy's training examples, counts as an object with the key ``text``.
+"""
 
 import itertools
 import json
@@ -10,6 +13,7 @@ from typing import Any, NamedTuple
 from .lines import MAX_JSON_LINE, Line
 
 _SPACE = re.compile(r"\s*")
+_ARRAY = re.compile(r'\s*\[(?!\s*")')  # a line that opens with [" is a pair
 
 
 class Record(NamedTuple):
@@ -22,11 +26,14 @@ class Record(NamedTuple):
     fields: dict[str, Any] | None
     before: str = ""
     after: str = ""
+    is_pair: bool = False
 
     def written(self, changes: dict[str, Any]) -> list[str]:
         if self.fields is None or not (changes or self.after):
             return [self.line.text]
-        return [self.before + json.dumps(self.fields | changes, ensure_ascii=False) + self.after]
+        fields = self.fields | changes
+        value = [fields.pop("text"), fields] if self.is_pair else fields
+        return [self.before + json.dumps(value, ensure_ascii=False) + self.after]
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -40,10 +47,14 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 _DECODER = json.JSONDecoder(object_pairs_hook=_unique)
 
 
-def _checked(value: Any, line: Line) -> dict[str, Any]:
-    if not isinstance(value, dict):
-        raise line.error(f"expected a JSON object for each sentence, found a {type(value).__name__}")
-    return value
+def _record(line: Line, value: Any, before: str = "", after: str = "") -> Record:
+    match value:
+        case dict():
+            return Record(line, value, before, after)
+        case [str(text), dict(fields)]:
+            return Record(line, fields | {"text": text}, before, after, is_pair=True)
+    found = type(value).__name__
+    raise line.error(f"expected a JSON object for each sentence, or a pair of a text and an object; found a {found}")
 
 
 def _one_a_line(lines: Iterable[Line]) -> Iterator[Record]:
@@ -55,7 +66,7 @@ def _one_a_line(lines: Iterable[Line]) -> Iterator[Record]:
             raise line.error(f"expected one JSON object a line, or one array of objects: {cause}") from None
         except (ValueError, RecursionError) as error:
             raise line.error(str(error)) from None
-        yield Record(line, None if line.is_blank else _checked(value, line))
+        yield Record(line, None) if line.is_blank else _record(line, value)
 
 
 class _Array:
@@ -95,7 +106,7 @@ class _Array:
         self._move(self._position + len(found))
         return found
 
-    def _object(self) -> dict[str, Any]:
+    def _value(self) -> Any:
         while True:
             try:
                 value, end = _DECODER.raw_decode(self._text, self._position)
@@ -106,9 +117,8 @@ class _Array:
                 raise self._line.error(f"expected one JSON array of objects: {error.msg}") from None
             except (ValueError, RecursionError) as error:
                 raise self._line.error(str(error)) from None
-            fields = _checked(value, self._line)
             self._move(end)
-            return fields
+            return value
 
     def __iter__(self) -> Iterator[Record]:
         before, after = self._take("["), ""
@@ -117,9 +127,9 @@ class _Array:
             yield Record(self._line._replace(text="[]"), None)
         while after != "]":
             self._next_character()
-            line, fields = self._line, self._object()
+            line, value = self._line, self._value()
             after = self._take(",", "]")
-            yield Record(line, fields, before, after)
+            yield _record(line, value, before, after)
             before = ""
         self._take("")
 
@@ -129,7 +139,7 @@ def read_records(lines: Iterable[Line]) -> Iterator[Record]:
     for line in rest:
         if line.is_blank:
             yield Record(line, None)
-        elif line.text.lstrip().startswith("["):
+        elif _ARRAY.match(line.text):
             yield from _Array(line, rest)
         else:
             yield from _one_a_line(itertools.chain([line], rest))

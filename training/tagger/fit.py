@@ -15,14 +15,14 @@ import torch
 from ..data import Example, SequenceData
 from ..errors import InputError
 from ..grouping import hold_out
-from ..labels import check_seen, label_counts, read_gold, repair, warn_of_unscored_spans
+from ..labels import check_readable, check_seen, label_counts, outside_label, read_gold, repair, warn_of_unscored_spans
 from ..loop import LAST_CHECKPOINT, LOGS, train
 from ..model import SequenceLabeller
 from ..module import LabellingModule
 from ..options import FileOptions, ModelOptions, TrainingOptions
 from ..readers import Corpus
 from ..readers.base import Block
-from ..schemes import choose_scheme, fits
+from ..schemes import choose_scheme, find_outside, fits
 from . import output_layer
 from .bilstm import BiLSTMEncoder, Sizes
 from .folder import check_target, save_tagger
@@ -30,13 +30,14 @@ from .tagger import Tagger
 from .transformer import TransformerEncoder
 
 _DEV_SHARE = 0.1
+_PLAIN_CLASSES = ", or train on plain classes with --scheme none"
 _TOKENS_SHOWN, _LABELS_SHOWN = 12, 200
 
 _log = logging.getLogger(__package__)
 
 
 def _build(
-    examples: Sequence[Example], labels: list[str], scheme: str | None, options: ModelOptions
+    examples: Sequence[Example], labels: list[str], scheme: str | None, outside: str, options: ModelOptions
 ) -> tuple[SequenceLabeller, Callable[..., dict[str, torch.Tensor]]]:
     """A new model for these examples, and the function that turns a batch of sentences into its inputs."""
     encoder: BiLSTMEncoder | TransformerEncoder
@@ -46,7 +47,7 @@ def _build(
     else:
         encoder = TransformerEncoder.from_pretrained(options.encoder, options.dropout)
     rows = [tags for _, tags in examples]
-    return output_layer.labeller(encoder, encoder.output_size, rows, labels, scheme, options), encoder.prepare
+    return output_layer.labeller(encoder, encoder.output_size, rows, labels, scheme, outside, options), encoder.prepare
 
 
 @contextmanager
@@ -84,7 +85,8 @@ def _claimed(checkpoints: Path, run: Any) -> Iterator[None]:
 def _report(corpus: Corpus, labels: Sequence[str] = ()) -> None:
     """Log a sample of what was read, so that the user sees at once if the wrong column was chosen."""
     sentences = corpus.sentences
-    shown = next((s for s in sentences[:100] if set(s.tags[:_TOKENS_SHOWN]) - {"O", None}), sentences[0])
+    dull = {outside_label(corpus.layout), None}
+    shown = next((s for s in sentences[:100] if set(s.tags[:_TOKENS_SHOWN]) - dull), sentences[0])
     pairs = zip(shown.tokens[:_TOKENS_SHOWN], shown.tags, strict=False)
     _log.info("%s: %s", shown.lines[0].source, corpus.layout["description"])
     _log.info("  line %d: %s", shown.token_lines[0].number, " ".join(f"{token}/{tag or '?'}" for token, tag in pairs))
@@ -99,25 +101,33 @@ def _read(
 ) -> tuple[Corpus, list[Block], list[str], str | None]:
     """Read and repair the files. Returns the training corpus, the dev sentences, the labels and the scheme."""
     corpus = read_gold(train_file, files)
-    counts, scheme = label_counts(corpus.sentences), choose_scheme(corpus.sentences, asked_scheme)
+    counts = label_counts(corpus.sentences)
     if len(counts) == 1:
         raise InputError(
             f"{train_file}: every token has the label {next(iter(counts))!r} ({corpus.layout['description']}); "
             "choose another --column"
         )
+    if not corpus.layout["outside_labels"] and (found := find_outside(counts, asked_scheme)) != "O":
+        corpus.layout["outside_labels"] = [found]
+    outside = outside_label(corpus.layout)
+    scheme = choose_scheme(corpus.sentences, asked_scheme, outside)
+    check_readable(corpus, scheme, way_out=_PLAIN_CLASSES)
     dev = read_gold(dev_file, files, corpus.layout, counts) if dev_file else None
+    if dev:
+        check_readable(dev, scheme)
     held = dev.sentences if dev else []
-    repair([*corpus.sentences, *held], scheme, files.strict_labels, way_out=", or choose another --scheme")
-    # A name that no training token has is kept, unless the scheme has no place for it.
+    repair([*corpus.sentences, *held], scheme, files.strict_labels, outside=outside, way_out=_PLAIN_CLASSES)
+    # A name that no training token has is kept, unless the scheme has no place for it or it is read as another.
     named = {name for name in files.label_names() if not scheme or fits(name, scheme)} - {files.unknown_label}
+    named -= {"O", *corpus.layout["outside_labels"]} - {outside}
     labels = sorted(label_counts(corpus.sentences).keys() | named)
     if not allow_unseen:
-        check_seen(held, labels, scheme)
+        check_seen(held, labels, scheme, outside)
     _report(corpus, labels)
     if dev:
         _report(dev)
     if scheme is None and asked_scheme == "auto":
-        warn_of_unscored_spans(counts)
+        warn_of_unscored_spans(counts, outside)
     return corpus, held, labels, scheme
 
 
@@ -151,23 +161,26 @@ def fit_tagger(
     examples, dev = ([(block.tokens, block.tags) for block in part] for part in (sentences, held))
 
     torch.manual_seed(training.seed)
-    labeller, prepare = _build(examples, labels, scheme, model)
+    outside = outside_label(layout)
+    labeller, prepare = _build(examples, labels, scheme, outside, model)
     # Fully labelled sentences were repaired to fit the scheme, so only other rules or unlabelled tokens need a check.
     if model.grammar or model.forbid or any(None in tags for _, tags in examples):
         output_layer.check_gold(labeller, sentences)
         output_layer.check_lengths(labeller, held)
     del sentences, held
-    module = LabellingModule(labeller, training, scheme)
+    module = LabellingModule(labeller, training, scheme, outside_label=outside)
     data = SequenceData(examples, dev, labels, prepare, training)
 
     checkpoints = out.resolve().with_name(out.resolve().name + ".checkpoints")
+    renamed = {"outside_label": outside} if scheme and outside != "O" else {}
+    scheme_name = f"{scheme} with {outside!r} as the outside label" if renamed else scheme or "none"
     _log.info(
         "%d training and %d dev sentences, %d labels, scheme %s, %d longer patterns",
-        *(len(examples), len(dev), len(labels), scheme or "none", len(labeller.patterns) - len(labels)),
+        *(len(examples), len(dev), len(labels), scheme_name, len(labeller.patterns) - len(labels)),
     )
     # Unused rules and the default decoding do not identify a run, so that a run begun by a release without those
     # options still resumes.
-    settings = {name: value for name, value in asdict(model).items() if value not in ((), "viterbi")}
+    settings = {name: value for name, value in asdict(model).items() if value not in ((), "viterbi")} | renamed
     with _claimed(checkpoints, [examples, dev, labels, settings, asdict(training) | {"max_epochs": None}]):
         run = train(module, data, checkpoints, trainer)
     if not run.is_main_process:

@@ -19,7 +19,7 @@ from .bilstm import BiLSTMEncoder
 from .replacing import INCOMING, replace_contents
 from .tagger import Tagger
 
-FORMAT = 2
+FORMAT = 3  # format 2 differs only in that its outside label is always O
 _DESCRIPTION, _WEIGHTS, _LOGS = "tagger.json", "weights.safetensors", "logs"
 _ENCODERS: dict[str, Any] = {encoder.kind: encoder for encoder in (BiLSTMEncoder, transformer.TransformerEncoder)}
 
@@ -100,7 +100,7 @@ def _restore(folder: Path) -> Tagger:
     description = json.loads((folder / _DESCRIPTION).read_text(encoding="utf-8-sig"))
     if description["format"] == 1:
         description = _from_format_1(description)
-    elif description["format"] != FORMAT:
+    elif description["format"] not in (2, FORMAT):
         raise InputError(
             f"{folder}: has format {description['format']}, and this version reads formats 1 to {FORMAT}; "
             "upgrade torch-patterncrf"

@@ -56,14 +56,20 @@ def _layer_arguments(labels: list[str], words: Sequence[Any], rules: dict[str, S
 
 
 def labeller(
-    encoder: nn.Module, width: int, rows: Sequence[Tags], labels: list[str], scheme: str | None, options: ModelOptions
+    encoder: nn.Module,
+    width: int,
+    rows: Sequence[Tags],
+    labels: list[str],
+    scheme: str | None,
+    outside: str,
+    options: ModelOptions,
 ) -> SequenceLabeller:
     """Join the encoder to a layer with the frequent patterns of the gold ``rows``, the scheme and the user's rules."""
     words = list(mine_patterns(rows, labels, options))[len(labels) :]
     rules = {name: getattr(options, name) for name in RULES if getattr(options, name)}
     try:
         layer = _layer_arguments(labels, words, rules)
-        layer["forbidden"] += forbidden_pairs(labels, scheme) if scheme and not options.unconstrained else []
+        layer["forbidden"] += forbidden_pairs(labels, scheme, outside) if scheme and not options.unconstrained else []
         return SequenceLabeller(encoder, width, potentials=options.potentials, decoding=options.decode, **layer)
     except ValueError as error:
         if not rules:

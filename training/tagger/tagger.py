@@ -10,7 +10,7 @@ import torch
 
 from ..errors import InputError
 from ..grouping import batches_by_length
-from ..labels import check_seen, read_gold, repair
+from ..labels import check_readable, check_seen, outside_label, read_gold, repair
 from ..model import SequenceLabeller
 from ..options import FileOptions
 from ..prediction import Prediction, Span
@@ -32,12 +32,14 @@ class Tagger:
             ``model.decoding`` is ``"viterbi"`` or ``"posterior"``.
         labels: The label names.
         scheme: The span scheme, or ``None``.
+        outside_label: The label of tokens outside every span, which is usually ``O``.
     """
 
     def __init__(self, model: SequenceLabeller, scheme: str | None, trained_on: dict[str, Any]) -> None:
         self.model = model.eval()
         self.labels = model.labels
         self.scheme = scheme
+        self.outside_label = outside_label(trained_on)
         self._trained_on = trained_on
 
     def tag(self, sentences: Iterable[Sequence[str]], *, confidence: bool = False) -> list[Prediction]:
@@ -58,15 +60,17 @@ class Tagger:
         from ..metrics import LabelScores, type_scores  # torchmetrics takes seconds to import; tagging does without
 
         options = options or FileOptions()
-        sentences, _ = read_gold(str(path), options, self._trained_on, self.labels)
+        corpus = read_gold(str(path), options, self._trained_on, self.labels)
+        sentences, scheme, outside = corpus.sentences, self.scheme, self.outside_label
+        check_readable(corpus, scheme)
         if not allow_unseen_labels:
-            check_seen(sentences, self.labels, self.scheme)
-        repair(sentences, self.scheme, options.strict_labels)
+            check_seen(sentences, self.labels, scheme, outside)
+        repair(sentences, scheme, options.strict_labels, outside=outside)
         predicted = [prediction.tags for prediction in self._tag_blocks(sentences, False)]
         gold = [sentence.tags for sentence in sentences]
-        scores = LabelScores(self.labels, self.scheme, sync_on_compute=False)
+        scores = LabelScores(self.labels, scheme, sync_on_compute=False, outside=outside)
         scores.update(predicted, gold)
-        return scores.compute() | ({"types": type_scores(predicted, gold, self.scheme)} if self.scheme else {})
+        return scores.compute() | ({"types": type_scores(predicted, gold, scheme, outside)} if scheme else {})
 
     def _tag_blocks(self, blocks: Sequence[Block], confidence: bool) -> list[Prediction]:
         """Tag sentences that were read from a file, so that an error can name the line."""
@@ -101,7 +105,7 @@ class Tagger:
                 raise InputError(f"the rules allow no labelling of {impossible[0]} token(s)") from None
             raise
         tags = self.model.names(best)
-        found: list[list[Span]] = [spans(row, self.scheme) if self.scheme else [] for row in tags]
+        found: list[list[Span]] = [spans(row, self.scheme, self.outside_label) if self.scheme else [] for row in tags]
         confidences: Sequence[list[float] | None] = [None] * len(tags)
         if confidence:
             chosen = distribution.label_marginals().gather(-1, best.clamp(min=0)[..., None])[..., 0].clamp(max=1)
