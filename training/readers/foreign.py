@@ -109,5 +109,6 @@ def check_one_token_a_row(columns: Sequence[Column], request: Request, line: Lin
         if column.share(_is_sentence) > 0.6 and (len(column.values) > 4 or " ".join(column.values).count(" ") > 6):
             text = "" if request.labelled else ", and for plain text use --format text"
             cause = _not_read(f"a whole sentence on each row, in {column.shown()}")
-            option = with_value("token_column", tokens[0].key) if tokens else "--token-column"
-            raise line.error(f"{cause}; if each cell is one token, add {option}{text}")
+            if tokens and len(columns) > request.labelled:
+                cause += f"; if each cell is one token, add {with_value('token_column', tokens[0].key)}"
+            raise line.error(cause + text)

@@ -44,11 +44,11 @@ def _has_headings(row: Row, headed: Sequence[int], below: Sequence[Row]) -> bool
 
 
 def find_header(content: Sequence[Row], request: Request) -> Row | None:
-    """The header among a table's first rows that are not blank. Those above it are a title."""
+    """The header among a table's first rows that are not blank. Those above it are a title or comments."""
+    content = [row for row in content[:1000] if not re.match("#+ ", row.lines[0].text)]
     is_csv = request.options.format == "csv"
     for index, row in enumerate(content[: TITLE_LINES + 1]):
         below = [other for other in content[index + 1 : index + 200] if other.cells != row.cells]
-        below = [other for other in below if not other.cells[0].startswith("#")]
         headed = _headed(row, request)
         is_under_title = all(len(above.cells) != len(row.cells) for above in content[:index])
         has_label_heading = any(LABEL_HEADING.fullmatch(heading(row.cells[i])) for i in headed)

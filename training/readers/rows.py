@@ -48,7 +48,9 @@ def _trimmed(cells: Iterable[str]) -> list[str]:
 def _unquoted(cells: list[str]) -> list[str]:
     """Undo a spreadsheet's quoting, which it applies to every text or to those that hold a quotation mark."""
     matches = [_QUOTED.fullmatch(cell) for cell in cells]
-    is_quoted = len(cells) > 1 and all(quoted or cell.isdigit() for cell, quoted in zip(cells, matches, strict=True))
+    plain = [cell for cell, quoted in zip(cells, matches, strict=True) if not quoted]
+    is_quoted = len(cells) > 1 and any(matches) and all(cell.isdigit() or cell == '""' for cell in plain)
+    cells = ["" if is_quoted and cell == '""' else cell for cell in cells]
     return [
         quoted[1].replace('""', '"') if quoted and (is_quoted or '""' in quoted[1]) else cell
         for cell, quoted in zip(cells, matches, strict=True)
@@ -63,7 +65,7 @@ class Spaced:
     def rows(self, lines: Iterable[Line]) -> Iterator[Row]:
         for line in lines:
             cells = split_columns(line)
-            yield Row([line], _unquoted(cells) if '"' in line.text else cells)
+            yield Row([line], list(filter(None, _unquoted(cells))) if '"' in line.text else cells)
 
     def headings(self, row: Row) -> list[str]:
         return [""] * row.lines[0].text.startswith("\t") + row.cells

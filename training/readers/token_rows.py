@@ -109,7 +109,9 @@ class TokenRows:
             return not in_sentence or row.cells[0].startswith("</")
         if in_sentence or self._ends_in_label(row):
             return False
-        lacks_label = self._needs_label and len(row.cells) == 1 < self.width
+        filled = sum(map(bool, self._syntax.fitted(row, self.width) or ()))
+        lacks_label = self._needs_label and filled == 1 < self.width
+        # A title with a word for each column shows only in its lower case, where the labels have none.
         is_prose = self._labelled and row is self._first and _has_lower_case(row.cells[-1]) and len(self._ends) > 1
         is_prose = is_prose and not any(_has_lower_case(end) for end in self._ends if not SPAN_LABEL.fullmatch(end))
         if self._is_whole(row) and not lacks_label and not is_prose:
