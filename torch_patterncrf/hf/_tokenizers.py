@@ -132,7 +132,8 @@ def _undo_prefix_option(backend: Tokenizer) -> None:
     """Undo the two settings of ``add_prefix_space`` that spoil running text too, since they act after a split."""
     if not isinstance(backend.pre_tokenizer, pre_tokenizers.Sequence):
         return
-    *splits, last = backend.pre_tokenizer
+    steps: Any = backend.pre_tokenizer
+    *splits, last = steps
     keeps_spaces = any(" " in part for part, _ in pre_tokenizers.Sequence(splits).pre_tokenize_str("a a"))
     if splits and keeps_spaces and isinstance(last, pre_tokenizers.ByteLevel) and not last.use_regex:
         last.add_prefix_space = False  # True, as Qwen's takes it, puts a space before every part of a word.

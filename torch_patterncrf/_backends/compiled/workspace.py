@@ -44,7 +44,7 @@ def new_tensor(shape: tuple[int, ...], dtype: torch.dtype, zeros: bool = False) 
         start, size = ctypes.c_void_p(tensor.data_ptr() + skipped), ctypes.c_size_t(num_bytes - skipped)
         ctypes.pythonapi.madvise(start, size, mmap.MADV_HUGEPAGE)
     if is_checked():
-        tensor.untyped_storage().fill_(GARBAGE)
+        tensor.view(-1).view(torch.uint8).fill_(GARBAGE)
     return tensor.zero_() if zeros else tensor
 
 

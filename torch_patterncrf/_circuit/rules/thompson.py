@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ..._language.acceptors import Acceptor, State
@@ -92,8 +92,8 @@ class _Builder:
     def __init__(self, resolve: Resolve, nfa: Nfa) -> None:
         self.resolve, self.nfa, self.index = resolve, nfa, 0
         self.branches: dict[int, list[int]] = {}
-        self.forks_after: dict[Hashable, int] = {}
-        self.lines: dict[Hashable, list[int]] = {}
+        self.forks_after: dict[object, int] = {}
+        self.lines: dict[object, list[int]] = {}
         # What each leaf reads, by the leaf's id: to hash an atom would take time for each of its members.
         self.leaves: dict[int, int] = {}
 
@@ -110,7 +110,7 @@ class _Builder:
             self.leaves[id(leaf)] = self.resolve(self.index, leaf)
         return self.leaves[id(leaf)]
 
-    def key(self, node: Node) -> Hashable:
+    def key(self, node: Node) -> object:
         """A value that is equal for nodes which are written alike, in whichever expression."""
         if isinstance(node, Repeat):
             return self.key(node.body), node.least, node.most

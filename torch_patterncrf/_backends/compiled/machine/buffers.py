@@ -219,7 +219,8 @@ class Record:
 
     def __init__(self, route: Route | None, allocate: Callable[[int], Any] = _fresh_memory, /, **values: Any) -> None:
         values["route"] = route
-        layout = _lay_out(type(self), route, eval(self._shapes, _VOCABULARY, values))
+        record: Any = type(self)
+        layout = _lay_out(record, route, eval(self._shapes, _VOCABULARY, values))
         words = layout.words[:]
         for name, word in self._numbers:
             words[word] = values[name]
