@@ -26,7 +26,7 @@ class _Decoder(nn.Module):
 def deployment() -> None:
     """Milliseconds per call, for a linear chain with a mask. One exported file serves every batch size."""
     # Here, so that the other tables run without it.
-    import onnxruntime  # type: ignore[import-untyped]
+    import onnxruntime
 
     crf = layer(PatternSet.linear_chain(LABELS))
     peer = pytorch_crf(crf, *inputs(LABELS))

@@ -4,7 +4,7 @@
 change.
 """
 
-from . import algorithms, compat, constraints, diagnostics, onnx, plotting, semirings
+from . import algorithms, compat, constraints, ctc, diagnostics, onnx, plotting, semirings
 from ._language import END, START, Acceptor, PatternSet, Regex
 from .distribution import PatternDistribution
 from .layer import PatternCRF
@@ -23,6 +23,7 @@ __all__ = [
     "algorithms",
     "compat",
     "constraints",
+    "ctc",
     "diagnostics",
     "onnx",
     "plotting",

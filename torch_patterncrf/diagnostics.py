@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from . import _circuit
-from ._circuit import Structure, structure_of
-from ._language import IGNORE_INDEX, Label, PatternSet, as_python, encode_row
+from ._circuit import Structure
+from ._language import IGNORE_INDEX, Label, as_python, encode_row
 from ._runtime.recomputations import listeners
 from .layer import PatternCRF
 
@@ -88,9 +88,7 @@ def to_graphviz(crf: PatternCRF, *, scores: bool = True) -> str:
         scores: Whether to show where each pattern longer than one label scores, or only what is allowed.
     """
     structure = _structure(crf)
-    if not scores:
-        structure = structure_of(PatternSet(crf.patterns.labels), crf.forbidden, crf.grammar)
-    return _circuit.to_graphviz(structure)
+    return _circuit.to_graphviz(structure if scores else structure.unscored())
 
 
 class Recomputation(NamedTuple):

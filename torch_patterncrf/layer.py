@@ -13,14 +13,14 @@ from ._circuit import structure_from_dict, structure_of
 from ._inputs import Batch, as_tags
 from ._language import Acceptor, Grammar, Item, PatternLike, PatternSet, Regex, check_count, source_columns
 from ._runtime.tracers import unserved
-from ._stored import FINGERPRINT, LoadsExtraState, StartsAtZero, fingerprint, mismatch, other_size
+from ._stored import KnowsItsPatterns, StartsAtZero
 from .distribution import PatternDistribution
 
 _FORMAT = 1
 """The version of what ``to_dict`` writes."""
 
 
-class PatternCRF(LoadsExtraState):
+class PatternCRF(KnowsItsPatterns):
     """A conditional random field that scores label patterns of any length.
 
     The score of a labelling is the sum of ``potentials[t, k] + weight[k]`` over every pattern ``k`` that ends at a
@@ -227,30 +227,3 @@ class PatternCRF(LoadsExtraState):
             f"num_forbidden={len(structure.forbidden)}, {grammar}learn_weights={self.weight is not None}, "
             f"backend={self.backend!r}"
         )
-
-    def get_extra_state(self) -> Tensor:
-        """The pattern set's fingerprint, for the ``state_dict``."""
-        return fingerprint(self._structure)
-
-    def set_extra_state(self, state: Any) -> None:
-        """Refuse the fingerprint of another pattern set whose weights would fit this layer.
-
-        Loaders that set one tensor at a time call this, and themselves refuse or skip a weight of another size.
-        """
-        if not other_size(self._structure, state):
-            self._refuse_foreign(state)
-
-    def _refuse_foreign(self, saved: Any) -> None:
-        """Raise if the ``saved`` fingerprint is that of another pattern set. A layer without weights takes any."""
-        if self.weight is not None and (cause := mismatch(self._structure, saved)) is not None:
-            raise RuntimeError(f"cannot load this state_dict into {type(self).__name__}: {cause}")
-
-    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        # Torch sets the extra state last, which would leave foreign weights behind in a layer that refused them.
-        if (key := prefix + FINGERPRINT) in state_dict:
-            if prefix + "weight" in state_dict:
-                self._refuse_foreign(state_dict[key])
-            else:
-                # The weight was left out, as in fine-tuning with other labels, so any fingerprint will do.
-                state_dict = {**state_dict, key: self.get_extra_state()}
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import json
 import weakref
 from collections.abc import Iterable, Mapping
-from functools import cached_property, lru_cache
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,10 +22,8 @@ from .words_and_rules import ProductTooLargeError, product
 
 Rules = tuple[Regex | Acceptor, ...]
 
-_WATCHED = "watched_in_own_column"
+WATCHED = "watched_in_own_column"
 """The key of the watched grammars in a ``spec``."""
-_WATCHED_IN_LAST_PATTERN = "watched"
-"""That key in the programs that release 0.1 exported, whose last pattern only stands in for the watch column."""
 
 
 class Structure(HasTables):
@@ -46,6 +44,9 @@ class Structure(HasTables):
         spec: The whole definition as text, which is how it travels in pickles and in compiled and exported graphs.
     """
 
+    over_text = False
+    """Whether the rules are those of a ``TextCRF``. They are then in neither ``forbidden`` nor ``grammars``."""
+
     def __init__(self, patterns: PatternSet, forbidden: tuple[Term, ...], grammars: Rules, watched: Rules) -> None:
         self.patterns, self.forbidden, self.grammars, self.watched = patterns, forbidden, grammars, watched
         self.watch_column = len(patterns) if watched else None
@@ -61,7 +62,7 @@ class Structure(HasTables):
 
     def rules_to_dict(self) -> dict[str, Any]:
         """The forbidden patterns and the grammars in a form for JSON, which :func:`structure_from_dict` reads."""
-        rules = {"forbidden": self.forbidden, "grammar": self.grammars, _WATCHED: self.watched}
+        rules = {"forbidden": self.forbidden, "grammar": self.grammars, WATCHED: self.watched}
         return {name: list(map(to_json, given)) for name, given in rules.items() if given or name == "forbidden"}
 
     @property
@@ -78,6 +79,10 @@ class Structure(HasTables):
         """The forbidden terms, without the expressions that can never match and so could not be given a column."""
         alphabet = self.patterns._alphabet
         return tuple(term for term in self.forbidden if not isinstance(term, Regex) or can_match(alphabet, term))
+
+    def unscored(self) -> Structure:
+        """The structure that allows the same rows, and scores only single labels."""
+        return structure_of(PatternSet(self.patterns.labels), map(self.patterns._decode, self.forbidden), self.grammars)
 
     def refuse_rules(self, who: str) -> None:
         """Raise unless the model is a list of words, as the paper's algorithms need. ``who`` names the caller."""
@@ -137,8 +142,15 @@ class Structure(HasTables):
         return Circuit(self.automaton, self.num_labels, self.fit)
 
 
-_alive: weakref.WeakValueDictionary[str, Structure] = weakref.WeakValueDictionary()
+alive: weakref.WeakValueDictionary[str, Structure] = weakref.WeakValueDictionary()
 """Every structure that is in use, by its ``spec``. This keeps none of them alive."""
+
+Kind = TypeVar("Kind", bound=Structure)
+
+
+def shared(structure: Kind) -> Kind:
+    """The equal structure that is in use already, or else this one."""
+    return alive.setdefault(structure.spec, structure)  # type: ignore[return-value]
 
 
 def structure_of(
@@ -154,7 +166,7 @@ def structure_of(
     structure = Structure(patterns, terms, as_grammars(grammar), watched)
     if structure.is_constrained:
         patterns._refuse_long_chain("forbidden patterns or a grammar")
-    structure = _alive.setdefault(structure.spec, structure)
+    structure = shared(structure)
     if structure.has_rules:
         _ = structure.automaton  # Built now, so that a faulty rule raises here and not at the first call.
     return structure
@@ -162,27 +174,5 @@ def structure_of(
 
 def structure_from_dict(patterns: PatternSet, rules: Mapping[str, Any]) -> Structure:
     """The structure of the patterns under the rules that :meth:`Structure.rules_to_dict` described."""
-    grammars, watched = (tuple(map(rule_from_json, rules.get(name, ()))) for name in ("grammar", _WATCHED))
+    grammars, watched = (tuple(map(rule_from_json, rules.get(name, ()))) for name in ("grammar", WATCHED))
     return structure_of(patterns, terms_from_json(patterns._alphabet, rules["forbidden"]), grammars, watched)
-
-
-def restore_structure(spec: str) -> Structure:
-    """The structure with the given :attr:`Structure.spec`, for a caller that will hold it, such as a loaded layer."""
-    if (structure := _alive.get(spec)) is not None:
-        return structure
-    data = json.loads(spec)
-    if _WATCHED_IN_LAST_PATTERN in data:
-        data[_WATCHED] = data.pop(_WATCHED_IN_LAST_PATTERN)
-        data["patterns"].pop()
-    return structure_from_dict(PatternSet.from_dict(data), data)
-
-
-# A program that is loaded without its layer holds only the text, and nothing tells us when it is freed. Rebuilding
-# at every call would take up to seconds, so the last few structures that no layer held are kept.
-_kept_for_programs = lru_cache(maxsize=8)(restore_structure)
-
-
-def structure_from_spec(spec: str) -> Structure:
-    """The structure with the given :attr:`Structure.spec`, for an operator in a compiled or exported graph."""
-    structure = _alive.get(spec)
-    return _kept_for_programs(spec) if structure is None else structure

@@ -87,6 +87,13 @@ def depths(link: Indices) -> Indices:
     return depth
 
 
+def spread(start: Indices, stop: Indices) -> tuple[Indices, Indices]:
+    """All the numbers in some ranges, one range after the other: the index of each number's range, and the number."""
+    sizes = stop - start
+    owner = np.repeat(np.arange(len(sizes), dtype=np.int64), sizes)
+    return owner, np.arange(len(owner), dtype=np.int64) + (stop - np.cumsum(sizes, dtype=np.int64))[owner]
+
+
 def tree_rounds(link: Indices) -> list[tuple[Indices, Indices]]:
     """A schedule for sums over a tree, given each node's parent as ``link``.
 

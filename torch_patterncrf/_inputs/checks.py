@@ -18,7 +18,7 @@ from .._runtime.modes import has_values
 from .._runtime.tracers import refuse_proxy
 from .batch import Batch
 
-_INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
+INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 
 
 def make_batch(
@@ -113,7 +113,7 @@ def as_tags(batch: Batch, tags: Tensor, *, samples: bool = False) -> Tensor:
                 f"[batch, time, labels], got {tuple(tags.shape)}"
             )
         return tags
-    if tags.dtype not in _INTEGERS:
+    if tags.dtype not in INTEGERS:
         raise TypeError(f"tags must have an integer dtype, or bool for sets of allowed labels, got {tags.dtype}")
     if (tags.shape[-2:] if samples else tags.shape) != shape:
         raise ValueError(f"tags has shape {tuple(tags.shape)}; expected {tuple(shape)} [batch, time]")

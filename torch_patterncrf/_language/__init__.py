@@ -12,6 +12,7 @@ from .label_rows import encode_row
 from .names import literal
 from .patterns import Item, PatternSet
 from .shared_columns import source_columns
+from .text_rules import TextRule, TextRules
 from .words import (
     END,
     END_SYMBOL,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from .syntax import matches_empty, parse
 
 
@@ -27,6 +29,9 @@ class Regex:
     def text(self) -> str:
         """The expression as it was written."""
         return self._text
+
+    def _to_json(self) -> dict[str, Any]:
+        return {"regex": self._text}
 
     def _refuse_empty(self, role: str) -> None:
         """Raise if the expression can match without reading a label. ``role`` is "scored" or "forbidden"."""

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import sys
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Set
-from types import FrameType
 from typing import Any, TypeAlias
 
+from .._runtime.messages import warn_user
 from .acceptors import Acceptor
 from .expressions import Regex
 from .words import END_SYMBOL, Alphabet, Anchor, Pattern, Word, as_python
@@ -47,12 +45,10 @@ def warn_of_bare_pattern(alphabet: Alphabet, name: str, given: object) -> None:
         return
     labels = tuple(map(as_python, given))
     meaning = ", so each of these labels is forbidden everywhere" if name == "forbidden" else ""
-    warnings.warn(
+    warn_user(
         f"{name}={_shortened(labels)} is read as {len(labels)} patterns of one label each{meaning}. For one pattern, "
         f"put it in a list: {name}={_shortened([labels])}. For single labels, write a list and not a tuple: "
-        f"{name}={_shortened(list(labels))}",
-        UserWarning,
-        stacklevel=_level_of_user(),
+        f"{name}={_shortened(list(labels))}"
     )
 
 
@@ -61,24 +57,11 @@ def _shortened(value: object) -> str:
     return text if len(text) <= 200 else f"{text[:150]} ... {text[-40:]}"
 
 
-def _level_of_user() -> int:
-    """The ``stacklevel`` at which a warning from this function's caller names the user's line.
-
-    The public functions reach it at different depths, and some through the decorators of torch.
-    """
-    ours = __name__.partition(".")[0], "torch"
-    frame: FrameType | None = sys._getframe(1)
-    level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
-        frame, level = frame.f_back, level + 1
-    return level
-
-
 def to_json(item: Term | Acceptor) -> Any:
     """A term or a rule for JSON: a word is the list of its symbols, and a rule is a dict whose key names its kind."""
     if isinstance(item, tuple):
         return list(item)
-    return {"regex": item.text} if isinstance(item, Regex) else {"acceptor": item._to_json()}
+    return item._to_json() if isinstance(item, Regex) else {"acceptor": item._to_json()}
 
 
 def rule_from_json(stored: Any) -> Regex | Acceptor:

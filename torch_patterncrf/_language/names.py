@@ -7,8 +7,8 @@ import warnings
 import weakref
 from collections.abc import Callable
 
-from .syntax import Atom, Name, Node, Range, atoms, error_at
-from .words import Alphabet, Label
+from .syntax import Atom, Name, Node, Range, error_at, leaves
+from .words import Alphabet, Anchor, Label
 
 MAX_BACKTRACKING = 50_000_000
 """The most ways that Python's ``re`` may have to try for one ``<...>``, over all labels."""
@@ -43,11 +43,13 @@ class Names:
         for index, label in enumerate(alphabet.labels):
             self._indices.setdefault(str(label), []).append(index)
 
-    def resolve(self, text: str, atom: Atom, spend: Callable[[int], None]) -> frozenset[int]:
+    def resolve(self, text: str, atom: Node, spend: Callable[[int], None]) -> frozenset[int]:
         """The indices of the labels that an atom lists. For a negated atom, these are the labels that it excludes.
 
         ``text`` is the whole expression, which an error shows.
         """
+        if not isinstance(atom, Atom):
+            raise TypeError(f"{text!r:.100} is a pattern of a TextCRF, which is over text and not over labels")
         labels: set[int] = set()
         for member in atom.members:
             try:
@@ -63,8 +65,9 @@ class Names:
             if work > _MOST_WORK:
                 raise ValueError("it could take too long to match this against the names")
 
-        for atom in atoms(tree):
-            self.resolve(text, atom, spend)
+        for leaf in leaves(tree):
+            if not isinstance(leaf, Anchor):
+                self.resolve(text, leaf, spend)
 
     def _range(self, member: Range, spend: Callable[[int], None]) -> list[int]:
         """The labels of one character that lie in a range such as ``a-f``. There must be at least one."""

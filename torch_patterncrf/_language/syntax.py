@@ -39,6 +39,18 @@ class Atom(NamedTuple):
     negated: bool
 
 
+class Character(NamedTuple):
+    """In a rule over text, it matches one character: the given one, or any that the compiled expression matches."""
+
+    test: str | re.Pattern[str]
+
+
+class Condition(NamedTuple):
+    """In a rule over text, it reads nothing, and holds where the compiled expression matches, such as ``\\b``."""
+
+    test: re.Pattern[str]
+
+
 class Chain(NamedTuple):
     """Matches its parts, one after the other."""
 
@@ -59,10 +71,9 @@ class Repeat(NamedTuple):
     most: int | None
 
 
-Node: TypeAlias = Atom | Anchor | Chain | Choice | Repeat
+Node: TypeAlias = Atom | Anchor | Character | Condition | Chain | Choice | Repeat
 
-ANY = Atom((), negated=True)
-_SYMBOLS: dict[str, Node] = {".": ANY, "^": START, "$": END}
+_SYMBOLS: dict[str, Node] = {".": Atom((), negated=True), "^": START, "$": END}
 _QUANTIFIERS = {"*": (0, None), "+": (1, None), "?": (0, 1)}
 _COUNTS = re.compile(r"\{\s*(?=[0-9,])([0-9]*)\s*(?:(,)\s*(?:([0-9]+)\s*)?)?\}")
 _BRACKETED = re.compile(r"<(<[^<>\\]*>|(?:[^>\\]|\\.)*)>", re.DOTALL)
@@ -105,21 +116,18 @@ def matches_empty(node: Node) -> bool:
         return any(map(matches_empty, node.options))
     if isinstance(node, Repeat):
         return node.least == 0 or matches_empty(node.body)
-    return isinstance(node, Anchor)
+    return isinstance(node, Anchor | Condition)
 
 
-def atoms(node: Node) -> Iterator[Atom]:
-    """The atoms of an expression, from left to right."""
-    if isinstance(node, Atom):
+def leaves(node: Node) -> Iterator[Node]:
+    """The nodes of an expression that hold no others, from left to right."""
+    if isinstance(node, Repeat):
+        yield from leaves(node.body)
+    elif isinstance(node, Chain | Choice):
+        for part in node[0]:
+            yield from leaves(part)
+    else:
         yield node
-    elif isinstance(node, Repeat):
-        yield from atoms(node.body)
-    elif isinstance(node, Chain):
-        for part in node.parts:
-            yield from atoms(part)
-    elif isinstance(node, Choice):
-        for option in node.options:
-            yield from atoms(option)
 
 
 class _Parser:

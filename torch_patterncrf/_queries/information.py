@@ -155,6 +155,10 @@ def _union(first: Structure, second: Structure) -> Structure:
     It has the rules of the first, and a column for each pattern that either scores or that the second forbids. It
     watches the grammars that only the second has. A chain too long to list cannot grow, so it is its own union.
     """
+    if first.over_text or second.over_text:
+        raise ValueError(
+            "KL divergence with the layer of a TextCRF expects the same vocabulary and rules on both sides"
+        )
     for chain, other in (first, second), (second, first):
         if chain.patterns._is_long_chain:
             needed = *other.patterns._terms, *other.bans

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -25,8 +26,7 @@ def loss(batch: Batch, tags: Tensor, cost: Tensor | None, reduction: str) -> Ten
             makes the loss a softmax-margin loss.
         reduction: One of ``REDUCTIONS``.
     """
-    if reduction not in REDUCTIONS:
-        raise ValueError(f"reduction must be one of {', '.join(map(repr, REDUCTIONS))}, got {reduction!r}")
+    check_reduction(reduction)
     partial = tags.dtype == torch.bool
     if partial:
         if cost is not None:
@@ -38,15 +38,23 @@ def loss(batch: Batch, tags: Tensor, cost: Tensor | None, reduction: str) -> Ten
         losses = evaluate(batch, tags, share=_share(batch, reduction))
         if losses.dim() == 0:  # The query has done the reduction.
             return batch.sent_home(losses)
-
-    if reduction == "token_mean":
-        counted = batch if partial else batch.labelled(tags)
-        losses = losses.sum() / counted.full_mask().sum().clamp(min=1)
-    elif reduction == "mean" and losses.shape[0]:
-        losses = losses.mean()
-    elif reduction != "none":  # The mean of no rows is also their sum, 0, and not NaN.
-        losses = losses.sum()
+    losses = reduced(losses, reduction, lambda: (batch if partial else batch.labelled(tags)).full_mask().sum())
     return batch.sent_home(losses.to(batch.potentials.dtype))
+
+
+def check_reduction(reduction: str) -> None:
+    """Refuse a name that is not in ``REDUCTIONS``."""
+    if reduction not in REDUCTIONS:
+        raise ValueError(f"reduction must be one of {', '.join(map(repr, REDUCTIONS))}, got {reduction!r}")
+
+
+def reduced(losses: Tensor, reduction: str, count_tokens: Callable[[], Tensor]) -> Tensor:
+    """Reduce ``[batch]`` losses. Only ``"token_mean"`` calls ``count_tokens``."""
+    if reduction == "token_mean":
+        return losses.sum() / count_tokens().clamp(min=1)
+    if reduction == "mean" and losses.shape[0]:
+        return losses.mean()
+    return losses if reduction == "none" else losses.sum()  # The mean of no rows is also their sum, 0, and not NaN.
 
 
 def _share(batch: Batch, reduction: str) -> float | None:

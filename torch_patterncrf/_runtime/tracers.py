@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
+
+from .modes import is_exporting
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 _translating: list[None] = []
 """Holds one item for each call of ``torch_patterncrf.onnx.export`` that is under way.
@@ -27,6 +32,28 @@ def refuse_proxy(value: Any) -> None:
     """Raise if the value is the proxy that ``torch.fx.symbolic_trace`` passes instead of a tensor."""
     if isinstance(value, torch.fx.Proxy):
         raise unserved("torch.fx.symbolic_trace")
+
+
+def refuse_lists(method: str, instead: str, value: Any) -> None:
+    """Raise if a method that gives Python lists is being exported, since the graph would give one answer for ever."""
+    if torch.jit.is_tracing() or isinstance(value, torch.fx.Proxy) or is_exporting():
+        raise RuntimeError(f"{method} returns Python lists, which this graph cannot hold. Export {instead}")
+
+
+def never_compiled(method: Method) -> Method:
+    """Make ``torch.compile`` end its graph at a method, and run all of that method eagerly.
+
+    ``torch.compiler.disable`` does that, but imports Dynamo, which takes about a second. So it waits for that import.
+    """
+    disabled: list[Any] = []
+
+    @functools.wraps(method)
+    def wrapper(*arguments: Any, **options: Any) -> Any:
+        if not disabled and "torch._dynamo" in sys.modules:
+            disabled.append(torch.compiler.disable(method))
+        return (disabled[0] if disabled else method)(*arguments, **options)
+
+    return cast(Method, wrapper)
 
 
 @contextmanager

@@ -1,5 +1,5 @@
 """The formats that users keep on disk, which every later release must read."""
 
 from . import pickles
-from .fingerprint import fingerprint, mismatch, other_size
-from .loaders import FINGERPRINT, LoadsExtraState, StartsAtZero, StartsUniform
+from .fingerprint import KnowsItsPatterns
+from .loaders import StartsAtZero, StartsUniform, starting_at

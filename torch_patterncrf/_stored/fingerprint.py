@@ -11,6 +11,7 @@ from __future__ import annotations
 import hashlib
 import json
 import struct
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from torch import Tensor
 
 from .._circuit import Structure
 from .._language import Regex
+from .loaders import FINGERPRINT, LoadsExtraState
 
 _VERSION = 1
 _LAYOUT = struct.Struct("<BII8s8s8s8s")
@@ -61,7 +63,7 @@ def _bytes(saved: Tensor) -> bytes:
     return bytes(saved.cpu().float().round().to(torch.uint8).tolist())
 
 
-def other_size(structure: Structure, saved: Any) -> bool:
+def _other_size(structure: Structure, saved: Any) -> bool:
     """Whether ``saved`` is the fingerprint of a set with another number of patterns than the structure has."""
     if not isinstance(saved, Tensor) or saved.shape != (_LAYOUT.size,) or saved.is_meta:
         return False
@@ -69,7 +71,7 @@ def other_size(structure: Structure, saved: Any) -> bool:
     return version == _VERSION and num_patterns != structure.num_patterns
 
 
-def mismatch(structure: Structure, saved: Any) -> str | None:
+def _mismatch(structure: Structure, saved: Any, advice: str) -> str | None:
     """Why weights with the saved fingerprint do not belong to this structure, or ``None`` if they do."""
     if not isinstance(saved, Tensor) or saved.dim() != 1 or not len(saved):
         return f"expected the fingerprint of a pattern set, got {saved!r:.60}"
@@ -80,8 +82,41 @@ def mismatch(structure: Structure, saved: Any) -> str | None:
         return f"expected format {_VERSION} of {_LAYOUT.size} bytes, got format {data[0]} of {len(data)}; upgrade"
     for cause, theirs, own in zip(_CAUSES, _LAYOUT.unpack(data)[1:], structure.table(_fields), strict=True):
         if theirs != own:
-            return (
-                f"it was saved for another pattern set, with {cause.format(saved=theirs, own=own)}. Build the layer "
-                "from the PatternSet that it was trained with (PatternSet.to_dict stores one)"
-            )
+            return f"it was saved for another pattern set, with {cause.format(saved=theirs, own=own)}. {advice}"
     return None
+
+
+class KnowsItsPatterns(LoadsExtraState):
+    """A module that saves a fingerprint beside its ``weight``, and refuses weights that come with another."""
+
+    weight: Any
+    _structure: Structure
+    _how_to_match = "Build the layer from the PatternSet that it was trained with (PatternSet.to_dict stores one)"
+    """The advice that ends the error."""
+
+    def get_extra_state(self) -> Tensor:
+        """The pattern set's fingerprint, for the ``state_dict``."""
+        return fingerprint(self._structure)
+
+    def set_extra_state(self, state: Any) -> None:
+        """Refuse the fingerprint of another pattern set whose weights would fit this layer.
+
+        Loaders that set one tensor at a time call this, and themselves refuse or skip a weight of another size.
+        """
+        if not _other_size(self._structure, state):
+            self._refuse_foreign(state)
+
+    def _refuse_foreign(self, saved: Any) -> None:
+        """Raise if the ``saved`` fingerprint is that of another pattern set. A layer without weights takes any."""
+        if self.weight is not None and (cause := _mismatch(self._structure, saved, self._how_to_match)) is not None:
+            raise RuntimeError(f"cannot load this state_dict into {type(self).__name__}: {cause}")
+
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        # Torch sets the extra state last, which would leave foreign weights behind in a layer that refused them.
+        if (key := prefix + FINGERPRINT) in state_dict:
+            if prefix + "weight" in state_dict:
+                self._refuse_foreign(state_dict[key])
+            else:
+                # The weight was left out, as in fine-tuning with other labels, so any fingerprint will do.
+                state_dict = {**state_dict, key: self.get_extra_state()}
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -7,6 +7,7 @@ layer is called, and neither library is imported.
 from __future__ import annotations
 
 import weakref
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -67,6 +68,17 @@ class StartsUniform(Placeholder):
     @staticmethod
     def fill(values: Tensor) -> Tensor:
         return values.uniform_(-0.1, 0.1)
+
+
+def starting_at(first: Sequence[float]) -> type[Placeholder]:
+    """The kind of parameter that starts at the given values."""
+
+    class StartsAtGiven(Placeholder):
+        @staticmethod
+        def fill(values: Tensor) -> Tensor:
+            return values.copy_(values.new_tensor(first))
+
+    return StartsAtGiven
 
 
 class _Buffers(dict[str, Any]):

@@ -10,7 +10,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from .._circuit import Structure, restore_structure
+from .._circuit import Structure, TextStructure, restore_structure
 from .._inputs import Batch
 from .._language import Acceptor, Anchor, PatternSet, Regex
 from .._queries import Posterior
@@ -40,7 +40,8 @@ copyreg.pickle(Anchor, lambda anchor: (restore, ("anchor", anchor.value)))
 copyreg.pickle(PatternSet, lambda patterns: (restore, ("patterns", patterns._to_short_dict())))
 copyreg.pickle(Regex, lambda regex: (restore, ("regex", regex.text)))
 copyreg.pickle(Acceptor, lambda acceptor: (restore, ("acceptor", acceptor.arcs, acceptor.start, acceptor.final)))
-copyreg.pickle(Structure, lambda structure: (restore, ("structure", structure.spec)))
+for _kind in Structure, TextStructure:
+    copyreg.pickle(_kind, lambda structure: (restore, ("structure", structure.spec)))
 copyreg.pickle(Batch, lambda batch: (restore, ("batch", *batch)))
 copyreg.pickle(Posterior, lambda posterior: (restore, ("posterior", posterior.batch)))
 

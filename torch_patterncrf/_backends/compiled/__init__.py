@@ -111,6 +111,6 @@ class CompiledBackend(TensorBackend):
             labels, found = _new_labels(launch, k), new_tensor((launch.inputs.num_rows,), torch.int64)
             launch.run(rank_kernel, k=k, labels=labels, found=found)
         if not launch.succeeded:
-            check_rows(launch.value.clamp(min=0), "rank")
+            check_rows(launch.value.clamp(min=0), "decode")
         exists = torch.arange(k, device="cpu")[:, None] < found
         return labels if exists.all() else labels.masked_fill_(~exists[..., None], IGNORE_INDEX), exists

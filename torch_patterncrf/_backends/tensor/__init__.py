@@ -39,5 +39,5 @@ class TensorBackend(Backend):
     def rank(self, batch: Batch, k: int) -> tuple[Tensor, Tensor]:
         tags, scores = best_labellings(batch, k)
         # The clamp lets a row with no feasible labelling pass: none of its k labellings exists. NaN still raises.
-        check_rows(scores[0].clamp(min=0), "rank")
+        check_rows(scores[0].clamp(min=0), "decode")
         return tags, scores.isfinite()

@@ -1,0 +1,169 @@
+"""The automaton that reads a text character by character, and gives the patterns that end at each.
+
+The patterns and the forbidden expressions are searched for by one automaton, which is never written out in full: a
+thousand names over thousands of characters have few moves that matter. The grammar is a small dense machine.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._language import TextRule, TextRules
+from ..._language.syntax import Character, Condition, leaves
+from ..automaton import DEAD, NO_COLUMN, Automaton, ColumnSets
+from ..rules import NONE, Budget, Machine, TooLargeError, describe_rules, minimise
+from ..rules.machine import number
+from ..rules.nfa import Nfa
+from ..rules.product import product as side_by_side
+from ..rules.subsets import SparseMachine, determinise, in_full
+from ..rules.thompson import add_expressions
+from ..trie import Indices, depths, spread
+from ..words_and_rules import ProductTooLargeError, product
+from .conditions import Conditions
+
+
+class Characters(NamedTuple):
+    """An automaton whose labels are classes of characters."""
+
+    automaton: Automaton
+    """Its ``run_set`` and ``closing`` index the two lists below, and its own sets of columns are not used."""
+    classes: dict[str, int]
+    """The class of each character of the vocabulary."""
+    matches: list[tuple[int, ...]]
+    """The patterns whose match ends at the character that is read."""
+    late_matches: list[tuple[int, ...]]
+    """The patterns whose match ended at the character before, which was not yet known there."""
+
+
+def character_automaton(rules: TextRules, budget: Budget) -> Characters:
+    """Compile the rules for the characters of their vocabulary."""
+    # A vocabulary that spells nothing still needs one class, which no piece will read.
+    characters, searched = "".join(sorted(set("".join(rules.pieces)))) or " ", (*rules.patterns, *rules.forbidden)
+    scored, count = len(rules.patterns), len(searched)
+    fatal = {late + index for late in (0, count) for index in range(scored, count)}
+    search = determinise(_nfa(searched, characters, budget, search=True), len(characters), fatal, dense=False)
+    refuse_unmatched(rules, {output % count for outputs in search.outputs for output in outputs})
+    for closing in np.unique(search.closing[search.closing != NONE]).tolist():
+        if late := [output - count for output in search.outputs[closing] if output >= count]:
+            raise ValueError(
+                f"the scored {describe_rules([searched[late[0]]])} holds a '$', which also matches before a final "
+                r"newline, and this vocabulary has one; write \Z instead, or compile it with re.MULTILINE"
+            )
+
+    grammar = _grammar(rules.grammars, characters, budget)
+    char_class, firsts = number(zip(search.label_class.tolist(), grammar.label_class.tolist(), strict=True))
+    automaton = _in_runs(search, search.label_class[firsts].astype(np.int64))
+    if (grammar.target == NONE).any() or (grammar.closing == NONE).any():
+        try:
+            automaton = product(automaton, grammar._replace(label_class=grammar.label_class[firsts]), [], [])
+        except ProductTooLargeError as limit:
+            raise TooLargeError(str(limit)) from None
+    return Characters(
+        automaton,
+        dict(zip(characters, char_class.tolist(), strict=True)),
+        [tuple(output for output in outputs if output < count) for outputs in search.outputs],
+        [tuple(output - count for output in outputs if output >= count) for outputs in search.outputs],
+    )
+
+
+def refuse_unmatched(rules: TextRules, matched: set[int]) -> None:
+    """Raise unless the indices of all the patterns are among those that can match."""
+    if unmatched := [rule for index, rule in enumerate(rules.patterns) if index not in matched]:
+        also = " and the forbidden expressions allow" if rules.forbidden else ""
+        raise ValueError(
+            f"the scored {describe_rules(unmatched)} can never match in a text that this vocabulary can spell{also}"
+            f"{spelling_hint(rules, unmatched)}"
+        )
+
+
+def spelling_hint(rules: TextRules, expressions: Sequence[TextRule]) -> str:
+    """The end of a message, which names the characters of the expressions that no label spells, if there are any."""
+    written = {leaf.test for rule in expressions for leaf in leaves(rule._tree) if isinstance(leaf, Character)}
+    spelled = "".join(set("".join(rules.pieces)))
+
+    def is_in(test: str | re.Pattern[str], characters: str) -> bool:
+        return test in characters if isinstance(test, str) else test.search(characters) is not None
+
+    if not (missing := [test for test in written if not is_in(test, spelled)]):
+        return ""
+    names = sorted(repr(test) for test in missing if isinstance(test, str))[:20]
+    names += ["any character of one of the classes"] * any(not isinstance(test, str) for test in missing)
+    swapped = spelled.swapcase()
+    return f"; no label spells {', '.join(names)}" + " (mind the case)" * any(is_in(test, swapped) for test in missing)
+
+
+def _nfa(expressions: Sequence[TextRule], characters: str, budget: Budget, search: bool) -> Nfa:
+    """The nondeterministic automaton of some expressions. Its labels are the indices into ``characters``."""
+    nfa, conditions = Nfa(budget, 2 * len(expressions), search), Conditions(characters)
+    index = {char: position for position, char in enumerate(characters)}
+    resolved: dict[Character | Condition, int] = {}
+
+    def resolve(_: int, leaf: Character | Condition) -> int:
+        if leaf not in resolved:
+            resolved[leaf] = conditions.reads(leaf.test) if isinstance(leaf, Condition) else reading(leaf)
+        return resolved[leaf]
+
+    def reading(leaf: Character) -> int:
+        if isinstance(leaf.test, str):
+            return nfa.label_set(frozenset([index[leaf.test]] if leaf.test in index else []), False)
+        found = leaf.test.findall(characters)
+        budget.spend(len(characters) // 64 + len(found))
+        return nfa.label_set(frozenset(map(index.__getitem__, found)), False)
+
+    return conditions.settled(add_expressions(nfa, [rule._tree for rule in expressions], resolve))
+
+
+def _grammar(grammars: Sequence[TextRule], characters: str, budget: Budget) -> Machine:
+    """The smallest machine that allows the texts which match all the grammars."""
+    nfas = (_nfa([grammar], characters, budget, search=False) for grammar in grammars)
+    machines = [in_full(determinise(nfa, len(characters)), budget) for nfa in nfas]
+    return minimise(side_by_side(machines, len(characters), budget), budget)
+
+
+def _in_runs(search: SparseMachine, classes: Indices) -> Automaton:
+    """The search as an automaton whose label ``i`` is its class ``classes[i]``.
+
+    The states are numbered depth first in the tree of their parents. A move holds for its state's whole subtree, unless
+    a descendant has its own. So a run of the move begins where that subtree starts, and a run of the move that it
+    replaced begins where the subtree stops.
+    """
+    parents, count = search.parent.clip(min=0).tolist(), len(search.parent)
+    sizes, starts, free = [1] * count, [0] * count, [1] * count
+    for state in range(count - 1, 0, -1):
+        sizes[parents[state]] += sizes[state]
+    for state in range(1, count):
+        starts[state], free[state] = free[parents[state]], free[parents[state]] + 1
+        free[parents[state]] += sizes[state]
+    start, depth = np.array(starts, np.int64), depths(np.array(parents, np.int64))
+    stop, num_classes = start + np.array(sizes, np.int64), int(search.label_class.max()) + 1
+
+    # Where several runs would begin at one key, the last of this order holds: first those after a subtree, from the
+    # innermost outwards; then move 0, at the start of each class; and then a state's own move.
+    own = np.arange(1, len(search.source), dtype=np.int64)
+    offset, source = search.reads.astype(np.int64) * count, search.source
+    defaults = np.arange(num_classes + 1, dtype=np.int64) * count
+    keys = np.concatenate([(offset + stop[source])[:0:-1], defaults, (offset + start[source])[1:]])
+    moves = np.concatenate([search.replaced[:0:-1], np.zeros_like(defaults), own])
+    order = np.argsort(keys, kind="stable")
+    order = order[np.append(np.diff(keys[order]) != 0, True)]
+    bounds = np.searchsorted(keys[order], defaults)
+    label, run = spread(bounds[classes], bounds[classes + 1])
+    target, by_number = search.target[moves[order[run]]], np.argsort(start)
+
+    unused = ColumnSets(*np.full((2, len(search.outputs)), NO_COLUMN, np.int64))
+    return Automaton(
+        start=int(start[search.start]),
+        state_label=np.zeros(count, np.int64),
+        closing=search.closing[by_number].astype(np.int64),
+        live=np.ones(count, bool),
+        gap_cost=np.append(depth[by_number], 0),
+        run_key=label * count + keys[order[run]] % count,
+        run_target=np.where(target == NONE, DEAD, start[target]),
+        run_set=search.output[moves[order[run]]].astype(np.int64),
+        step_sets=unused,
+        end_sets=unused,
+    )

@@ -1,0 +1,96 @@
+"""The automaton that reads the label of each frame, in which a label that repeats is no new token.
+
+Its states are pairs of a state of the tokens' automaton and the last label, sorted by the former. So the runs of a
+piece stay runs. A label's runs differ from them only in the states in which that label was also the last.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
+from ..rules import TooLargeError
+from ..rules.machine import number
+from ..trie import Indices
+from ..words_and_rules import MAX_STATES
+from .tokens import Tokens
+
+
+def _repeats_matter(tokens: Tokens) -> NDArray[np.bool_]:
+    """``[pieces]``: whether a second token of the piece can do anything that a repeat of the first does not."""
+    runs = tokens.runs
+    target, output = runs.follow(runs.piece, runs.target, len(tokens.closing))
+    differs = runs.piece[(target != runs.target) | (output != 0)]
+    return np.bincount(differs, minlength=tokens.label_piece.max() + 1) > 0
+
+
+def label_pools(tokens: Tokens) -> Indices:
+    """``[labels]``: the *pool* of each label. The pools are numbered from the smallest to the largest.
+
+    Labels share a pool if they have one piece, and it makes no difference whether that repeats or comes anew. The rules
+    then see only which pool each frame is in. So the labels of a pool can be summed, or maximised, first of all.
+    """
+    piece = tokens.label_piece
+    alone = -1 - np.arange(len(piece), dtype=np.int64)
+    pool, _ = number(np.where(_repeats_matter(tokens)[piece], alone, piece).tolist())
+    return np.argsort(np.argsort(np.bincount(pool), kind="stable")).astype(np.int64)[pool]
+
+
+def frame_automaton(tokens: Tokens, label_piece: Indices, num_patterns: int) -> Automaton:
+    """The automaton for labels with the given ``[labels]`` pieces. The patterns' columns follow those of the labels."""
+    runs, num_labels = tokens.runs.of(label_piece), len(label_piece)
+    # A pair is one integer. The start has the last label -1.
+    entered, start = runs.target * (num_labels + 1) + runs.piece + 1, tokens.start * (num_labels + 1)
+    pairs = np.union1d(entered, [start])
+    if (count := len(pairs)) > MAX_STATES:
+        raise TooLargeError(f"{MAX_STATES:,} pairs of a state and the last label")
+    token_state, state_label = pairs // (num_labels + 1), pairs % (num_labels + 1) - 1
+    first, stop = np.searchsorted(token_state, [runs.first, runs.stop])
+    runs = runs._replace(first=first, stop=stop, target=np.searchsorted(pairs, entered))
+
+    # Cut the states of each label wherever a run or a repeat begins or ends, and look at the first state of each part.
+    read = np.flatnonzero(state_label >= 0)
+    repeats = state_label[read] * count + read
+    cuts = [np.arange(num_labels + 1, dtype=np.int64) * count, repeats, repeats + 1]
+    keys = np.unique(np.concatenate([*cuts, runs.piece * count + first, runs.piece * count + stop]))[:-1]
+    label, state = np.divmod(keys, count)
+    target, output = runs.follow(label, state, count)
+    stays = state_label[state] == label
+    target, output = np.where(stays, state, target), np.where(stays, 0, output)
+    opens = (state == 0) | (np.diff(target, prepend=0) != 0) | (np.diff(output, prepend=0) != 0)
+
+    outputs = [tuple(num_labels + pattern for pattern in patterns) for patterns in tokens.outputs]
+    step_sets, run_set = _column_sets(num_labels + num_patterns, 1 + label[opens], output[opens], outputs)
+    closing = tokens.closing[token_state]
+    end_sets, end_set = _column_sets(0, np.full_like(closing, EMPTY), closing.clip(min=0), outputs)
+    inside = np.diff(token_state, prepend=-1) == 0
+    return Automaton(
+        start=int(np.searchsorted(pairs, start)),
+        state_label=state_label,
+        closing=np.where(closing == DEAD, DEAD, end_set),
+        live=np.ones(count, bool),
+        gap_cost=np.append(np.where(inside, tokens.gap_cost.max() + 1, tokens.gap_cost[token_state]), 0),
+        run_key=keys[opens],
+        run_target=target[opens],
+        run_set=np.where(target[opens] == DEAD, EMPTY, run_set),
+        step_sets=step_sets,
+        end_sets=end_sets,
+    )
+
+
+def _column_sets(
+    num_single: int, base: Indices, output: Indices, outputs: list[tuple[int, ...]]
+) -> tuple[ColumnSets, Indices]:
+    """A tree of sets, and in it the index of each ``base`` set together with the columns of its ``output``.
+
+    Set ``1 + c`` holds just column ``c``, for each of the first ``num_single`` columns. The bases are among those.
+    """
+    sets = {(EMPTY, column): 1 + column for column in range(num_single)}
+    distinct, which = np.unique(base * len(outputs) + output, return_inverse=True)
+    joined, given = np.divmod(distinct, len(outputs))
+    for index in np.flatnonzero(given).tolist():
+        for column in outputs[given[index]]:
+            joined[index] = sets.setdefault((int(joined[index]), column), 1 + len(sets))
+    parent, columns = np.array([(EMPTY, NO_COLUMN), *sets], np.int64).T
+    return ColumnSets(parent, columns), joined[which]

@@ -1,0 +1,78 @@
+"""The checks of what a ``TextCRF`` is given, and the errors that say how to correct it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._inputs import INTEGERS, check_device
+from .._language import IGNORE_INDEX, TextRules, as_python
+from .._runtime.messages import warn_user
+from .._runtime.modes import has_values
+
+_FRAMES_SAMPLED = 8
+"""How many frames of the first row must look like probabilities for a warning."""
+
+
+def finite_number(name: str, given: Any) -> float:
+    """Return a number as a float, and refuse anything else."""
+    value = as_python(given)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {given!r:.100}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value}")
+    return float(value)
+
+
+def first_weights(patterns: Any, rules: TextRules) -> tuple[float, ...]:
+    """Return the weight with which each pattern starts: its value if ``patterns`` is a dict, and otherwise 0."""
+    if not isinstance(patterns, Mapping):
+        return (0.0,) * len(rules.patterns)
+    return tuple(finite_number(f"the weight of {pattern!r:.100}", weight) for pattern, weight in patterns.items())
+
+
+def check_logits(logits: Any, num_labels: int) -> None:
+    """Refuse all but ``[batch, frames, labels]`` floats, and warn if they are probabilities."""
+    if not isinstance(logits, Tensor):
+        raise TypeError(f"logits must be a tensor, got {type(logits).__name__}")
+    if not logits.is_floating_point():
+        raise TypeError(f"logits must have a floating-point dtype, got {logits.dtype}")
+    if logits.dim() != 3 or logits.shape[2] != num_labels:
+        raise ValueError(
+            f"logits has shape {tuple(logits.shape)}; expected [batch, frames, {num_labels}], with a column for each "
+            "string of the vocabulary, the blank included"
+        )
+    if has_values(logits) and _are_probabilities(logits.detach()[:1, :_FRAMES_SAMPLED]):
+        warn_user("these logits look like probabilities, as they are not negative and add up to 1; pass their .log()")
+
+
+def _are_probabilities(frames: Tensor) -> bool:
+    if not frames.numel() or not frames.min() >= 0:
+        return False
+    return bool(((frames.float().sum(2) - 1).abs() < 0.01).all() and ((frames > 0) & (frames < 1)).any())
+
+
+def as_tokens(tokens: Tensor, logits: Tensor, blank: int) -> Tensor:
+    """Check ``[batch, tokens]`` labels that are padded with -100, and return them as int64."""
+    check_device("tokens", tokens, logits.device)
+    if tokens.dtype not in INTEGERS:
+        raise TypeError(f"tokens must have an integer dtype, got {tokens.dtype}")
+    if tokens.dim() != 2 or len(tokens) != len(logits):
+        raise ValueError(
+            f"tokens has shape {tuple(tokens.shape)}; expected [{len(logits)}, tokens], padded with {IGNORE_INDEX}, "
+            f"for logits of shape {tuple(logits.shape)} [batch, frames, labels]"
+        )
+    tokens = tokens.to(torch.int64)
+    wrong = (tokens != IGNORE_INDEX) & ((tokens < 0) | (tokens >= logits.shape[2]) | (tokens == blank))
+    if wrong.any():
+        row, position = wrong.nonzero()[0].tolist()
+        raise ValueError(
+            f"token {int(tokens[row, position])} at row {row}, position {position} is out of range; expected a label "
+            f"from 0 to {logits.shape[2] - 1} other than the blank, {blank}, or {IGNORE_INDEX} for padding"
+        )
+    return tokens
