@@ -9,6 +9,8 @@ import json
 import re
 import wave
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -35,15 +37,35 @@ class Order(NamedTuple):
     logits: Tensor
     """``[frames, labels]``."""
 
+    def is_met_by(self, heard: dict[str, str]) -> bool:
+        """The benchmark's measure: every annotated slot was heard rightly. Further slots do not count."""
+        return self.slots.items() <= heard.items()
 
+
+@dataclass(frozen=True)
 class Menu:
     """The benchmark's grammar. Its sentences hold choices, ``[a, an]``, and slots, ``$size:size``."""
 
-    def __init__(self, folder: Path) -> None:
-        context = yaml.safe_load((folder / "data/rhino/coffee_maker.yaml").read_text(encoding="utf-8"))["context"]
-        self.sentences: list[str] = context["expressions"]["orderDrink"]
-        self.values: dict[str, list[str]] = context["slots"]
+    sentences: list[str]
+    values: dict[str, list[str]]
+    """What may stand in each slot."""
 
+    @classmethod
+    def read(cls, folder: Path) -> Menu:
+        context = yaml.safe_load((folder / "data/rhino/coffee_maker.yaml").read_text(encoding="utf-8"))["context"]
+        return cls(context["expressions"]["orderDrink"], context["slots"])
+
+    def without_values(self, slot: str, *values: str) -> Menu:
+        return Menu(self.sentences, self.values | {slot: [kept for kept in self.values[slot] if kept not in values]})
+
+    def without_slots(self, *slots: str) -> Menu:
+        sentences = [sentence for sentence in self.sentences if not any(f"${slot}:" in sentence for slot in slots)]
+        return Menu(sentences, {slot: values for slot, values in self.values.items() if slot not in slots})
+
+    def offers(self, slots: dict[str, str]) -> bool:
+        return all(value in self.values.get(slot, ()) for slot, value in slots.items())
+
+    @cached_property
     def expressions(self) -> list[str]:
         """Each sentence as a regular expression in lower case, with a named group for each slot."""
 
@@ -56,13 +78,13 @@ class Menu:
 
     def grammar(self) -> str:
         """One expression for all the sentences. Python allows a group's name only once, so this has no names."""
-        sentences = "|".join(re.sub(r"\?P<\w+>", "?:", expression) for expression in self.expressions())
+        sentences = "|".join(re.sub(r"\?P<\w+>", "?:", expression) for expression in self.expressions)
         # The model may write a space before the first word and after the last, and more than one between two words.
         return f" *(?:{sentences.replace(' ', ' +')}) *"
 
     def slots(self, text: str) -> dict[str, str]:
         """What a text orders, or nothing if it is not a sentence of the grammar."""
-        matches = (re.fullmatch(expression, " ".join(text.split())) for expression in self.expressions())
+        matches = (re.fullmatch(expression, " ".join(text.split())) for expression in self.expressions)
         return next((match.groupdict() for match in matches if match), {})
 
 

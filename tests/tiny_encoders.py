@@ -1,7 +1,11 @@
 """Random one-layer encoders with tokenizers of their families' kinds, which know single letters."""
 
+import json
 import string
+from pathlib import Path
 
+import numpy as np
+import soundfile
 import transformers as hf
 from tokenizers import Tokenizer, models, pre_tokenizers, processors
 
@@ -84,6 +88,19 @@ def save_page_models():
     for name, model in models.items():
         model.save_pretrained(name)
         hf.BertTokenizer(vocab=pieces).save_pretrained(name)
+
+
+def save_speech_files():
+    """Write stand-ins for the model, the sound and the character list of docs/text.md, in the working folder."""
+    name = "facebook/wav2vec2-base-960h"
+    pieces = numbered("<pad>", "<s>", "</s>", "<unk>", "|", *string.ascii_uppercase, "'")
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 16}
+    hf.Wav2Vec2ForCTC(hf.Wav2Vec2Config(vocab_size=len(pieces), conv_dim=[8] * 7, **sizes)).save_pretrained(name)
+    Path(name, "vocab.json").write_text(json.dumps(pieces), encoding="utf-8")
+    tokenizer = hf.Wav2Vec2CTCTokenizer(f"{name}/vocab.json")
+    hf.Wav2Vec2Processor(hf.Wav2Vec2FeatureExtractor(), tokenizer).save_pretrained(name)
+    soundfile.write("order.wav", np.sin(np.arange(16_000) ** 1.3), 16_000)
+    Path("ppocr_keys_v1.txt").write_text("\n".join("0123456789.\u3000\uff11"), encoding="utf-8")
 
 
 def save_encoder(family, folder, with_tokenizer=True):

@@ -1,0 +1,111 @@
+"""Spoken coffee orders in kitchen noise, understood by a general speech model under one regular expression.
+
+python examples/ctc_speech.py FOLDER
+
+FOLDER is a clone of Picovoice/speech-to-intent-benchmark on GitHub. Nothing is trained. The first run takes about
+20 minutes of one core for the model's logits, and keeps them in a file. It needs the extra [hf].
+"""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from coffee_orders import NOISE_LEVELS, Menu, Order, model_vocabulary, read_orders
+from ctc_trials import PENALTIES, REJECTION_HEADER, greedy_text, is_dev, rejection_row
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from torch_patterncrf.ctc import TextCRF
+
+MOST_INSERTED = 12
+"""How many characters the nearest text may insert at one place."""
+
+
+class Listeners:
+    """The ways to get from one clip's ``[frames, labels]`` logits to a text. Each takes a penalty for the blank."""
+
+    def __init__(self, menu: Menu, vocabulary: list[str], blank: int) -> None:
+        self.reader = TextCRF(vocabulary, blank=blank, grammar=menu.grammar())
+        self.vocabulary, self.blank = vocabulary, blank
+
+    def exact(self, logits: Tensor, penalty: float) -> str:
+        (best,) = self.reader.decode(logits[None], blank_penalty=penalty)
+        return best.text if best else ""
+
+    def greedy(self, logits: Tensor, penalty: float) -> str:
+        return greedy_text(logits, self.vocabulary, self.blank, penalty)
+
+    def fewest_edits(self, logits: Tensor, penalty: float) -> str:
+        """The allowed text at the least edit distance from the greedy text, which the reader finds too.
+
+        Each greedy character gets a frame in which any other label costs 1: that replaces it or, as a blank, deletes
+        it. Around those are frames in which any label but the blank costs 1: that inserts a character.
+        """
+        characters = torch.tensor(
+            [self.vocabulary.index(char) for char in self.greedy(logits, penalty)], dtype=torch.int64
+        )
+        spaced = pad(characters[:, None], (0, MOST_INSERTED), value=self.blank).flatten()
+        return self.exact(self._unit_costs(pad(spaced, (MOST_INSERTED, 0), value=self.blank)), 0)
+
+    def fewest_frames(self, logits: Tensor, penalty: float) -> str:
+        """The allowed text that changes the fewest of the greedy labels."""
+        penalties = penalty * one_hot(torch.tensor(self.blank), len(self.vocabulary))
+        return self.exact(self._unit_costs((logits - penalties).argmax(1)), 0)
+
+    def _unit_costs(self, labels: Tensor) -> Tensor:
+        return one_hot(labels, len(self.vocabulary)) - 1.0
+
+
+def accuracy(menu: Menu, orders: list[Order], listen: Callable[[Tensor, float], str], penalty: float) -> Tensor:
+    """For each order, 100 if it is understood and otherwise 0."""
+    return 100.0 * torch.tensor([order.is_met_by(menu.slots(listen(order.logits, penalty))) for order in orders])
+
+
+def compare(menu: Menu, listeners: Listeners, dev: list[Order], test: list[Order]) -> None:
+    print(f"| Decoding | Blank penalty | Right on dev, % | Right on the other {len(test)}, % | Without a penalty |")
+    print("|---" * 5 + "|")
+    for name, listen in {
+        "Greedy": listeners.greedy,
+        "Greedy, then the allowed text with the fewest edits": listeners.fewest_edits,
+        "Greedy, then the allowed text with the fewest changed frames": listeners.fewest_frames,
+        "`TextCRF`": listeners.exact,
+    }.items():
+        on_dev = {penalty: float(accuracy(menu, dev, listen, penalty).mean()) for penalty in PENALTIES}
+        penalty = max(on_dev, key=on_dev.__getitem__)
+        tuned, plain = accuracy(menu, test, listen, penalty), accuracy(menu, test, listen, 0)
+        print(f"| {name} | {penalty} | {on_dev[penalty]:.1f} | {tuned.mean():.1f} | {plain.mean():.1f} |", flush=True)
+    levels = torch.tensor([order.level for order in test])
+    print("\nBy level of noise:", ", ".join(f"{db} dB {tuned[levels == db].mean():.1f}" for db in NOISE_LEVELS))
+
+
+def reject(menu: Menu, listeners: Listeners, orders: list[Order]) -> None:
+    """Take something off the menu, so that the orders which name it are outside the grammar."""
+    print(REJECTION_HEADER)
+    for name, smaller in {
+        "Orders of a drink that is not on the menu": menu.without_values("coffeeDrink", "americano", "cappuccino"),
+        "Orders with milk or sugar, which are not on the menu": menu.without_slots("milkAmount", "sugarAmount"),
+    }.items():
+        reader = TextCRF(listeners.vocabulary, blank=listeners.blank, grammar=smaller.grammar())
+        fits = torch.cat([reader.log_fit(order.logits[None]) for order in orders])
+        good = torch.tensor([smaller.offers(order.slots) for order in orders])
+        print(rejection_row(name, fits, good, torch.tensor([is_dev(index) for index in range(len(orders))])))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--logits", type=Path, default=Path("coffee_logits.pt"), help="where the logits are kept")
+    arguments = parser.parse_args()
+
+    menu, orders = Menu.read(arguments.folder), read_orders(arguments.folder, arguments.logits)
+    listeners = Listeners(menu, *model_vocabulary())
+    dev, test = ([order for index, order in enumerate(orders) if is_dev(index) == part] for part in (True, False))
+    compare(menu, listeners, dev, test)
+    reject(menu, listeners, orders)
+
+
+if __name__ == "__main__":
+    main()
