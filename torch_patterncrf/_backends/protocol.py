@@ -29,6 +29,9 @@ class Counts(Protocol):
     def by_row(self) -> Tensor:
         """``[batch, patterns]``: each row's own."""
 
+    def mean_score(self) -> Tensor:
+        """``[batch]``, float64: each row's counts times the batch's finite weights. The counts must be of log Z."""
+
     def take_apart(self) -> tuple[Callable[..., Counts], Sequence[Tensor | None]]:
         """A function that makes these counts from some tensors, and those tensors. It holds nothing large itself."""
 
@@ -108,6 +111,15 @@ class Backend(Protocol):
 
         The direction may have a column for each label or for each pattern, whichever the potentials have.
         """
+
+    def shared_curvature(self, batch: Batch, direction: Gradient, shares: Tensor) -> Gradient:
+        """The Hessian of the sum of each row's log Z times its item of ``shares``, times a direction.
+
+        In the direction and in the result, the part for the weights is one ``[patterns]`` tensor for all rows.
+        """
+        by_row = direction.weight.expand(len(shares), -1)
+        by_position, by_row = self.curvature(batch, Gradient(direction.potentials, by_row))
+        return Gradient(by_position * shares[:, None, None], (by_row * shares[:, None]).sum(0))
 
     def log_marginals(self, batch: Batch) -> Tensor:
         """The ``[batch, time, labels]`` logarithms of the marginals, which are exact even where a marginal underflows.

@@ -7,7 +7,7 @@ which makes a saved program self-contained. Operators cost tens of microseconds,
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ _TAGS = tuple(
     getattr(torch.Tag, name) for name in ("pt2_compliant_tag", "cudagraph_unsafe") if hasattr(torch.Tag, name)
 )
 
+Result = TypeVar("Result")
 Gradients = Sequence[Tensor | None]
 
 
@@ -52,6 +53,15 @@ def is_traced(batch: Batch) -> bool:
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or may_be_transformed():
         return True
     return not has_values(batch.potentials) and not (batch.backend == "torch" and batch.potentials.is_meta)
+
+
+def with_backend(batch: Batch, compute: Callable[[Backend], Result], backend: Backend | None = None) -> Result:
+    """Compute with a backend, by default the batch's. Kernels compile on first use, so any call may fall back."""
+    try:
+        return compute(backend or choose(batch))
+    except CannotCompileError as error:
+        backend = fall_back(batch, error)
+    return compute(backend)
 
 
 def _tupled(results: Any) -> Sequence[Tensor]:
@@ -101,12 +111,8 @@ class Query:
         )
 
     def compute(self, backend: Backend, batch: Batch, *arguments: Any) -> Sequence[Any]:
-        """The backend's results. Kernels are compiled on first use, so any call may find that Numba does not work."""
-        try:
-            return self._compute(backend, batch, *arguments)
-        except CannotCompileError as error:
-            backend = fall_back(batch, error)
-        return self._compute(backend, batch, *arguments)
+        """The backend's results."""
+        return with_backend(batch, lambda chosen: self._compute(chosen, batch, *arguments), backend)
 
     def __call__(self, batch: Batch, *arguments: Any, backend: Backend | None = None) -> Sequence[Any]:
         """Run the query, as an operator if the call is traced. In eager mode ``backend`` replaces the batch's own."""

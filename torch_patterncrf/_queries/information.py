@@ -8,44 +8,86 @@ from __future__ import annotations
 
 import math
 import weakref
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._backends import Backend, Gradient
 from .._circuit import Structure, structure_of
 from .._inputs import Batch
 from .._language import IGNORE_INDEX, PatternSet, source_columns
 from .._runtime.logspace import at_least_zero, is_moderate
 from .._runtime.modes import has_values
+from .declaration import Call, Gradients, Query, is_traced, with_backend
+from .operators import CURVATURE
 from .posterior import Posterior, rank, score
 
 
-def _weighted(probabilities: Tensor, scores: Tensor, dtype: torch.dtype) -> Tensor:
-    """``probabilities * scores``, with 0 for each score that is never read or is not finite.
+def _readable(scores: Tensor, is_read: Callable[[], Tensor]) -> Tensor:
+    """The scores, with 0 for each that is not finite or that no labelling reads, as ``is_read()`` marks them.
 
-    Such a score would make the product NaN, or overflow in its derivatives.
+    Times a probability of 0, such a score would give NaN, or overflow in its derivatives.
     """
-    if is_moderate(scores):
-        return probabilities * scores
-    return probabilities * scores.where((probabilities != 0) & scores.isfinite(), 0).to(dtype)
+    return scores if is_moderate(scores) else scores.where(is_read() & scores.isfinite(), 0)
 
 
-def _mean_score(posterior: Posterior, scored: Batch, dtype: torch.dtype) -> Tensor:
-    """``[batch]``: the mean, under ``posterior``, of the score that ``scored`` gives a labelling.
+def _mean_score(gradient: Gradient, scored: Batch, dtype: torch.dtype) -> Tensor:
+    """``[batch]``: the mean of the score that ``scored`` gives a labelling, from a distribution's gradient of log Z.
 
     The two have the same structure. Scores that are not finite count as 0.
     """
-    marginals, counts = posterior.gradient(scored.is_wide())
-    mean = _weighted(marginals, scored.potentials, dtype).sum((1, 2), dtype=dtype)
-    return mean if scored.weight is None else mean + _weighted(counts, scored.weight, dtype).sum(1, dtype=dtype)
+    marginals, counts = gradient
+    mean = (marginals * _readable(scored.potentials, lambda: marginals != 0)).sum((1, 2), dtype=dtype)
+    if scored.weight is None:
+        return mean
+    if not isinstance(counts, Tensor):
+        return mean + counts.mean_score()
+    # All rows get the same weights here, so that the derivative of their counts is along one direction.
+    return mean + (counts * _readable(scored.weight, lambda: (counts != 0).any(0))).sum(1, dtype=dtype)
+
+
+def _entropy(backend: Backend, batch: Batch) -> Sequence[Tensor]:
+    sweep = backend.sweep(batch)
+    log_z, gradient = sweep.log_z, sweep.marginals(batch.is_wide())
+    value = (log_z - _mean_score(gradient, batch, log_z.dtype)).masked_fill(log_z == -math.inf, 0)
+    return value.clamp(min=0).to(batch.potentials.dtype), gradient.potentials
+
+
+def _pull_back_entropy(call: Call, upstream: Tensor) -> Gradients:
+    """The entropy is log Z less the scores times its gradient. So its own is minus the Hessian times the scores."""
+    batch, (value, marginals) = call.batch, call.results
+    # A gradient scaler looks for NaN in the gradients. A row that the caller left out must not put any there.
+    shares = -upstream.masked_fill(value.isnan() & (upstream != 0), math.nan)
+    weight = batch.potentials.new_zeros(batch.structure.num_patterns) if batch.weight is None else batch.weight
+    by_position, by_weight = _readable(batch.potentials, lambda: marginals != 0), weight.nan_to_num(0, 0, 0)
+    if torch.is_grad_enabled() or is_traced(batch) or not has_values(upstream):
+        by_position, by_row = CURVATURE(batch, by_position, by_weight.expand(shares.shape[0], -1))
+        by_position, by_weight = by_position * shares[:, None, None], (by_row * shares[:, None]).sum(0)
+    else:
+        by_position, by_weight = with_backend(
+            batch, lambda backend: backend.shared_curvature(batch, Gradient(by_position, by_weight), shares)
+        )
+    return by_position, by_weight if call.wanted[1] else None
+
+
+ENTROPY = Query(
+    "entropy(str backend) -> (Tensor, Tensor)",
+    _entropy,
+    lambda batch: (
+        batch.potentials.new_empty(batch.potentials.shape[0]),
+        batch.potentials.new_empty(batch.potentials.shape),
+    ),
+    _pull_back_entropy,
+    outputs=1,
+)
+"""Each row's entropy, and the marginals."""
 
 
 def entropy(posterior: Posterior) -> Tensor:
     """``[batch]``: the entropy in nats. It is 0 for a row with no feasible labelling."""
-    log_z = posterior.log_z()
-    result = log_z - _mean_score(posterior, posterior.batch, log_z.dtype)
-    return at_least_zero(result.where(log_z != -math.inf, 0)).to(posterior.batch.potentials.dtype)
+    return posterior.run(ENTROPY)[0]
 
 
 def kl_divergence(first: Posterior, second: Posterior) -> Tensor:
@@ -57,8 +99,8 @@ def kl_divergence(first: Posterior, second: Posterior) -> Tensor:
     if first.batch.structure is not other.structure:
         first, other = _over_shared_columns(first, other)
     log_z, other_log_z = first.log_z(), second.log_z()
-    own = _mean_score(first, first.batch, log_z.dtype) - log_z
-    result = own - (_mean_score(first, other, log_z.dtype) - other_log_z)
+    own = _mean_score(first.gradient(first.batch.is_wide()), first.batch, log_z.dtype) - log_z
+    result = own - (_mean_score(first.gradient(other.is_wide()), other, log_z.dtype) - other_log_z)
     result = result.masked_fill(_escapes(first.batch, other) & ~result.isnan(), math.inf)
     dtype = torch.promote_types(first.batch.potentials.dtype, other.potentials.dtype)
     return at_least_zero(result.where(log_z != -math.inf, 0)).to(dtype)

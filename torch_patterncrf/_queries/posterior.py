@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from .._backends import Backend, Evaluation, Gradient, Sweep, choose
 from .._inputs import Batch, Matches, score_matches
 from .._runtime.modes import is_exporting
-from .declaration import is_traced, needs_gradient
+from .declaration import Query, is_traced, needs_gradient
 from .operators import DECODE, EVALUATE, LOG_MARGINALS, MARGINALS, MATCH, PROBABILITIES, RANK, SAMPLE, SPANS
 
 METHODS = ("viterbi", "posterior")
@@ -146,6 +147,10 @@ class Posterior:
     def __init__(self, batch: Batch) -> None:
         self.batch = batch
         self._backend: Any = _Remembering()
+
+    def run(self, query: Query) -> Sequence[Tensor]:
+        """Return the results of a query that has no arguments, and needs nothing of its backend but the sweep."""
+        return query(self.batch, backend=self._backend)
 
     def log_z(self) -> Tensor:
         """Return the ``[batch]`` log Z, in the potentials' dtype or a more precise one."""

@@ -19,7 +19,7 @@ from ..protocol import Evaluation, Gradient
 from ..tensor import TensorBackend
 from .kernels import decode_kernel, rank_kernel, sample_kernel
 from .launch import Launch
-from .refined import curvature, log_marginals, log_slopes
+from .refined import curvature, log_marginals, log_slopes, shared_curvature
 from .routes import DECODE, RANK, SAMPLE
 from .spans import span_log_probs
 from .sums import Summed, run_sums
@@ -81,6 +81,10 @@ class CompiledBackend(TensorBackend):
     log_marginals = staticmethod(log_marginals)
     log_slopes = staticmethod(log_slopes)
     spans = staticmethod(span_log_probs)
+
+    def shared_curvature(self, batch: Batch, direction: Gradient, shares: Tensor) -> Gradient:
+        product = None if batch.is_wide() else shared_curvature(batch, direction, shares)
+        return product or super().shared_curvature(batch, direction, shares)
 
     def sweep(self, batch: Batch) -> CompiledSweep:
         return CompiledSweep(batch)

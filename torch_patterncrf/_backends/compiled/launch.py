@@ -60,6 +60,7 @@ class Launch:
         task: One of the tasks of ``routes.py``.
         tier: By default the first one for this task and batch.
         tags: ``[batch, time]`` int64 gold labels. Positions with a tag of -100 are taken out.
+        direction: ``[patterns]``: the derivative of each weight, for a job in dual numbers that is not wide.
 
     Attributes:
         by_pattern: Whether the job writes a marginal for every pattern, and not only for every label.
@@ -68,13 +69,20 @@ class Launch:
         succeeded: After :meth:`run`, whether no row has failed.
     """
 
-    def __init__(self, task: str, batch: Batch, tier: Tier | None = None, tags: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        task: str,
+        batch: Batch,
+        tier: Tier | None = None,
+        tags: Tensor | None = None,
+        direction: Tensor | None = None,
+    ) -> None:
         shape = shape_of(batch)
         self.task, self.batch, self.tier = task, batch, tier or first_tier(task, shape)
         self.tables = tables = batch.circuit.table(tables_for, smallest_block(task, shape, self.tier))
         self.route = route = choose_route(task, shape, self.tier, tables.num_sources)
         self.by_pattern = task == PATTERN_SUMS or (route.dual and route.wide)
-        shared_weights = not route.varying
+        shared_weights = not route.wide
         self.inputs = inputs = Inputs(
             _SERIAL_ROUTES[route.double, route.double_inputs],
             tables=tables,
@@ -87,7 +95,10 @@ class Launch:
             mask=None if batch.mask is None else in_memory(batch.mask),
             has_tags=tags is not None,
             tags=None if tags is None else in_memory(tags),
-            as_probabilities=shared_weights and route.scaled,
+            as_probabilities=shared_weights and not route.maximal,
+            parts=1 + (shared_weights and route.paired),
+            has_direction=shared_weights and route.dual,
+            direction=None if direction is None else in_memory(direction),
             for_backward=shared_weights,
             for_forward=shared_weights and not route.walks,
         )

@@ -7,7 +7,8 @@ reads is well above that bound. A row that fails goes on to the next tier.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -20,11 +21,11 @@ from .kernels import curvature_kernel, span_kernel, sum_kernel
 from .launch import Launch, shape_of
 from .routes import (
     CURVATURE,
+    EXTENDED,
     FLOAT32,
     FLOAT64,
     LABEL_MAXIMA,
     LABEL_SUMS,
-    LOGARITHMS,
     NEXT_TIER,
     SPANS,
     Tier,
@@ -35,6 +36,8 @@ from .workspace import in_memory
 
 _MARGINS = {FLOAT32: 1e6, FLOAT64: 1e10}
 """How many times a probability must exceed the slack for its logarithm to keep the tier's digits."""
+_LEAST_FACTOR = 2.0**-20
+"""A row's direction is divided by its factor in a group. One with a smaller factor could overflow, and waits."""
 
 Attempt = tuple[Sequence[Tensor], Tensor]
 """What one tier gives: results whose first axis is the batch, and ``[batch]`` flags for the rows that have failed."""
@@ -63,61 +66,97 @@ def _least_trusted(job: Any, tier: Tier) -> Tensor:
     return torch.from_numpy(job.array("slack") * _MARGINS[tier])
 
 
-def _run_duals(batch: Batch, tier: Tier, direction: Gradient, least: Tensor | None = None) -> Attempt:
-    """The Hessian of log Z times a direction, whose part for the weights may be ``None``.
+def _dual_sums(batch: Batch, tier: Tier, by_position: Tensor, by_weight: Tensor | None, centred: bool) -> Summed:
+    """Run the job that multiplies the Hessian of log Z by a direction.
 
     Args:
-        least: ``[batch]``: the smallest marginal that the direction has been divided by. It is given only for a
-            direction whose mean under the marginals is 0 at each position.
+        by_weight: ``[patterns]``: the part of the direction that all rows share, for a batch that is not wide.
+        centred: Whether the direction's mean under the marginals is 0 at each position.
     """
-    by_position, by_row = direction
-    if by_row is not None:
-        by_position = by_position + by_row[:, None, : batch.potentials.shape[2]]
-    elif not batch.is_wide():
-        by_row = by_position.new_zeros(len(by_position), batch.structure.num_patterns)
-    summed = Summed(
-        Launch(CURVATURE, batch, tier),
-        curvature_kernel,
-        with_gradient=True,
-        direction=in_memory(by_position),
-        weight_direction=None if batch.is_wide() else in_memory(by_row),
-        centred=least is not None,
-    )
+    if by_weight is None and not batch.is_wide():
+        by_weight = by_position.new_zeros(batch.structure.num_patterns)
+    launch = Launch(CURVATURE, batch, tier, direction=None if by_weight is None else by_weight.to(by_position.dtype))
+    return Summed(launch, curvature_kernel, with_gradient=True, direction=in_memory(by_position), centred=centred)
+
+
+def _by_row(summed: Summed) -> Attempt:
+    """The product that a job in dual numbers has made, with each row's own part for the weights."""
     results = summed.marginals, spelled_out(summed.counts)
     # A derivative can overflow where its value does not.
-    failed = rows_out_of_range(summed.job) | ~(results[0].sum((1, 2)) + results[1].sum(1)).isfinite()
-    if least is not None:
-        failed |= (_least_trusted(summed.job, tier) > least) & summed.value.isfinite()
-    return results, failed
+    return results, rows_out_of_range(summed.job) | ~(results[0].sum((1, 2)) + results[1].sum(1)).isfinite()
 
 
-def _curvature(batch: Batch, tier: Tier, *direction: Tensor) -> Attempt:
-    if tier == LOGARITHMS:
-        return hessian_product(batch, Gradient(*direction)), _no_rows(batch)
-    return _run_duals(batch, tier, Gradient(*direction))
+def _curvature(by_weight: Tensor | None, batch: Batch, tier: Tier, by_position: Tensor) -> Attempt:
+    if tier != EXTENDED:
+        return _by_row(_dual_sums(batch, tier, by_position, by_weight, centred=False))
+    by_row = by_position.new_zeros(len(by_position), batch.structure.num_patterns)
+    return hessian_product(batch, Gradient(by_position, by_row if by_weight is None else by_row + by_weight)), _no_rows(
+        batch
+    )
+
+
+def _multiples(by_row: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Sort the rows of a ``[batch, patterns]`` direction into groups that are multiples of one vector, up to rounding.
+
+    A job takes one direction of the weights for all its rows. Autograd gives each row its own, but nearly always as
+    one vector times the row's share of the loss. Then there is one group.
+
+    Yields:
+        The indices of a group's rows, its ``[patterns]`` vector, and the factor of each of those rows.
+    """
+    rows, tolerance = torch.arange(len(by_row), device="cpu"), 4 * torch.finfo(by_row.dtype).eps
+    while len(rows):
+        sizes = by_row.abs()
+        largest, column = divmod(int(sizes.argmax()), by_row.shape[1])
+        vector, factors = by_row[largest], (by_row[:, column] / by_row[largest, column]).nan_to_num_(1)
+        fits = (torch.addr(by_row, factors, vector, alpha=-1).abs_() <= sizes.mul_(tolerance)).all(1)
+        fits &= factors.abs() >= _LEAST_FACTOR
+        fits[largest] = True  # Even if it holds NaN.
+        yield rows[fits], vector, factors[fits]
+        rows, by_row = rows[~fits], by_row[~fits]
 
 
 def curvature(batch: Batch, direction: Gradient) -> Gradient:
     """Each row's Hessian of log Z times a direction. The batch and the direction are first given the same columns."""
-    columns, (by_position, by_row) = batch.potentials.shape[2], direction
+    columns, (by_position, by_row) = batch.potentials.shape[2], (part.to(batch.potentials.dtype) for part in direction)
     if by_position.shape[2] > columns:
         batch = batch.widened()
     if missing := batch.potentials.shape[2] - by_position.shape[2]:
         by_position = torch.nn.functional.pad(by_position, (0, missing))
-    dtype = batch.potentials.dtype
-    by_position, by_row = _by_tiers(_curvature, CURVATURE, batch, by_position.to(dtype), by_row.to(dtype))
-    return Gradient(by_position[..., :columns].contiguous(), by_row)  # A view would keep all columns alive.
+    if batch.is_wide():
+        wide, by_row = _by_tiers(partial(_curvature, None), CURVATURE, batch, by_position + by_row[:, None])
+        return Gradient(wide[..., :columns].contiguous(), by_row)  # A view would keep all columns alive.
+    product = Gradient(by_position.new_empty(by_position.shape), by_row.new_empty(by_row.shape))
+    for rows, vector, factors in _multiples(by_row):
+        some: Any = rows if len(rows) < len(by_row) else slice(None)
+        own = _by_tiers(
+            partial(_curvature, vector), CURVATURE, batch.rows(some), by_position[some] / factors[:, None, None]
+        )
+        product.potentials[some], product.weight[some] = (
+            own[0].mul_(factors[:, None, None]),
+            own[1].mul_(factors[:, None]),
+        )
+    return product
+
+
+def shared_curvature(batch: Batch, direction: Gradient, shares: Tensor) -> Gradient | None:
+    """``Backend.shared_curvature`` without a ``[batch, patterns]`` tensor, or ``None`` if a row needs another tier."""
+    summed = _dual_sums(batch, first_tier(CURVATURE, shape_of(batch)), *direction, centred=False)
+    counts = summed.counts
+    by_weight = (counts * shares[:, None]).sum(0) if isinstance(counts, Tensor) else counts.total(shares)
+    by_position = summed.marginals.mul_(shares[:, None, None])
+    if rows_out_of_range(summed.job).any() or not (by_position.sum() + by_weight.sum()).isfinite():
+        return None
+    return Gradient(by_position, by_weight)
 
 
 def _label_elements(launch: Launch) -> tuple[Any, Tensor]:
-    """Run a sum job, and return it with its ``[batch, time, labels]`` marginals as elements of its semiring."""
+    """Run a sum job, and return it with its ``[batch, time, labels]`` marginals: scores, unless the route is scaled."""
     potentials = launch.batch.potentials
     marginals = potentials.new_empty(*potentials.shape[:2], launch.tables.num_labels)
     if not launch.all_kept:
         marginals.fill_(0 if launch.route.scaled else -math.inf)
-    return launch.run(
-        sum_kernel, has_marginals=True, marginals=marginals, as_elements=True, has_counts=False
-    ), marginals
+    return launch.run(sum_kernel, has_marginals=True, marginals=marginals, as_scores=True, has_counts=False), marginals
 
 
 def _log_marginals(batch: Batch, tier: Tier) -> Attempt:
@@ -144,7 +183,7 @@ def log_marginals(batch: Batch) -> Tensor:
 
 
 def _log_slopes(batch: Batch, tier: Tier, logs: Tensor, upstream: Tensor) -> Attempt:
-    if tier == LOGARITHMS:
+    if tier == EXTENDED:
         return log_marginals_product(batch, upstream), _no_rows(batch)
     unused = (logs > -math.inf).logical_not_().logical_or_(upstream == 0)
     upstream, inverses = upstream.masked_fill(unused, 0), logs.neg().masked_fill_(unused, 0).exp_()
@@ -152,7 +191,10 @@ def _log_slopes(batch: Batch, tier: Tier, logs: Tensor, upstream: Tensor) -> Att
     direction = torch.addcmul(-upstream.sum(2, keepdim=True), upstream, inverses)
     direction = torch.nn.functional.pad(direction, (0, batch.potentials.shape[2] - logs.shape[2]))
     least = 1 / inverses.amax((1, 2)).double() if logs.shape[1] else logs.new_ones(len(logs))
-    return _run_duals(batch, tier, Gradient(direction, None), least)
+    summed = _dual_sums(batch, tier, direction, None, centred=True)
+    results, failed = _by_row(summed)
+    # The direction has been divided by marginals as small as ``least``.
+    return results, failed | ((_least_trusted(summed.job, tier) > least) & summed.value.isfinite())
 
 
 def log_slopes(batch: Batch, logs: Tensor, upstream: Tensor) -> Gradient:

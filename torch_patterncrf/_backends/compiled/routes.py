@@ -48,10 +48,10 @@ class Tier(NamedTuple):
         return f"{self.semiring} float{64 if self.double else 32}"
 
 
-FLOAT32, FLOAT64, LOGARITHMS = Tier("scaled", False), Tier("scaled", True), Tier("log", True)
+FLOAT32, FLOAT64, EXTENDED = Tier("scaled", False), Tier("scaled", True), Tier("extended", True)
 MAX32, MAX64 = Tier("max", False), Tier("max", True)
 
-NEXT_TIER = {FLOAT32: FLOAT64, FLOAT64: LOGARITHMS}
+NEXT_TIER = {FLOAT32: FLOAT64, FLOAT64: EXTENDED}
 """Where the rows go that a tier cannot vouch for. They go there as a batch of their own, with float64 potentials."""
 
 
@@ -98,9 +98,8 @@ FIRST_TIER = [
 
 SMALLEST_BLOCK = [
     Case(None, "A matrix product needs weights that all lanes share.", wide=_YES),
-    Case(None, "The weights' derivatives differ between lanes.", task=[CURVATURE]),
     Case(None, "The patterns' marginals need the flow of each arc at each step.", task=[PATTERN_SUMS]),
-    Case(None, "A product in logarithms saves nothing, since exp and log are its cost.", tier=[LOGARITHMS]),
+    Case(None, "In extended numbers a product saves little, since aligning exponents is its cost.", tier=[EXTENDED]),
     Case(12, "A walk has no gradient of the weights to pay for.", task=[DECODE, RANK, SAMPLE]),
     Case(12, "A long row that runs alone repays the gradient's matmul.", rows=_up_to(2), time=_from(513)),
     Case(24, "Few rows leave lanes empty, which only a product can fill.", rows=_up_to(6)),
@@ -108,11 +107,12 @@ SMALLEST_BLOCK = [
 ]
 """The fewest sources and targets for which a block pays, or ``None`` if the route takes no block.
 
-``Job`` refuses a block on a varying route and in logarithms, which are compiled without the product.
+``Job`` refuses a block on a wide route and in extended numbers, which are compiled without the product.
 """
 
 WIDTH = [
-    Case(8, "The rare tier is compiled for one width only.", tier=[LOGARITHMS]),
+    Case(1, "Long alignments come to the rare tier, and few at a time.", tier=[EXTENDED], rows=_up_to(2)),
+    Case(8, "The rare tier does without the widest vector.", tier=[EXTENDED]),
     Case(
         8,
         "A rare task does without the width that gains least, since each is compiled on its own.",
@@ -172,8 +172,8 @@ def sizes_at_thresholds(fact: str) -> list[int]:
 def _tiers(task: str, shape: Shape) -> Iterator[tuple[Shape, Tier]]:
     """The tiers that rows of such a batch can pass through in compiled code, each with the shape that it is given."""
     tier: Tier | None = first_tier(task, shape)
-    # Dual numbers have no logarithmic form. The torch backend takes those rows.
-    while tier is not None and (task, tier) != (CURVATURE, LOGARITHMS):
+    # Dual numbers have no extended form. The torch backend takes those rows.
+    while tier is not None and (task, tier) != (CURVATURE, EXTENDED):
         yield shape, tier
         shape, tier = shape._replace(double_inputs=True), NEXT_TIER.get(tier)
 

@@ -32,6 +32,20 @@ def rows_out_of_range(job: Any) -> Tensor:
     return torch.from_numpy(job.array("status") == OUT_OF_RANGE)
 
 
+def _products(sources: Tensor, targets: Tensor, shares: Tensor | None, summed: bool) -> Tensor:
+    """``CountJob.products`` from ``[parts, rows, time, sources or targets]`` values and the rows' shares."""
+    sources = sources if shares is None else sources * shares.view(-1, 1, 1)
+    (parts, rows, time, num_sources), num_targets = sources.shape, targets.shape[3]
+    shape = (parts, 1, rows * time) if summed else (parts, rows, time)
+    sources, targets = sources.view(*shape, num_sources).mT, targets.view(*shape, num_targets)
+    products = new_tensor((*shape[:2], num_sources, num_targets), sources.dtype)
+    # With ``out``, and in place, autocast leaves the product's dtype alone.
+    torch.bmm(sources[0], targets[0], out=products[-1])
+    if parts == 2:
+        torch.bmm(sources[1], targets[0], out=products[0]).baddbmm_(sources[0], targets[1])
+    return products
+
+
 class _Flows(NamedTuple):
     """The :class:`Counts` of a sum job, as the tensors that the job has left. ``SumJob`` describes them."""
 
@@ -44,6 +58,8 @@ class _Flows(NamedTuple):
     targets: Tensor | None
     matrix: Tensor | None
     """The weights of the block's arcs."""
+    scores: Tensor | None = None
+    """``Inputs.entry_scores``, if the job had no gold tags."""
     redone_rows: Tensor | None = None
     """The rows that the job left to the next tier. They are 0 in the tensors above."""
     redone: _Flows | None = None
@@ -61,22 +77,30 @@ class _Flows(NamedTuple):
             gradient[self.redone_rows] = self.redone.by_row().to(gradient.dtype)
         return gradient
 
+    def mean_score(self) -> Tensor:
+        assert self.scores is not None
+        tables, scores = self.tables, self.scores[: self.tables.num_used_entries].nan_to_num(neginf=0)
+        mean = self.counts.double() @ scores[: tables.num_plain_entries]
+        if self.sources is not None and self.targets is not None and self.matrix is not None:
+            # Each arc's weight times its score, out of the panels. In float64, since a score may be huge.
+            scored = self.matrix[0] * scores[torch.from_numpy(tables.matrix_entries)]
+            scored = scored.transpose(0, 1).flatten(1)[:, : tables.num_targets].to(self.sources.dtype)
+            onward = torch.matmul(self.sources[0], scored, out=torch.empty_like(self.targets[0]))
+            mean += onward.mul_(self.targets[0]).sum(2).sum(1, dtype=torch.float64)
+        if self.redone is not None:
+            mean[self.redone_rows] = self.redone.mean_score()
+        return mean
+
     def take_apart(self) -> tuple[Callable[..., Counts], Sequence[Tensor | None]]:
         build_redone, later = (None, ()) if self.redone is None else self.redone.take_apart()
-        return partial(_put_together, self.tables, self.route, build_redone), (*self[2:8], *later)
+        return partial(_put_together, self.tables, self.route, build_redone), (*self[2:9], *later)
 
     def _gradient(self, summed: bool, shares: Tensor | None) -> Tensor:
         """``[1 or batch, patterns]`` for the rows of this tier."""
         tables, counts, gold, products = self.tables, self.counts, self.gold_entries, None
         num_results = 1 if summed else counts.shape[0]
         if self.sources is not None and self.targets is not None:
-            sources, targets = self.sources if shares is None else self.sources * shares.view(-1, 1, 1), self.targets
-            products = new_tensor((num_results, tables.num_sources, tables.num_targets), sources.dtype)
-            # With ``out``, autocast leaves the product's dtype alone.
-            if summed:
-                torch.mm(sources.flatten(0, 1).T, targets.flatten(0, 1), out=products[0])
-            else:
-                torch.bmm(sources.mT, targets, out=products)
+            products = _products(self.sources, self.targets, shares, summed)
         gradient = new_tensor((num_results, tables.num_columns), counts.dtype, zeros=True)
         count_kernel(
             CountJob(
@@ -90,6 +114,7 @@ class _Flows(NamedTuple):
                 gold_entries=gold,
                 has_shares=shares is not None,
                 shares=shares,
+                parts=0 if products is None else products.shape[0],
                 products=products,
                 matrix=self.matrix,
                 gradient=gradient,
@@ -100,7 +125,7 @@ class _Flows(NamedTuple):
 
 def _put_together(tables: Tables, route: Route, build_redone: Any, *tensors: Any) -> _Flows:
     """The inverse of :meth:`_Flows.take_apart`."""
-    return _Flows._make((tables, route, *tensors[:6], build_redone(*tensors[6:]) if build_redone else None))
+    return _Flows._make((tables, route, *tensors[:7], build_redone(*tensors[7:]) if build_redone else None))
 
 
 class Summed:
@@ -136,14 +161,15 @@ class Summed:
                 gold = new_tensor((rows, time + 1), torch.int32)
             if tables.num_sources:
                 matrix = torch.from_numpy(inputs.array("matrix"))
-                sources = new_tensor((rows, time, tables.num_sources), matrix.dtype, gaps)
-                targets = new_tensor((rows, time, tables.num_targets), matrix.dtype, gaps)
-            self._flows = _Flows(tables, inputs.route, counts, gold, sources, targets, matrix)
+                sources = new_tensor((inputs.parts, rows, time, tables.num_sources), matrix.dtype, gaps)
+                targets = new_tensor((inputs.parts, rows, time, tables.num_targets), matrix.dtype, gaps)
+            scores = None if inputs.has_tags else torch.from_numpy(inputs.array("entry_scores"))
+            self._flows = _Flows(tables, inputs.route, counts, gold, sources, targets, matrix, scores)
         self.job = launch.run(
             kernel,
             has_marginals=with_gradient,
             marginals=self.marginals,
-            as_elements=False,
+            as_scores=False,
             has_counts=has_counts,
             counts=counts,
             source_values=sources,
@@ -154,9 +180,11 @@ class Summed:
         if not launch.succeeded:
             status = self.job.array("status")
             self.refused, failed = bool(status.max() >= FORBIDDEN), torch.from_numpy(status != DONE)
-            for part, nothing in (self.marginals, 0), (counts, 0), (sources, 0), (targets, 0), (gold, UNIT):
-                if part is not None:
-                    part[failed] = nothing
+            for result, nothing in (self.marginals, 0), (counts, 0), (gold, UNIT):
+                if result is not None:
+                    result[failed] = nothing
+            if sources is not None and targets is not None:
+                sources[:, failed] = targets[:, failed] = 0
 
     def take_over(self, rows: Tensor, later: Summed) -> None:
         """Use a later tier's results for some rows."""

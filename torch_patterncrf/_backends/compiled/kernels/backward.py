@@ -39,10 +39,10 @@ from ..machine import (
     inverse,
     maximum,
     multiply,
+    normalised,
     one,
     plus,
     prefetch,
-    read_columns,
     select,
     subroutine,
     times,
@@ -53,7 +53,7 @@ from ..machine import (
 )
 from .inputs import ARC_PEAK, CLOSING_PEAK, LARGEST_WEIGHT
 from .jobs import Job, Work
-from .step import EVERY_STEP, entry_weight, locate, term_weight, weigh
+from .step import entry_weight, locate, term_weight, weigh
 from .tables import BUNDLE
 
 
@@ -78,7 +78,7 @@ def _bundle_sums(job: Job, work: Work, later: Vectors, bundle: int) -> tuple[Lan
 def _write_state(job: Job, written: Vectors, factors: Vectors, index: int, onward: Lanes) -> Lanes:
     """Multiply the states' sum number ``index`` by its label's factor, and put it on the line that is being written."""
     state = job.tables.sum_state[index]
-    written[state] = value = times(onward, factors[job.tables.state_label[state]])
+    written[state] = value = normalised(times(onward, factors[job.tables.state_label[state]]))
     return value
 
 
@@ -217,16 +217,6 @@ def next_line(job: Job, work: Work, step: int, line: int) -> int:
     return job.segment if step + job.segment < work.lengths[0] else work.lengths[0] - step
 
 
-@when(lambda route: route.dual and not route.wide)
-def _weigh_once(job: Any, work: Work) -> None:
-    """Set the weights of a ``CurvatureJob``, whose derivatives differ between rows but not between steps."""
-    for column in range(job.tables.num_columns):
-        work.columns[column] = 0.0
-    read_columns(job, work.columns, job.weight_direction, work.rows, 1)
-    weigh(job, work, EVERY_STEP, False)
-    weigh(job, work, EVERY_STEP, True)
-
-
 @subroutine
 def _reads_broken_weight(job: Job, length: int) -> bool:
     """Whether a pattern that fits somewhere in a row of this length has a weight of NaN or ``+inf``."""
@@ -244,7 +234,6 @@ def _reads_broken_weight(job: Job, length: int) -> bool:
 def run_backward(job: Job, work: Work, used: int) -> None:
     """Run the first pass over a group, from its last segment to its first, and set ``job.value`` for its rows."""
     work.largest[0], work.total[0] = -math.inf, zero(job)
-    _weigh_once(job, work)
     log_z = to_double(full(job, 0.0))
     # If all rows are empty, this range starts at -segment and is empty too.
     for start in range((work.lengths[0] - 1) // job.segment * job.segment, -1, -job.segment):

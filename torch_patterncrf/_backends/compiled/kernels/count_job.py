@@ -21,12 +21,15 @@ class CountJob(Record):
     has_shares: int
     shares: Floats = reads("num_rows", only_if="has_shares")
     """What each row's counts and gold entries are multiplied with. The caller has done that for ``products``."""
+    parts: int
+    """2 if the sum job ran in dual numbers, 1 if it did not, and 0 if there is no block."""
     products: Scalars = reads(
-        "1 if summed else num_rows, tables.num_sources, tables.num_targets", only_if="tables.num_sources"
+        "parts, 1 if summed else num_rows, tables.num_sources, tables.num_targets", only_if="parts"
     )
-    """The sum job's ``source_values`` times its ``target_values``, summed over the cells."""
+    """The sum job's ``source_values`` times its ``target_values``, summed over the cells. Of dual numbers, the
+    derivatives come first here: by the product rule, they go with the weights' values, and the reverse."""
     matrix: Scalars = reads(
-        f"ceil_div(tables.num_targets, {PANEL}), tables.num_sources, {PANEL}", only_if="tables.num_sources"
+        f"parts, ceil_div(tables.num_targets, {PANEL}), tables.num_sources, {PANEL}", only_if="parts"
     )
     """The weights of the block's arcs, as the sum job had them."""
     totals: Doubles = scratch("tables.num_entries")
@@ -60,13 +63,14 @@ def count_kernel(job: CountJob) -> None:
             for step in range(job.time + 1 if job.has_tags else 0):
                 if 0 <= job.gold_entries[row][step] < tables.num_entries:
                     totals[job.gold_entries[row][step]] -= share
-        for source in range(tables.num_sources):
-            products, target = job.products[result][source], 0
-            for panel in range(job.matrix.shape[0]):
-                entries, weights, within = tables.matrix_entries[panel][source], job.matrix[panel][source], 0
-                while within < PANEL and target < tables.num_targets:
-                    totals[entries[within]] += products[target] * weights[within]
-                    within, target = within + 1, target + 1
+        for part in range(job.parts):
+            for source in range(tables.num_sources):
+                products, target = job.products[part][result][source], 0
+                for panel in range(job.matrix.shape[1]):
+                    entries, weights, within = tables.matrix_entries[panel][source], job.matrix[part][panel][source], 0
+                    while within < PANEL and target < tables.num_targets:
+                        totals[entries[within]] += products[target] * weights[within]
+                        within, target = within + 1, target + 1
         for index in range(tables.num_sets - 1, -1, -1):
             total, column = totals[tables.set_entry[index]], tables.set_column[index]
             totals[tables.set_parent_entry[index]] += total

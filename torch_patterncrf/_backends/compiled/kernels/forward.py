@@ -35,6 +35,7 @@ from ..machine import (
     inline,
     inverse,
     multiply,
+    normalised,
     one,
     owns,
     plus,
@@ -112,7 +113,7 @@ def _arrive(job: Job, work: Work, after: Vectors, state: int, incoming: Lanes, o
     """Add a state's share to its label's marginal, and set its message. The result is that message without floor."""
     label = job.tables.state_label[state]
     work.columns[label] = plus(work.columns[label], times(incoming, onward))
-    message = times(incoming, work.factors[label])
+    message = normalised(times(incoming, work.factors[label]))
     after[state] = message + floor if job.route.scaled else message
     return message
 
@@ -221,17 +222,34 @@ def step_forwards(job: Job, work: ForwardWork, step: int, line: int) -> None:
 
 
 @inline
+def _has_too_much_slack(job: Job, work: ForwardWork, lane: int) -> bool:
+    return not work.slack[0, lane] < (1e-12 if job.route.double else 1e-7)
+
+
+@inline
+def all_out_of_range(job: Job, work: ForwardWork, used: int) -> bool:
+    """Whether ``judge`` will send every row of the group to the next tier, however the pass goes on."""
+    for lane in range(used):
+        value = job.value[work.rows[lane]]
+        if not work.lengths[lane] or math.isnan(value):
+            return False
+        if value > -math.inf and not _has_too_much_slack(job, work, lane):  # Slack only ever grows.
+            return False
+    return bool(job.route.scaled)
+
+
+@inline
 def judge(job: Job, work: ForwardWork, lane: int) -> int:
     """The status of a lane's row after both passes, as far as it does not depend on gold tags."""
     route, value = job.route, job.value[work.rows[lane]]
     if math.isnan(value):
         return BROKEN
     if value == -math.inf:
-        # In probabilities, a Z of 0 may be underflow. Only logarithms can tell.
+        # In scaled probabilities, a Z of 0 may be underflow. Only extended numbers can tell.
         return OUT_OF_RANGE if route.scaled else INFEASIBLE
     if not work.lengths[lane]:
         return DONE
-    if not work.slack[0, lane] < (1e-12 if route.double else 1e-7):
+    if _has_too_much_slack(job, work, lane):
         return OUT_OF_RANGE
     large = work.largest[0, lane] > _LARGEST_SINGLE or job.inputs.peaks[LARGEST_WEIGHT] > _LARGEST_SINGLE
     return OUT_OF_RANGE if large and route.wide and not route.double else DONE

@@ -10,6 +10,7 @@ import numpy as np
 from ...._language import IGNORE_INDEX
 from ..machine import (
     EXP_CHUNK,
+    LOG_UNIT,
     PANEL,
     Doubles,
     Flags,
@@ -58,17 +59,26 @@ class Inputs(Record):
     """The numbers that are named below this class."""
     as_probabilities: int
     """Whether the weights from here on are ``exp(score - peak)``. Otherwise they are the scores themselves."""
-    entry_weights: Scalars = owns(f"round_up(tables.num_entries, {EXP_CHUNK})")
+    parts: int
+    """2 if these weights are pairs, as on a route with dual or extended numbers that is not wide. Otherwise 1."""
+    has_direction: int
+    """Whether the pairs are dual numbers, with their derivatives along ``direction``. Otherwise they are extended."""
+    direction: Floats = reads("tables.num_columns", only_if="has_direction")
+    entry_weights: Scalars = owns(f"parts, round_up(tables.num_entries, {EXP_CHUNK})")
     for_backward: int
     """Whether to copy those weights out for each use in the first pass, which saves it an index for each term."""
-    term_weights: Scalars = owns("tables.num_terms", only_if="for_backward")
+    term_weights: Scalars = owns("parts, tables.num_terms", only_if="for_backward")
     transpose: Scalars = owns(
-        f"ceil_div(tables.num_sources, {PANEL}), tables.num_targets, {PANEL}", only_if="for_backward"
+        f"parts, ceil_div(tables.num_sources, {PANEL}), tables.num_targets, {PANEL}", only_if="for_backward"
     )
     for_forward: int
     """Whether to do the same for the second pass."""
-    arc_weights: Scalars = owns("tables.num_arcs", only_if="for_forward")
-    matrix: Scalars = owns(f"ceil_div(tables.num_targets, {PANEL}), tables.num_sources, {PANEL}", only_if="for_forward")
+    arc_weights: Scalars = owns("parts, tables.num_arcs", only_if="for_forward")
+    matrix: Scalars = owns(
+        f"parts, ceil_div(tables.num_targets, {PANEL}), tables.num_sources, {PANEL}", only_if="for_forward"
+    )
+
+    requires = ("has_direction < parts <= 1 + as_probabilities",)
 
 
 # The items of ``Inputs.counters``. The first two describe the batch; the job's threads count the rest up from 0.
@@ -111,10 +121,33 @@ def _find_steps(inputs: Inputs) -> None:
 
 
 @subroutine
-def _look_up(inputs: Inputs, weights: Scalars, entries: Int32s, count: int) -> None:
-    """``weights[i] = entry_weights[entries[i]]`` for ``i < count``."""
+def _look_up(weights: Scalars, by_entry: Scalars, entries: Int32s, count: int) -> None:
+    """``weights[i] = by_entry[entries[i]]`` for ``i < count``."""
     for index in range(count):
-        weights[index] = inputs.entry_weights[entries[index]]
+        weights[index] = by_entry[entries[index]]
+
+
+@subroutine
+def _split_off_exponents(inputs: Inputs) -> None:
+    """Move a multiple of ``LOG_UNIT`` from each entry's score to its second part, as ``ExtendedEmitter.exp`` does."""
+    scores, exponents = inputs.entry_weights[0], inputs.entry_weights[1]
+    for entry in range(inputs.tables.num_used_entries):
+        exponents[entry] = exponent = np.rint(scores[entry] / LOG_UNIT)
+        rest = scores[entry] - exponent * LOG_UNIT
+        scores[entry] = rest if -1 < rest < 1 else 0.0 if exponent > -math.inf else -math.inf
+
+
+@subroutine
+def _differentiate(inputs: Inputs) -> None:
+    """Set the second part of each entry's weight to the weight times the sum of ``direction`` over its columns."""
+    tables, weights, slopes = inputs.tables, inputs.entry_weights[0], inputs.entry_weights[1]
+    slopes[UNIT] = slopes[NEVER] = 0.0
+    for index in range(tables.num_sets):
+        column = tables.set_column[index]
+        own = inputs.direction[column] if column < tables.num_columns else 0.0
+        slopes[tables.set_entry[index]] = slopes[tables.set_parent_entry[index]] + own
+    for entry in range(tables.num_used_entries):
+        slopes[entry] = slopes[entry] * weights[entry] if weights[entry] else 0.0
 
 
 @partial(Kernel, Inputs)
@@ -126,6 +159,7 @@ def prepare_kernel(inputs: Inputs) -> None:
     Bounds:
         Every index is a loop's counter or comes from a table. ``set_column`` is compared with ``num_columns`` before it
         indexes ``weight``. Each copy of the weights is declared with the shape of the table that lists its entries.
+        A second part is touched only if ``parts`` is 2, which ``has_direction`` requires.
     """
     _find_steps(inputs)
     inputs.counters[THREADS_STARTED] = inputs.counters[GROUPS_TAKEN] = inputs.counters[ROWS_FAILED] = 0
@@ -150,16 +184,23 @@ def prepare_kernel(inputs: Inputs) -> None:
     arc_peak = arc_peak if inputs.as_probabilities and arc_peak > -math.inf else 0.0
     inputs.peaks[CLOSING_PEAK], inputs.peaks[ARC_PEAK], inputs.peaks[LARGEST_WEIGHT] = closing_peak, arc_peak, largest
 
+    weights = inputs.entry_weights[0]
     for entry in range(tables.num_entries):
         score = scores[entry] - (closing_peak if entry < tables.first_arc_entry else arc_peak)
-        inputs.entry_weights[entry] = score if entry < tables.num_used_entries else -math.inf
-    inputs.entry_weights[UNIT] = 0.0
+        weights[entry] = score if entry < tables.num_used_entries else -math.inf
+    weights[UNIT] = 0.0
+    if inputs.parts == 2 and not inputs.has_direction:
+        _split_off_exponents(inputs)
     if inputs.as_probabilities:
-        exponentiate(inputs, inputs.entry_weights, tables.num_used_entries)
+        exponentiate(inputs, weights, tables.num_used_entries)
+    if inputs.has_direction:
+        _differentiate(inputs)
 
-    if inputs.for_backward:
-        _look_up(inputs, inputs.term_weights, tables.term_entry, tables.num_terms)
-        _look_up(inputs, inputs.transpose.flat, tables.transpose_entries.flat, tables.transpose_entries.size)
-    if inputs.for_forward:
-        _look_up(inputs, inputs.arc_weights, tables.arc_entry, tables.num_arcs)
-        _look_up(inputs, inputs.matrix.flat, tables.matrix_entries.flat, tables.matrix_entries.size)
+    for part in range(inputs.parts):
+        weights = inputs.entry_weights[part]
+        if inputs.for_backward:
+            _look_up(inputs.term_weights[part], weights, tables.term_entry, tables.num_terms)
+            _look_up(inputs.transpose[part].flat, weights, tables.transpose_entries.flat, tables.transpose_entries.size)
+        if inputs.for_forward:
+            _look_up(inputs.arc_weights[part], weights, tables.arc_entry, tables.num_arcs)
+            _look_up(inputs.matrix[part].flat, weights, tables.matrix_entries.flat, tables.matrix_entries.size)

@@ -51,12 +51,12 @@ class Work(Record):
     # The current step.
     cells: Int64s = scratch("route.width")
     """The cell that each lane reads and writes. An idle lane is given the cell of lane 0."""
-    columns: Vectors = scratch("tables.num_columns + 1 if by_pattern or route.varying else tables.num_labels")
+    columns: Vectors = scratch("tables.num_columns + 1 if by_pattern or route.wide else tables.num_labels")
     """The potentials on their way in, and later the marginals on their way out. The extra item belongs to the roots."""
     factors: Vectors = scratch(f"round_up(tables.num_labels, {EXP_CHUNK})")
     """By label: what a message is multiplied with when it enters a state of that label."""
-    weights: Vectors = scratch("tables.num_entries", only_if="route.varying")
-    """By entry: its weight at this step, where weights differ between lanes."""
+    weights: Vectors = scratch("tables.num_entries", only_if="route.wide")
+    """By entry: its weight at this step, which differs between lanes on a wide route."""
     peak: Vectors = scratch("1")
     """The score that ``weigh`` took off those weights, so that none exceeds one."""
     gathered: Vectors = scratch("max(tables.num_sources, tables.num_targets)")
@@ -94,7 +94,8 @@ class Job(Record):
     requires: ClassVar[tuple[str, ...]] = (
         "segment >= 1 and tables is inputs.tables",
         # Only these routes are compiled with the block's product, and only they are given its matrix.
-        "not tables.num_sources or (not route.varying and route.semiring != 'log')",
+        "not tables.num_sources or not (route.wide or route.extended)",
+        "inputs.parts == 1 + (route.paired and not route.wide)",
     )
 
 

@@ -15,10 +15,10 @@ import math
 
 import numpy as np
 
-from ..machine import PANEL, Doubles, Int64s, Vectors, inline, scratch
+from ..machine import PANEL, Doubles, Int64s, Vectors, as_score, inline, scratch
 from .backward import next_line
 from .jobs import Job, Work
-from .step import locate, weigh
+from .step import locate, term_weight, weigh
 from .tables import BUNDLE, NEVER
 
 
@@ -49,6 +49,16 @@ def _consider(job: Job, work: WalkWork, search: Search, weight: float, onward: f
 
 
 @inline
+def _weight_and_value(job: Job, work: Work, onward: Vectors, lane: int, term: int) -> tuple[float, float]:
+    """In one lane, the weight of a term and the state that it reads. A walk takes extended numbers as their scores."""
+    state = job.tables.term_offset[term]
+    if job.route.extended:
+        return as_score(term_weight(job, work, term))[lane], as_score(onward[state])[lane]
+    weight = work.weights[job.tables.term_entry[term], lane] if job.route.wide else job.inputs.term_weights[0][term]
+    return weight, onward[state, lane]
+
+
+@inline
 def search_moves(job: Job, work: WalkWork, onward: Vectors, lane: int, state: int) -> tuple[int, int]:
     """Look at every move out of a state, in one lane of the tape's line ``onward``.
 
@@ -67,10 +77,10 @@ def search_moves(job: Job, work: WalkWork, onward: Vectors, lane: int, state: in
           by two ways. Hence the stack holds at most ``num_labels`` sums.
         - A ``term_offset`` is a state, or else a spilled value: below ``num_inner`` the index of an inner sum, and
           from there on one of the block's sources. ``inputs.transpose`` has a weight for every source and target. A
-          wide route has neither a block nor that buffer.
+          wide route has neither a block nor that buffer, and one in extended numbers has no block.
     """
     tables, inputs = job.tables, job.inputs
-    search = 0, 0, inputs.entry_weights[NEVER]  # Where the last item is used, this is -inf in the route's precision.
+    search = 0, 0, inputs.entry_weights[0][NEVER]  # Where the last item is used, it is -inf in the route's precision.
     work.pending[0], num_pending = tables.state_sum[state], 1
     while num_pending:
         num_pending -= 1
@@ -80,15 +90,15 @@ def search_moves(job: Job, work: WalkWork, onward: Vectors, lane: int, state: in
             offset = tables.term_offset[term]
             spilled = offset - 2 * tables.num_states
             if spilled < 0:
-                weight = work.weights[tables.term_entry[term], lane] if job.route.wide else inputs.term_weights[term]
-                search = _consider(job, work, search, weight, onward[offset, lane], offset)
+                weight, value = _weight_and_value(job, work, onward, lane, term)
+                search = _consider(job, work, search, weight, value, offset)
             elif spilled < tables.num_inner:
                 work.pending[num_pending] = spilled
                 num_pending += 1
             else:
                 panel, source = divmod(spilled - tables.num_inner, PANEL)
                 for index in range(tables.num_targets):
-                    weight, target = inputs.transpose[panel][index][source], tables.block_targets[index]
+                    weight, target = inputs.transpose[0][panel][index][source], tables.block_targets[index]
                     search = _consider(job, work, search, weight, onward[target, lane], target)
             term += BUNDLE
     return search[0], search[1]

@@ -1,7 +1,7 @@
 """What both passes need at a step: where it is in each row, its potentials, and the weights of its arcs.
 
-On most routes a weight is one number that all lanes and steps share, and ``prepare_kernel`` has laid it out. On a
-*varying* route it is a vector, which :func:`weigh` computes.
+On most routes a weight is one number that all lanes and steps share, and ``prepare_kernel`` has laid it out. On a wide
+route it is a vector, which :func:`weigh` computes.
 """
 
 from __future__ import annotations
@@ -11,12 +11,14 @@ from typing import Any
 
 from ..machine import (
     Lanes,
+    Scalars,
     constant,
     from_score,
     full,
     inline,
     maximum,
     one,
+    pair,
     read_columns,
     select,
     subroutine,
@@ -26,26 +28,33 @@ from ..machine import (
 from .jobs import Job, Work
 from .tables import NEVER, UNIT
 
-EVERY_STEP = -1
-"""For :func:`weigh`: the weights are the same at all steps."""
+
+@inline
+def _shared_weight(job: Job, weights: Scalars, index: int) -> Lanes:
+    """An item of one of the ``[parts, items]`` buffers of weights in ``Inputs``, in every lane."""
+    return pair(job, weights[0][index], weights[1 if job.route.paired else 0][index])
 
 
 @inline
 def entry_weight(job: Job, work: Work, entry: int) -> Lanes:
     """The weight of an entry: the paper's phi, without the label's own potential."""
-    return work.weights[entry] if job.route.varying else full(job, job.inputs.entry_weights[entry])
+    return work.weights[entry] if job.route.wide else _shared_weight(job, job.inputs.entry_weights, entry)
 
 
 @inline
 def term_weight(job: Job, work: Work, term: int) -> Lanes:
-    """The weight of a term. ``Launch`` sets ``for_backward`` on every route that is not varying."""
-    return work.weights[job.tables.term_entry[term]] if job.route.varying else full(job, job.inputs.term_weights[term])
+    """The weight of a term. ``Launch`` sets ``for_backward`` on every route that is not wide."""
+    if job.route.wide:
+        return work.weights[job.tables.term_entry[term]]
+    return _shared_weight(job, job.inputs.term_weights, term)
 
 
 @inline
 def arc_weight(job: Job, work: Work, arc: int) -> Lanes:
-    """The weight of an arc. ``Launch`` sets ``for_forward`` on every route that is neither varying nor a walk."""
-    return work.weights[job.tables.arc_entry[arc]] if job.route.varying else full(job, job.inputs.arc_weights[arc])
+    """The weight of an arc. ``Launch`` sets ``for_forward`` on every route that is neither wide nor a walk."""
+    if job.route.wide:
+        return work.weights[job.tables.arc_entry[arc]]
+    return _shared_weight(job, job.inputs.arc_weights, arc)
 
 
 @when(lambda route: route.dual)
@@ -64,7 +73,7 @@ def locate(job: Job, work: Work, step: int, read: bool) -> bool:
     Bounds:
         The caller keeps ``0 <= step < work.lengths[0]``. A lane that is idle takes the row of lane 0, so ``step`` is
         below the length of ``row``, and its position has been set. The potentials have a column for every pattern
-        only on a wide route, which is varying, and then ``work.columns`` has room for them.
+        only on a wide route, and then ``work.columns`` has room for them.
     """
     inputs, closes = job.inputs, False
     for lane in range(job.route.width):
@@ -77,7 +86,7 @@ def locate(job: Job, work: Work, step: int, read: bool) -> bool:
     return closes
 
 
-@when(lambda route: route.varying)
+@when(lambda route: route.wide)
 def weigh(job: Job, work: Work, step: int, closing: bool) -> None:
     """Set ``work.weights`` of the arcs' entries, or of the closing entries, from the potentials in ``work.columns``.
 
@@ -88,11 +97,11 @@ def weigh(job: Job, work: Work, step: int, closing: bool) -> None:
     and is left in ``work.peak``. A lane that does not use the weights at this step gets zeros.
 
     Bounds:
-        The route is varying, so ``work.weights`` has an item for every entry and ``work.columns`` for every column.
+        The route is wide, so ``work.weights`` has an item for every entry and ``work.columns`` for every column.
     """
-    tables, shared, weights = job.tables, job.inputs.entry_weights, work.weights
+    tables, shared, weights = job.tables, job.inputs.entry_weights[0], work.weights
     remaining = work.length[0] - step
-    if closing and step != EVERY_STEP:
+    if closing:
         remaining = select(remaining > 1.0, 0.0, remaining)
     in_use = remaining > 0.0
 
@@ -104,7 +113,7 @@ def weigh(job: Job, work: Work, step: int, closing: bool) -> None:
         entry, column = tables.set_entry[index], tables.set_column[index]
         score = weights[tables.set_parent_entry[index]]
         if tables.num_labels <= column < tables.num_columns:
-            if step == EVERY_STEP or tables.first_step[column] <= step <= tables.last_step[column]:
+            if tables.first_step[column] <= step <= tables.last_step[column]:
                 own = work.columns[column]
                 largest = maximum(largest, select(own < math.inf, own, math.inf))
                 score += own

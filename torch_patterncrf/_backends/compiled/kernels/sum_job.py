@@ -15,6 +15,7 @@ from ..machine import (
     Scalars,
     Several,
     Vectors,
+    as_score,
     inline,
     reads,
     scratch,
@@ -36,6 +37,7 @@ from .forward import (
     SWAMPED,
     ForwardJob,
     ForwardWork,
+    all_out_of_range,
     enter_step,
     judge,
     report_status,
@@ -74,18 +76,18 @@ class SumJob(ForwardJob):
     marginals: Floats = writes(
         "inputs.num_rows, inputs.time, tables.num_columns if by_pattern else tables.num_labels", only_if="has_marginals"
     )
-    as_elements: int
-    """Whether the labels' marginals stay elements of the semiring, instead of becoming plain probabilities."""
+    as_scores: int
+    """Whether a route that is not scaled writes the scores of the labels' marginals, instead of probabilities."""
     has_counts: int
     """Whether to write the four buffers below, from which a ``CountJob`` makes the gradient of the weights."""
     counts: Floats = writes("inputs.num_rows, tables.num_plain_entries", only_if="has_counts")
     """By entry: the flow through its plain arcs or its closing, summed over the row's steps."""
     source_values: Scalars = writes(
-        "inputs.num_rows, inputs.time, tables.num_sources", only_if="has_counts and tables.num_sources"
+        "inputs.parts, inputs.num_rows, inputs.time, tables.num_sources", only_if="has_counts and tables.num_sources"
     )
     """The message of each of the block's sources. Times an arc's weight and its target's value, it is its flow."""
     target_values: Scalars = writes(
-        "inputs.num_rows, inputs.time, tables.num_targets", only_if="has_counts and tables.num_sources"
+        "inputs.parts, inputs.num_rows, inputs.time, tables.num_targets", only_if="has_counts and tables.num_sources"
     )
     """The tape's value for each of the block's targets."""
     gold_entries: Int32s = writes("inputs.num_rows, inputs.time + 1", only_if="has_counts and inputs.has_tags")
@@ -96,11 +98,15 @@ class CurvatureJob(SumJob):
     """The same sums in dual numbers. It writes their derivatives along a direction: a product with the Hessian."""
 
     direction: Floats = reads("inputs.num_rows, inputs.time, tables.num_columns if inputs.wide else tables.num_labels")
-    """The derivative of each potential."""
-    weight_direction: Floats = reads("inputs.num_rows, tables.num_columns", only_if="not inputs.wide")
-    """For each row, the derivative of each weight. On a wide route the caller adds it to ``direction`` instead."""
+    """The derivative of each potential. That of the weights is in the inputs or, on a wide route, added to this."""
     centred: int
     """Whether the mean of the direction under the marginals is 0 at each position."""
+
+
+@inline
+def _result_part(job: SumJob) -> int:
+    """The part of the marginals and counts that the job writes: of dual numbers, the derivative."""
+    return 1 if job.route.dual else 0
 
 
 @inline
@@ -146,10 +152,11 @@ def _report_step(job: SumJob, work: SumWork, step: int, line: int, correction: L
     tables, slack = job.tables, work.slack[0]
     for label in range(tables.num_labels):
         marginal = times(work.columns[label], work.correction[0])
-        if job.route.scaled or not job.as_elements:
+        if job.as_scores and not job.route.scaled:
+            work.columns[label] = as_score(marginal)
+        else:
             marginal = to_probability(marginal)
-            marginal = select(marginal > slack, marginal, 0.0)
-        work.columns[label] = marginal
+            work.columns[label] = select(marginal > slack, marginal, 0.0)
     counting = job.has_counts and ((step + 1) % _COUNT_EVERY == 0 or step + 1 == work.lengths[0])
     if not job.route.wide and (counting or job.by_pattern):
         for arc in range(tables.num_arcs):
@@ -158,13 +165,15 @@ def _report_step(job: SumJob, work: SumWork, step: int, line: int, correction: L
     if job.by_pattern:
         _collect_patterns(job, work)
     if job.has_marginals:
-        write_columns(job, work.columns, job.marginals.by_cell, work.cells)
+        write_columns(job, work.columns, job.marginals.by_cell, work.cells, _result_part(job))
 
     if job.has_counts and tables.num_sources:
-        write_columns(job, work.gathered, job.source_values.by_cell, work.cells)  # As ``advance`` has left them.
+        for part in range(job.inputs.parts):  # The sources are as ``advance`` has left them.
+            write_columns(job, work.gathered, job.source_values[part].by_cell, work.cells, part)
         for index in range(tables.num_targets):
             work.gathered[index] = work.tape[line][tables.block_targets[index]] * correction
-        write_columns(job, work.gathered, job.target_values.by_cell, work.cells)
+        for part in range(job.inputs.parts):
+            write_columns(job, work.gathered, job.target_values[part].by_cell, work.cells, part)
     if counting:
         least = slack * (step % _COUNT_EVERY + 1)
         for entry in range(tables.num_plain_entries):
@@ -259,6 +268,10 @@ def _sum_group(job: SumJob, work: SumWork, used: int) -> None:
     start_forward(job, work)
     line = 0
     for step in range(work.lengths[0]):
+        if all_out_of_range(job, work, used):
+            for lane in range(used):
+                report_status(job, work, lane, OUT_OF_RANGE)
+            return
         line, closes = enter_step(job, work, step, line)
         correction = work.correction[0]
         step_forwards(job, work, step, line)
@@ -267,7 +280,7 @@ def _sum_group(job: SumJob, work: SumWork, used: int) -> None:
         _report_step(job, work, step, line, correction)
     if job.has_counts:
         # A group of empty rows has taken no step, so nothing is in ``work.counts``. Its flows are all 0.
-        write_columns(job, work.counts if work.lengths[0] else work.flows, job.counts, work.rows)
+        write_columns(job, work.counts if work.lengths[0] else work.flows, job.counts, work.rows, _result_part(job))
     for lane in range(used):
         report_status(job, work, lane, judge(job, work, lane))
         _turn_into_loss(job, work, lane)

@@ -10,6 +10,7 @@ import math
 from typing import Any
 
 from llvmlite import ir
+from numba.core import cgutils
 
 from .types import Route
 
@@ -40,6 +41,10 @@ class Emitter:
         """The value without any derivative that it carries."""
         return value
 
+    def pair(self, first: Any, second: Any) -> Any:
+        """A number from two plain ones, which are its parts. Here it has only the first."""
+        return first
+
     def _integer(self, value: int) -> Any:
         return self.integers([value] * self.floats.count)
 
@@ -56,6 +61,9 @@ class Emitter:
     def mul(self, left: Any, right: Any) -> Any:
         return self._instruction("fmul", left, right)
 
+    def mul_add(self, left: Any, right: Any, total: Any) -> Any:
+        return self.add(self.mul(left, right), total)
+
     def reciprocal(self, value: Any) -> Any:
         return self._instruction("fdiv", 1, value)
 
@@ -71,11 +79,42 @@ class Emitter:
     def maximum(self, left: Any, right: Any) -> Any:
         return self.select(self.gt(left, right), left, right)
 
+    def minimum(self, left: Any, right: Any) -> Any:
+        return self.select(self.gt(left, right), right, left)
+
     def _polynomial(self, x: Any, coefficients: list[float]) -> Any:
         result = self.real(coefficients[-1])
         for coefficient in reversed(coefficients[:-1]):
             result = self.add(self.mul(result, x), coefficient)
         return result
+
+    def rounded(self, x: Any) -> Any:
+        """The nearest whole number."""
+        name = f"llvm.rint.v{self.floats.count}f{64 if self.double else 32}"
+        function_type = ir.FunctionType(self.floats, [self.floats])
+        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, function_type, name), [x])
+
+    def power_of_two(self, count: Any, unit: float) -> Any:
+        """``2 ** (unit * count)`` for a whole exponent that does not overflow. It is 0 for NaN and on underflow."""
+        # Adding this leaves the exponent in the low bits, with its bias.
+        rounder = (1.5 * 2.0**self.mantissa_bits + self.bias) / unit
+        bits = self.builder.bitcast(self.add(self.maximum(count, -self.bias / unit), rounder), self.integers)
+        return self.builder.bitcast(self.builder.shl(bits, self._integer(self.mantissa_bits)), self.floats)
+
+    def take_apart(self, x: Any) -> tuple[Any, Any]:
+        """The mantissa, from 1 to 2, and the whole exponent of a number that is positive, finite and normal."""
+        builder, bits = self.builder, self.builder.bitcast(x, self.integers)
+        fraction = builder.and_(bits, self._integer(2**self.mantissa_bits - 1))
+        mantissa = builder.or_(fraction, builder.bitcast(self.real(1), self.integers))
+        # In the low bits of this float, a whole number adds itself to the float's value.
+        large = 2.0**self.mantissa_bits
+        biased = builder.lshr(bits, self._integer(self.mantissa_bits))
+        exponent = builder.bitcast(builder.or_(biased, builder.bitcast(self.real(large), self.integers)), self.floats)
+        return builder.bitcast(mantissa, self.floats), self.sub(exponent, large + self.bias)
+
+    def less_powers_of_two(self, x: Any, count: Any, unit: float = 1) -> Any:
+        """``x - unit * count * log(2)``, without losing the digits that cancel."""
+        return self.mul_add(count, -unit * _LN2_LOW, self.mul_add(count, -unit * _LN2_HIGH, x))
 
     def exp(self, x: Any) -> Any:
         """The exponential of arguments that are at most about 0.
@@ -86,7 +125,7 @@ class Emitter:
         rounder = 1.5 * 2.0**self.mantissa_bits + self.bias
         shifted = self.add(self.mul(x, 1 / math.log(2)), rounder)
         exponent = self.sub(shifted, rounder)
-        rest = self.add(self.mul(exponent, -_LN2_LOW), self.add(self.mul(exponent, -_LN2_HIGH), x))
+        rest = self.less_powers_of_two(x, exponent)
         series = self._polynomial(rest, [1 / math.factorial(n) for n in range(14 if self.double else 8)])
         power = self.builder.shl(self.builder.bitcast(shifted, self.integers), self._integer(self.mantissa_bits))
         result = self.builder.fmul(series, self.builder.bitcast(power, self.floats))

@@ -105,12 +105,12 @@ def read_columns(job: Record, vectors: Vectors, matrix: Floats, indices: Int64s,
 
 
 @subroutine
-def write_columns(job: Record, vectors: Vectors, matrix: Floats, indices: Int64s) -> None:
+def write_columns(job: Record, vectors: Vectors, matrix: Floats, indices: Int64s, part: int) -> None:
     """``matrix[indices[lane]][column] = vectors[column, lane]``, with the bounds of :func:`read_columns`.
 
-    Of a dual number it writes the derivative. Where several lanes have the same index, the first of them wins.
+    ``part`` is as there. Where several lanes have the same index, the first of them wins.
     """
-    width, num_columns, done, part = job.route.width, matrix.shape[1], 0, 1 if job.route.dual else 0
+    width, num_columns, done = job.route.width, matrix.shape[1], 0
     while num_columns >= width and num_columns - done > width // 8:
         first = done if done + width < num_columns else num_columns - width
         _write_tile(vectors, matrix.flat, indices, num_columns, first, part)

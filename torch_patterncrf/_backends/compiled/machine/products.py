@@ -1,11 +1,11 @@
 """Operations on whole buffers in the route's semiring: a matrix product, and exponentials.
 
 A matrix from ``inputs`` to ``outputs`` is stored in *panels* of ``PANEL`` outputs, so that the product reads it in the
-order in which it lies. Its shape is ``[ceil_div(outputs, PANEL), inputs, PANEL]``:
+order in which it lies. Its shape is ``[parts, ceil_div(outputs, PANEL), inputs, PANEL]``:
 
-    the weight of input i in output j  =  matrix[j // PANEL][i][j % PANEL]
+    the weight of input i in output j  =  matrix[0][j // PANEL][i][j % PANEL]
 
-The last panel is filled up with the semiring's zero.
+Dual numbers have their derivatives in ``matrix[1]``. The last panel is filled up with the semiring's zero.
 """
 
 from __future__ import annotations
@@ -17,74 +17,91 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .arithmetic import emit_plus, emit_times, emit_zero
+from .arithmetic import emit_zero
 from .buffers import Record
 from .compiler import when
 from .elementary import Emitter
-from .simd import INT64, VectorsType, emitter
+from .simd import INT32, INT64, VectorsType, emitter, emitter_class
 from .types import Scalars, Vectors
 
 PANEL = 32
 _SUMS = 8
-"""How many outputs a group of rows adds up at once. That is enough to hide the latency of an addition."""
+"""How many vectors a group of rows adds up at once. That is enough to hide the latency of an addition."""
 EXP_CHUNK = 8
 """How many single numbers :func:`exponentiate` takes as one vector."""
 
 
 @intrinsic
-def _sum_outputs(typer: Any, outputs: Any, inputs: Any, num_inputs: Any, panel: Any, within: Any) -> Any:
+def _sum_outputs(typer: Any, outputs: Any, inputs: Any, num_inputs: Any, panel: Any, slopes: Any, within: Any) -> Any:
     """``outputs[j] = sum over i of inputs[i] * panel[i][within + j]``, with the sums kept in registers.
 
-    A group of rows does this for ``j < _SUMS``, and its lanes share each weight. A row that runs alone has no lanes
-    to fill, so it takes all ``PANEL`` outputs as one vector, and ``within`` must be 0.
+    A group of rows does this for ``j < _SUMS``, or half as many dual numbers, and its lanes share each weight. A row
+    that runs alone has no lanes to fill, so it takes all ``PANEL`` outputs as one vector, and ``within`` must be 0.
+    Only dual numbers read ``slopes``, which is the same panel of the derivatives.
     """
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        outputs, inputs, num_inputs, panel, within = values
+        outputs, inputs, num_inputs, *panels, within = values
         route = signature.args[0].route
-        alone = route.width == 1
-        emit = Emitter(builder, ir.VectorType(panel.type.pointee, PANEL if alone else route.width), route)
-        sums = [cgutils.alloca_once_value(builder, emit_zero(emit)) for _ in range(1 if alone else _SUMS)]
-        start = builder.gep(panel, [within])
+        alone, parts, number = route.width == 1, 1 + route.dual, panels[0].type.pointee
+        plain = Emitter(builder, ir.VectorType(number, PANEL if alone else route.width), route)
+        emit = emitter_class(route)(builder, ir.VectorType(number, parts * plain.floats.count), route)
+
+        def joined(vectors: list[Any]) -> Any:
+            return emit.join(*vectors) if route.dual else vectors[0]
+
+        def weights(panel: Any, index: Any) -> Any:
+            address = builder.gep(panel, [index])
+            if alone:
+                return builder.load(builder.bitcast(address, plain.floats.as_pointer()), align=4)
+            return plain.spread(builder.load(address))
+
+        sums = [cgutils.alloca_once_value(builder, emit_zero(emit)) for _ in range(1 if alone else _SUMS // parts)]
         with cgutils.for_range(builder, num_inputs) as loop:
             value = builder.load(builder.gep(inputs, [loop.index]), align=4)
-            first = builder.gep(start, [builder.mul(loop.index, INT64(PANEL))])
             if alone:
-                value = emit.spread(builder.extract_element(value, INT64(0)))
-                weights = [builder.load(builder.bitcast(first, emit.floats.as_pointer()), align=4)]
-            else:
-                weights = [emit.spread(builder.load(builder.gep(first, [INT64(index)]))) for index in range(_SUMS)]
-            for total, weight in zip(sums, weights, strict=True):
-                builder.store(emit_plus(emit, builder.load(total), emit_times(emit, weight, value)), total)
-        results = builder.bitcast(outputs, emit.floats.as_pointer())
-        for index, total in enumerate(sums):
-            builder.store(builder.load(total), builder.gep(results, [INT64(index)]), align=4)
+                value = joined([plain.spread(builder.extract_element(value, INT64(part))) for part in range(parts)])
+            first = builder.add(within, builder.mul(loop.index, INT64(PANEL)))
+            for index, total in enumerate(sums):
+                weight = joined([weights(panel, builder.add(first, INT64(index))) for panel in panels[:parts]])
+                if route.maximal:
+                    builder.store(emit.maximum(builder.load(total), emit.add(weight, value)), total)
+                else:
+                    builder.store(emit.mul_add(weight, value, builder.load(total)), total)
+        for index, total in enumerate(map(builder.load, sums)):
+            if alone and route.dual:  # Each output is an item of its own, with its derivative right after its value.
+                order = [part * PANEL + output for output in range(PANEL) for part in range(2)]
+                total = builder.shuffle_vector(total, total, ir.VectorType(INT32, 2 * PANEL)(order))
+            builder.store(
+                total, builder.gep(builder.bitcast(outputs, total.type.as_pointer()), [INT64(index)]), align=4
+            )
 
-    return types.none(outputs, inputs, types.int64, panel, types.int64), lower
+    return types.none(outputs, inputs, types.int64, panel, slopes, types.int64), lower
 
 
-@when(lambda route: not route.varying and route.semiring != "log")
+@when(lambda route: not route.wide and not route.extended)
 def multiply(job: Record, outputs: Vectors, num_outputs: int, inputs: Vectors, matrix: Scalars) -> None:
     """``outputs[j] = sum over i of inputs[i] * the weight of i in j``, for ``j < num_outputs``.
 
     The routes for which this is not compiled never have a matrix.
 
     Bounds:
-        The caller gives ``inputs`` with ``matrix.shape[1]`` items, a matrix with ``ceil_div(num_outputs, PANEL)``
-        panels, and ``outputs`` with room for ``round_up(num_outputs, PANEL)`` items, all of which may be written.
-        ``first`` moves in steps that divide ``PANEL``, so one call of ``_sum_outputs`` stays within one panel.
+        The caller gives ``inputs`` with ``matrix.shape[2]`` items, a matrix with ``ceil_div(num_outputs, PANEL)``
+        panels in each part, and ``outputs`` with room for ``round_up(num_outputs, PANEL)`` items, all of which may be
+        written. ``first`` moves in steps that divide ``PANEL``, so one call of ``_sum_outputs`` stays within one panel.
     """
-    first = 0
+    first, slopes = 0, matrix[1 if job.route.dual else 0]
     while first < num_outputs:
-        _sum_outputs(outputs + first, inputs, matrix.shape[1], matrix[first // PANEL].flat, first % PANEL)
-        first += PANEL if job.route.width == 1 else _SUMS
+        panel = first // PANEL
+        _sum_outputs(outputs + first, inputs, matrix.shape[2], matrix[0][panel].flat, slopes[panel].flat, first % PANEL)
+        first += PANEL if job.route.width == 1 else _SUMS // 2 if job.route.dual else _SUMS
 
 
 @intrinsic
 def exponentiate(typer: Any, record: Any, scores: Any, count: Any) -> Any:
     """Replace the first ``count`` items, which are scores of at most 0, by the semiring's elements for them.
 
-    That changes nothing unless the route is scaled. The buffer holds ``Vectors`` or ``Scalars``.
+    That changes nothing in the max semiring. The buffer holds ``Vectors`` or ``Scalars``.
 
     Bounds:
         Items that are single numbers are taken ``EXP_CHUNK`` at a time. So the caller gives a buffer with room for
@@ -93,9 +110,9 @@ def exponentiate(typer: Any, record: Any, scores: Any, count: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         route, (_, start, count) = record.route, values
-        if not route.scaled:
+        if route.maximal:
             return
-        if isinstance(scores, VectorsType) and (route.width > 1 or route.dual):
+        if isinstance(scores, VectorsType) and (route.width > 1 or route.paired):
             emit, chunks = emitter(context, builder, scores.vector), count
         else:
             number = ir.DoubleType() if route.double else ir.FloatType()

@@ -16,8 +16,8 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
-from .duals import DualEmitter
 from .elementary import Emitter
+from .pairs import DualEmitter, ExtendedEmitter
 from .types import Lanes, Route
 
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
@@ -51,7 +51,7 @@ class VectorsType(Routed):
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: VectorType) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, vector.route.width * (1 + vector.route.dual)))
+        super().__init__(manager, vector, ir.VectorType(element, vector.route.width * (1 + vector.route.paired)))
 
 
 @register_model(VectorsType)
@@ -67,9 +67,14 @@ def convert(builder: Any, value: Any, target: Any) -> Any:
     return builder.fpext(value, target) if target.element == ir.DoubleType() else builder.fptrunc(value, target)
 
 
+def emitter_class(route: Route) -> Any:
+    """The kind of :class:`Emitter` for the route's numbers."""
+    return DualEmitter if route.dual else ExtendedEmitter if route.extended else Emitter
+
+
 def emitter(context: Any, builder: Any, vector: VectorType) -> Emitter:
     """What writes the arithmetic for vectors of this type."""
-    return (DualEmitter if vector.route.dual else Emitter)(builder, context.get_value_type(vector), vector.route)
+    return emitter_class(vector.route)(builder, context.get_value_type(vector), vector.route)
 
 
 def _as_vector(context: Any, builder: Any, value: Any, given: Any, vector: VectorType) -> Any:
@@ -154,7 +159,9 @@ maximum = operation(lambda emit, *operands: emit.maximum(*operands))
 full = operation(lambda emit, record, value: value)
 """``full(record, value)`` has the value in every lane of the record's route."""
 constant = operation(lambda emit, vector: emit.constant(vector))
-"""``constant(vector)`` is a dual number with its derivative set to 0. Any other vector stays as it is."""
+"""``constant(vector)`` is a dual number with its derivative set to 0. Any other plain number stays as it is."""
+pair = operation(lambda emit, record, *parts: emit.pair(*parts))
+"""``pair(record, first, second)`` has those two parts in every lane, or just ``first`` on a route without pairs."""
 to_double = operation(lambda emit, vector: vector, types.float64)
 
 

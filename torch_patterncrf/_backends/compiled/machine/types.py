@@ -20,8 +20,8 @@ class Route(NamedTuple):
     """The kind of job: ``sum``, ``curvature``, ``span``, ``decode``, ``rank`` or ``sample``. The kernels that run on
     one thread before and after a job have ``serial``."""
     semiring: str
-    """``scaled`` probabilities, which are fast but limited in range; their logarithms, ``log``; or ``max``, in which
-    a sum of scores is the largest of them."""
+    """``scaled`` probabilities, which are fast but limited in range; ``extended`` ones, each of which has an exponent
+    of its own; or ``max``, in which a sum of scores is the largest of them."""
     width: int
     """How many rows run together, one in each lane of a vector."""
     double: bool
@@ -36,18 +36,22 @@ class Route(NamedTuple):
         return self.semiring == "scaled"
 
     @property
+    def extended(self) -> bool:
+        return self.semiring == "extended"
+
+    @property
     def maximal(self) -> bool:
         return self.semiring == "max"
 
     @property
     def dual(self) -> bool:
-        """Whether each number carries its derivative along a direction, which makes a vector twice as long."""
+        """Whether each number carries its derivative along a direction."""
         return self.job == "curvature"
 
     @property
-    def varying(self) -> bool:
-        """Whether the arcs' weights differ between lanes, so that each is a vector and not one shared number."""
-        return self.wide or self.job == "curvature"
+    def paired(self) -> bool:
+        """Whether each number has two *parts*, which makes a vector twice as long. See ``pairs.py``."""
+        return self.dual or self.extended
 
     @property
     def walks(self) -> bool:
@@ -67,7 +71,7 @@ class Route(NamedTuple):
     @property
     def vector_bytes(self) -> int:
         """The size of one :class:`Lanes`."""
-        return self.width * (2 if self.dual else 1) * (8 if self.double else 4)
+        return self.width * (2 if self.paired else 1) * (8 if self.double else 4)
 
 
 class Lanes:
