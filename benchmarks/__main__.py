@@ -11,9 +11,12 @@ from pathlib import Path
 
 import torch
 
-from . import deployment, devices, queries, real, resources, rules, shapes, speed, workloads
+from . import deployment, devices, large_work, queries, real, resources, rules, shapes, speed, workloads
 
-TABLES = ("speed", "rows", "rules", "operations", "queries", "growth", "memory", "start-up", "real", "chains", "onnx")
+TABLES = (
+    *("speed", "rows", "rules", "operations", "queries", "patterns", "alignment", "durations", "entropy", "spans"),
+    *("growth", "memory", "start-up", "real", "chains", "onnx"),
+)
 """The last two start other runtimes, whose threads would disturb the rest."""
 
 
@@ -42,6 +45,11 @@ def main() -> None:
         "device": lambda: devices.on_device(sequences, options.device),
         "operations": lambda: speed.operations(sequences),
         "queries": lambda: queries.queries(sequences),
+        "patterns": large_work.many_patterns,
+        "alignment": large_work.alignment,
+        "durations": large_work.durations,
+        "entropy": large_work.entropy,
+        "spans": large_work.spans,
         "growth": lambda: resources.growth(sequences),
         "memory": lambda: resources.memory(sequences),
         "start-up": resources.start_up,

@@ -23,7 +23,8 @@ import torch
 from torch.testing import assert_close
 
 from torch_patterncrf import END, START, PatternCRF, PatternSet, Regex, constraints
-from torch_patterncrf._backends.compiled import launch, routes, spans
+from torch_patterncrf._backends import span_passes
+from torch_patterncrf._backends.compiled import launch, routes
 from torch_patterncrf._backends.compiled.machine import checked
 
 # The accuracy that docs/api.md promises, for log-probabilities and for marginals.
@@ -345,7 +346,7 @@ def run_case(number, taken):
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.object(launch.Launch, "run", counted_run))
         # Real inputs pass these limits only when they are large, so some cases lower them.
-        for module, limit, share in (launch, "_TAPE_BYTES", 0.4), (spans, "_MOST_ELEMENTS", 0.1):
+        for module, limit, share in (launch, "_TAPE_BYTES", 0.4), (span_passes, "_MOST_ELEMENTS", 0.1):
             if draw.random() < share:
                 stack.enter_context(mock.patch.object(module, limit, 1))
         if draw.random() < 0.3:

@@ -2,5 +2,16 @@
 
 from .choice import check_name, choose, fall_back
 from .host import open_call
-from .protocol import Backend, CannotCompileError, Counts, Evaluation, Gradient, Sweep, restricted_to_spans, spelled_out
+from .protocol import (
+    Backend,
+    CannotCompileError,
+    Counts,
+    Evaluation,
+    Gradient,
+    Sweep,
+    restricted_to_spans,
+    spelled_out,
+    summed_over_rows,
+)
+from .span_passes import in_batches, in_steps, pass_of_each
 from .tensor import hessian_product, log_marginals_product

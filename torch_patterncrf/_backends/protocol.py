@@ -41,6 +41,11 @@ def spelled_out(counts: Tensor | Counts) -> Tensor:
     return counts if isinstance(counts, Tensor) else counts.by_row()
 
 
+def summed_over_rows(counts: Tensor | Counts, shares: Tensor) -> Tensor:
+    """``[patterns]``: the sum of the rows' counts, whichever form they have, each times its item of ``shares``."""
+    return (counts * shares[:, None]).sum(0) if isinstance(counts, Tensor) else counts.total(shares)
+
+
 class Gradient(NamedTuple):
     """The derivatives of one value per row. They are 0 in a row that is infeasible or reads NaN or ``+inf``."""
 
@@ -119,7 +124,7 @@ class Backend(Protocol):
         """
         by_row = direction.weight.expand(len(shares), -1)
         by_position, by_row = self.curvature(batch, Gradient(direction.potentials, by_row))
-        return Gradient(by_position * shares[:, None, None], (by_row * shares[:, None]).sum(0))
+        return Gradient(by_position * shares[:, None, None], summed_over_rows(by_row, shares))
 
     def log_marginals(self, batch: Batch) -> Tensor:
         """The ``[batch, time, labels]`` logarithms of the marginals, which are exact even where a marginal underflows.

@@ -6,6 +6,7 @@ turns one step of the resulting ``automaton`` into gates and arcs. Rules over th
 by a way of their own, in ``text``.
 """
 
+from . import phases
 from .automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
 from .circuit import Circuit
 from .drawing import to_graphviz

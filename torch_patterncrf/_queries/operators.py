@@ -18,10 +18,10 @@ from .._backends import (
     Gradient,
     hessian_product,
     log_marginals_product,
-    restricted_to_spans,
     spelled_out,
+    summed_over_rows,
 )
-from .._inputs import Batch, as_spans, as_tags, check_rows, match, max_nesting
+from .._inputs import Batch, as_tags, check_rows, match, max_nesting
 from .._language import check_count
 from .._runtime.modes import has_values, recorded, recording
 from .._runtime.private import may_keep_graph
@@ -93,8 +93,7 @@ def _pull_back_value(call: Call, upstream: Tensor) -> Gradients:
         upstream = upstream.masked_fill(value.isnan() & (upstream != 0), math.nan)
     upstream, by_weight = upstream.to(batch.potentials.dtype), None
     if call.wanted[1]:
-        counts = counts if plain else spelled_out(counts)
-        by_weight = (counts * upstream[:, None]).sum(0) if isinstance(counts, Tensor) else counts.total(upstream)
+        by_weight = summed_over_rows(counts if plain else spelled_out(counts), upstream)
     return _scaled(marginals, upstream.reshape(-1, 1, 1), spare) if call.wanted[0] else None, by_weight
 
 
@@ -125,13 +124,13 @@ def _marginals_shapes(batch: Batch, per_pattern: bool) -> Sequence[Tensor]:
     return *_gradient_shapes(batch, columns), _per_row(batch, dtype=torch.bool)
 
 
-def _summed_over_rows(call: Call, by_position: Tensor, by_row: Tensor) -> Gradients:
+def _as_gradients(call: Call, by_position: Tensor, by_row: Tensor) -> Gradients:
     """The gradients of the potentials and of the weights, from a :class:`Gradient` that has the weights' by row."""
     return by_position, by_row.sum(0) if call.wanted[1] else None
 
 
 def _pull_back_marginals(call: Call, *upstream: Tensor) -> Gradients:
-    return _summed_over_rows(call, *CURVATURE(call.batch, *upstream))
+    return _as_gradients(call, *CURVATURE(call.batch, *upstream))
 
 
 MARGINALS = Query(
@@ -211,7 +210,7 @@ LOG_SLOPES = Query(
 
 
 def _pull_back_logs(call: Call, upstream: Tensor) -> Gradients:
-    return _summed_over_rows(call, *LOG_SLOPES(call.batch, call.results[0].detach(), upstream))
+    return _as_gradients(call, *LOG_SLOPES(call.batch, call.results[0].detach(), upstream))
 
 
 LOG_MARGINALS = Query(
@@ -222,34 +221,6 @@ LOG_MARGINALS = Query(
     outputs=1,
 )
 
-
-def _spans_shapes(batch: Batch, allowed: Tensor, spans: Tensor) -> Sequence[Tensor]:
-    as_tags(batch, allowed)
-    return [batch.potentials.new_empty(as_spans(batch, spans).shape[0])]
-
-
-def _pull_back_spans(call: Call, upstream: Tensor) -> Gradients:
-    """A span's log-probability is a difference of two log Z, so each costs a pass over its row."""
-    batch, (allowed, spans), upstream = call.batch, call.arguments, upstream.to(call.batch.potentials.dtype)
-    by_position, by_row, _ = MARGINALS(batch, batch.is_wide())
-    factors, done = upstream.new_zeros(by_row.shape[0]).index_add(0, spans[:, 0], upstream), 0
-    by_position, by_weight = -factors[:, None, None] * by_position, -(factors[:, None] * by_row).sum(0)
-    for fixed, rows in restricted_to_spans(batch, allowed, spans):
-        marginals, counts, _ = MARGINALS(fixed, batch.is_wide())
-        factors, done = upstream[done : done + rows.shape[0], None], done + rows.shape[0]
-        by_position = by_position.index_add(0, rows, factors[..., None] * marginals)
-        by_weight = by_weight + (factors * counts).sum(0)
-    return by_position, by_weight if call.wanted[1] else None
-
-
-SPANS = Query(
-    "spans(str backend, Tensor allowed, Tensor spans) -> Tensor",
-    lambda backend, batch, allowed, spans: [backend.spans(batch, allowed, spans)],
-    _spans_shapes,
-    _pull_back_spans,
-    outputs=1,
-    by_row=False,
-)
 
 DECODE = Query(
     "decode(str backend) -> Tensor", lambda backend, batch: [backend.decode(batch)], lambda batch: [_labels(batch)]

@@ -13,7 +13,8 @@ from .._backends import Backend, Evaluation, Gradient, Sweep, choose
 from .._inputs import Batch, Matches, score_matches
 from .._runtime.modes import is_exporting
 from .declaration import Query, is_traced, needs_gradient
-from .operators import DECODE, EVALUATE, LOG_MARGINALS, MARGINALS, MATCH, PROBABILITIES, RANK, SAMPLE, SPANS
+from .operators import DECODE, EVALUATE, LOG_MARGINALS, MARGINALS, MATCH, PROBABILITIES, RANK, SAMPLE
+from .span_gradient import SPANS
 
 METHODS = ("viterbi", "posterior")
 

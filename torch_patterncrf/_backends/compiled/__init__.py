@@ -2,7 +2,7 @@
 
 This package is the only importer of Numba. docs/internals.md explains its words and its memory.
 
-- ``sums``, ``refined`` and ``spans`` turn the queries into jobs, and pass on the rows that need more range.
+- ``sums`` and ``refined`` turn the queries into jobs, and pass on the rows that need more range.
 - ``routes`` chooses the compiled variant, ``tabulate`` lays the circuit out for it, and ``launch`` runs the job in
   memory from ``workspace``.
 - ``kernels/`` is the compiled code, and ``machine/`` the language that it is written in.
@@ -19,9 +19,8 @@ from ..protocol import Evaluation, Gradient
 from ..tensor import TensorBackend
 from .kernels import decode_kernel, rank_kernel, sample_kernel
 from .launch import Launch
-from .refined import curvature, log_marginals, log_slopes, shared_curvature
+from .refined import curvature, log_marginals, log_slopes, shared_curvature, span_log_probs
 from .routes import DECODE, RANK, SAMPLE
-from .spans import span_log_probs
 from .sums import Summed, run_sums
 from .workspace import new_tensor
 

@@ -11,11 +11,13 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._inputs import Batch
-from ..protocol import Gradient, spelled_out
+from ..protocol import Gradient, spelled_out, summed_over_rows
+from ..span_passes import in_batches, in_steps, pass_of_each
 from ..tensor import hessian_product, log_marginals_product
 from .kernels import curvature_kernel, span_kernel, sum_kernel
 from .launch import Launch, shape_of
@@ -142,8 +144,7 @@ def curvature(batch: Batch, direction: Gradient) -> Gradient:
 def shared_curvature(batch: Batch, direction: Gradient, shares: Tensor) -> Gradient | None:
     """``Backend.shared_curvature`` without a ``[batch, patterns]`` tensor, or ``None`` if a row needs another tier."""
     summed = _dual_sums(batch, first_tier(CURVATURE, shape_of(batch)), *direction, centred=False)
-    counts = summed.counts
-    by_weight = (counts * shares[:, None]).sum(0) if isinstance(counts, Tensor) else counts.total(shares)
+    by_weight = summed_over_rows(summed.counts, shares)
     by_position = summed.marginals.mul_(shares[:, None, None])
     if rows_out_of_range(summed.job).any() or not (by_position.sum() + by_weight.sum()).isfinite():
         return None
@@ -207,6 +208,12 @@ def log_slopes(batch: Batch, logs: Tensor, upstream: Tensor) -> Gradient:
 
 
 def _span_prefixes(batch: Batch, tier: Tier, allowed: Tensor, starts: Tensor, wanted: Tensor) -> Attempt:
+    """After each number of steps, the log-probability that all labels since the last start of a span are allowed.
+
+    Args:
+        starts: ``[batch, time + 1]``, bool: whether a span starts after so many steps.
+        wanted: ``[batch, time + 1]``, bool: the results that must be exact.
+    """
     launch, failed = Launch(SPANS, batch, tier), _no_rows(batch)
     logs = launch.value.new_zeros(wanted.shape)
     job = launch.run(span_kernel, allowed=in_memory(allowed), starts=in_memory(starts), log_probs=logs)
@@ -218,15 +225,14 @@ def _span_prefixes(batch: Batch, tier: Tier, allowed: Tensor, starts: Tensor, wa
     return [logs], failed
 
 
-def span_prefixes(batch: Batch, allowed: Tensor, starts: Tensor, wanted: Tensor) -> Tensor:
-    """After each number of steps, the log-probability that all labels since the last start of a span are allowed.
-
-    Args:
-        allowed: ``[batch, time, labels]``, bool.
-        starts: ``[batch, time + 1]``, bool: whether a span starts after so many steps.
-        wanted: ``[batch, time + 1]``, bool: the results that must be exact.
-
-    Returns:
-        ``[batch, time + 1]``, float64.
-    """
-    return _by_tiers(_span_prefixes, SPANS, batch, allowed.to(batch.potentials.dtype), starts, wanted)[0]
+def span_log_probs(batch: Batch, allowed: Tensor, spans: Tensor) -> Tensor:
+    """``[spans]``, float64: for each span, the log-probability that all its labels are ``allowed``."""
+    (_, time, columns), (row, start, stop) = batch.potentials.shape, in_steps(batch, spans)
+    results, allowed = np.empty(len(row), np.float64), allowed.to(batch.potentials.dtype)
+    for chosen, own, rows in in_batches(pass_of_each(row, start, stop), row, time * columns):
+        starts, wanted = np.zeros((2, len(rows), time + 1), bool)
+        starts[own, start[chosen]] = wanted[own, stop[chosen]] = True
+        index, *marks = map(torch.from_numpy, (rows, starts, wanted))
+        (prefixes,) = _by_tiers(_span_prefixes, SPANS, batch.rows(index), allowed[index], *marks)
+        results[chosen] = prefixes.numpy()[own, stop[chosen]]  # An empty span reads the 0 before the first step.
+    return torch.from_numpy(results).clamp(max=0)

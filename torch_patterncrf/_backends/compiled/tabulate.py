@@ -19,6 +19,9 @@ from .machine import PANEL, ceil_div, round_up
 _SPARSEST = 0.4
 """A state joins the block if at least this share of the block's sources have an arc into it."""
 
+_MOST_COPIED = 2
+"""In a step backwards, copying so many terms to both slots of a gate costs less than a sum that they both read."""
+
 _serials = itertools.count()
 
 
@@ -160,27 +163,52 @@ def _forward_fields(step: _Step) -> dict[str, Any]:
     }
 
 
-def _backward_fields(step: _Step) -> dict[str, Any]:
-    """The transpose. A slot's sum has a term for each arc that reads it, each gate that adds it, and the block."""
-    num_states, slots = step.num_states, _count_up(step.num_states + len(step.gates))
-    added, gate = step.gates.ravel(), np.repeat(slots[num_states:], 2)  # Each slot that a gate adds, and that gate.
-    owner = np.concatenate([step.arc_source, added, step.block_sources])
-    size = np.bincount(owner, minlength=len(slots))
-
-    # A gate that feeds nothing but one other gate has the same sum as that one, and needs none of its own.
-    same, passes_on = slots.copy(), (size[added] == 1) & (added >= num_states)
-    same[added[passes_on]] = gate[passes_on]
-    while not np.array_equal(same[same], same):
-        same = same[same]
-
-    # A slot's level is the longest chain of gates above it. Its sum reads only sums of lower levels.
+def _levels(step: _Step) -> Indices:
+    """``[slots]``: the length of the longest chain of gates above each slot."""
+    slots = _count_up(step.num_states + len(step.gates))
     level, deeper = np.zeros_like(slots), np.ones_like(slots)
     while not np.array_equal(level, deeper):
         level = deeper.copy()
-        np.maximum.at(deeper, added, level[gate] + 1)
+        np.maximum.at(deeper, step.gates.ravel(), np.repeat(level[step.num_states :], 2) + 1)
+    return level
+
+
+def _terms(step: _Step, level: Indices) -> tuple[Indices, Indices, Indices]:
+    """The transpose. A slot's sum has a term for each arc that reads it, each gate that adds it, and the block.
+
+    A gate with few terms gets no sum of its own: its two slots each take a copy of those terms.
+
+    Returns:
+        For each term, the slot whose sum it belongs to; what it reads, which is a state, a gate's slot, or the number
+        of slots plus the index of one of the block's sources; and the entry of its weight.
+    """
+    num_slots, num_sources = len(level), len(step.block_sources)
+    from_block = np.stack(
+        [step.block_sources, num_slots + _count_up(num_sources), np.full(num_sources, UNIT, np.int64)]
+    )
+    waiting, done = np.append(np.stack([step.arc_source, step.arc_target, step.arc_entry]), from_block, 1), []
+    for depth in range(level[step.num_states :].max(initial=-1) + 1):  # The gates of one level have all their terms.
+        is_ready = (level[waiting[0]] == depth) | (waiting[0] < step.num_states)
+        ready, waiting = waiting[:, is_ready], waiting[:, ~is_ready]
+        sizes = np.bincount(ready[0], minlength=num_slots)
+        is_copied = (ready[0] >= step.num_states) & (sizes[ready[0]] <= _MOST_COPIED)
+        done.append(ready[:, ~is_copied])
+        summed = step.num_states + np.flatnonzero(sizes[step.num_states :] > _MOST_COPIED)
+        passed = np.append(ready[:, is_copied], np.stack([summed, summed, np.full_like(summed, UNIT)]), 1)
+        for side in step.gates[passed[0] - step.num_states].T:
+            waiting = np.append(waiting, np.stack([side, *passed[1:]]), 1)
+    owner, reads, entry = np.concatenate([*done, waiting], 1)
+    return owner, reads, entry
+
+
+def _backward_fields(step: _Step) -> dict[str, Any]:
+    """The sums of a step backwards in bundles. A sum reads only sums of lower levels, which come before it."""
+    num_states, level = step.num_states, _levels(step)
+    owner, reads, entry = _terms(step, level)
+    size = np.bincount(owner, minlength=len(level))
 
     # Number the sums. A bundle holds sums of one level, which do not read each other, and of similar sizes.
-    sum_index, num_inner, inner = np.full_like(slots, -1), 0, slots[(same == slots) & (slots >= num_states)]
+    sum_index, num_inner, inner = np.full_like(level, -1), 0, num_states + np.flatnonzero(size[num_states:])
     for depth in np.unique(level[inner]):
         own = inner[level[inner] == depth]
         sum_index[own[np.argsort(size[own], kind="stable")]] = num_inner + _count_up(len(own))
@@ -188,11 +216,9 @@ def _backward_fields(step: _Step) -> dict[str, Any]:
     states = np.pad(1 + np.argsort(size[1:num_states], kind="stable"), (0, 1))
     sum_index[states] = num_inner + _count_up(num_states)
 
-    spilled = np.concatenate([sum_index[same[gate]], num_inner + _count_up(len(step.block_sources))])
-    offset = np.concatenate([step.arc_target, 2 * num_states + spilled])
-    entry, kept = np.append(step.arc_entry, np.full(len(spilled), UNIT, np.int32)), sum_index[owner] >= 0
-    num_sums = round_up(num_inner + num_states, BUNDLE)
-    start, offset, entry = _bundled(num_sums, sum_index[owner[kept]], offset[kept], entry[kept])
+    spilled = np.append(sum_index[num_states:], num_inner + _count_up(len(step.block_sources)))
+    offset = np.append(_count_up(num_states), 2 * num_states + spilled)[reads]
+    start, offset, entry = _bundled(round_up(num_inner + num_states, BUNDLE), sum_index[owner], offset, entry)
     return {
         "num_inner_bundles": num_inner // BUNDLE,
         "num_inner": num_inner,

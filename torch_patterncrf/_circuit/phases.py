@@ -1,0 +1,99 @@
+"""A model in which every labelling also picks one span. The gradient of many spans is one pass over it.
+
+Each label gets a copy for each *phase*, which says where its step lies relative to the span that was picked:
+
+    BEFORE* FIRST INSIDE* (LEAVING AFTER*)?
+
+The copies behave as the label does. So potentials can say at each step which spans may begin, go on or have just ended.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from .automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
+from .structure import Structure
+from .trie import Indices
+from .word_automaton import Fit
+
+NUM_PHASES = 5
+BEFORE, FIRST, INSIDE, LEAVING, AFTER = range(NUM_PHASES)
+
+# The states form three groups: before, in and after the span. The two phases of a later group have the same future, so
+# their copies of a state are neighbours, and a run of the old automaton is one run in each group.
+_GROUP_START, _GROUP_STOP = (0, 1, 3), (1, 3, 5)
+"""In multiples of the old number of states."""
+_OWN_GROUP, _SOURCE_GROUP = (0, 1, 1, 2, 2), (0, 0, 1, 1, 2)
+"""For each phase, the group of its states, and the group from which its labels can be read."""
+
+
+class Phased(Structure):
+    """The model with phases. Label ``a`` in phase ``p`` has the column ``p * labels + a``, and the patterns follow.
+
+    It serves eager calls only, so it has no ``spec`` and no patterns. Get it as ``structure.table(Phased)``.
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        # It keeps no reference to the structure, which holds it as a table.
+        self._plain, self._plain_fit, labels = structure.automaton, structure.fit, structure.num_labels
+        self.num_labels, self.is_constrained = NUM_PHASES * labels, True
+        columns = np.arange(structure.num_patterns, dtype=np.int64)
+        self.plain_column: Indices = np.append(np.tile(columns[:labels], NUM_PHASES), columns[labels:])
+        """``[columns]``: the column of the model without phases that each is a copy of."""
+        self.num_patterns = len(self.plain_column)
+
+    @cached_property
+    def fit(self) -> Fit:
+        return Fit(*(part[self.plain_column] for part in self._plain_fit))
+
+    @cached_property
+    def automaton(self) -> Automaton:
+        plain, labels = self._plain, self.num_labels // NUM_PHASES
+        count, num_sets = plain.num_states, len(plain.step_sets.parent) - 1
+        read, first = np.divmod(plain.run_key, count)
+
+        def state(phase: int, old: Indices) -> Indices:
+            group = _OWN_GROUP[phase]
+            return _GROUP_START[group] * count + (2 * old + (phase in (INSIDE, AFTER)) if group else old)
+
+        def column(phase: int, old: Indices) -> Indices:
+            return np.where(old == NO_COLUMN, old, old + np.where(old < labels, phase, NUM_PHASES - 1) * labels)
+
+        def step_set(phase: int, old: Indices) -> Indices:
+            return np.where(old == EMPTY, EMPTY, old + phase * num_sets)
+
+        states, runs, sets = np.arange(count, dtype=np.int64), [], [np.array([[EMPTY], [NO_COLUMN]], np.int64)]
+        state_label, closing, gap_cost = np.full((3, NUM_PHASES * count), DEAD, np.int64)
+        for phase, group in enumerate(_SOURCE_GROUP):
+            own = state(phase, states)
+            state_label[own] = np.where(plain.state_label < 0, -1, phase * labels + plain.state_label)
+            closing[own] = DEAD if phase == BEFORE else plain.closing
+            gap_cost[own] = plain.gap_cost.max() + 1 if phase in (INSIDE, AFTER) else plain.gap_cost[:-1]
+            parents, columns = (part[1:] for part in plain.step_sets)
+            sets.append(np.stack([step_set(phase, parents), column(phase, columns)]))
+
+            label_keys = (phase * labels + np.arange(labels, dtype=np.int64)) * NUM_PHASES * count
+            keys = label_keys[read] + _GROUP_START[group] * count + (2 * first if group else first)
+            targets = np.where(plain.run_target == DEAD, DEAD, state(phase, plain.run_target))
+            runs.append(np.stack([keys, targets, step_set(phase, plain.run_set)]))
+            # The label cannot follow the states on either side of that group.
+            for bound in {0, _GROUP_STOP[group]} - {_GROUP_START[group], NUM_PHASES}:
+                runs.append(np.stack(np.broadcast_arrays(label_keys + bound * count, DEAD, EMPTY)))
+
+        table = np.concatenate(runs, 1)
+        run_key, run_target, run_set = table[:, np.argsort(table[0], kind="stable")]
+        entered = np.repeat(plain.live & (plain.state_label >= 0), 2)
+        return Automaton(
+            start=plain.start,
+            state_label=state_label,
+            closing=closing,
+            live=np.concatenate([plain.live, entered, entered]),
+            gap_cost=np.append(gap_cost, 0),
+            run_key=run_key,
+            run_target=run_target,
+            run_set=run_set,
+            step_sets=ColumnSets(*np.concatenate(sets, 1)),
+            end_sets=plain.end_sets._replace(column=column(AFTER, plain.end_sets.column)),
+        )
