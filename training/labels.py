@@ -65,12 +65,12 @@ def read_gold(
         if name not in (*names, *outside) and (is_number or options.label_names()):
             unnamed[tag] = line
         meanings[tag] = None if name == unknown else outside[0] if outside and name in ("O", *outside) else name
-    for tag, line in unnamed.items():
-        way_out = f", or take it as unlabelled with {with_value('unknown_label', tag)}"
-        raise line.error(
-            f"the label {tag!r} is none of the {len(names)} of --labels, which are numbered from 0; "
-            f"name them all{way_out * (len(unnamed) == 1 and unknown is None)}"
-        )
+    if unnamed:
+        tag, line = next(iter(unnamed.items()))
+        cause = f"the label {tag!r} is none of the {len(names)} of --labels, which are numbered from 0; name them all"
+        if len(unnamed) == 1 and unknown is None:
+            cause += f", or take it as unlabelled with {with_value('unknown_label', tag)}"
+        raise line.error(cause)
     first = sentences[0].token_lines[0]
     if not any(meanings.values()):
         raise first.error("no token in this file has a label; choose another --column")
@@ -83,7 +83,10 @@ def read_gold(
 
 
 def _warn_of_title(sentences: Sequence[Block]) -> None:
-    """Warn if the first line of a table has a label of its own, in a file where such labels are rare."""
+    """Warn if the first line of a table has a label that no other token has.
+
+    There is no warning if a tenth or more of the tokens have a label that occurs only once, as in a very small file.
+    """
     first, counts = sentences[0], label_counts(sentences)
     line, tag = first.token_lines[0], first.tags[0]
     if tag is None or counts[tag] > 1 or is_readable(tag, "BIO") or first.token_lines.count(line) > 1:
@@ -110,8 +113,9 @@ def check_readable(corpus: Corpus, scheme: str | None, *, way_out: str = "") -> 
     line, _, tag = next(item for item in _labelled_tokens(corpus.sentences) if item[2] in odd)
     types = [label for label in odd if label in unprefixed_types(counts) and counts[label] > 1]
     if 2 * len(types) > len(odd):
+        prefixed = next(label for label in counts if label[2:] == types[0])
         raise line.error(
-            f"{types[0]!r} occurs both with a prefix and without, as when only a span's first token has one; "
+            f"both {prefixed!r} and {types[0]!r} occur, as when only a span's first token has a prefix; "
             f"that scheme is not read, so rewrite the labels in BIO{way_out}"
         )
     others = [label for label in odd if label != tag]

@@ -37,6 +37,66 @@ def test_a_comment_inside_a_sentence_does_not_end_it(tmp_path, caplog, comment):
     assert not caplog.text
 
 
+@pytest.mark.parametrize("before", ["gulls", "cry"], ids=["between sentences", "inside a sentence"])
+@pytest.mark.parametrize("words", [("TODO", "2"), ("第1句", "第2句"), ("note", "other")])
+def test_comments_among_plain_classes_are_passed_over_in_any_case_and_place(tmp_path, caplog, before, words):
+    plain = CLASSES + "# NOUN\n"
+    content = plain.replace(before, "# {}\n" + before, 2).format(*words)
+    assert read(saved(tmp_path, "a", content)) == read(saved(tmp_path, "b", plain))
+    assert f"passed over 2 line(s) as comments, such as '# {words[0]}'" in caplog.text
+
+
+@pytest.mark.parametrize("row", ["{0} {1}", "{1} {0}", "{0} {1} {2}"])
+def test_a_word_that_is_no_label_makes_a_comment_among_spans(tmp_path, caplog, row):
+    lines = [row.format(*cells, i) for i, cells in enumerate([("Ada", "B-X"), ("#", "O"), ("left", "O")])]
+    content = "\n".join([lines[0], "#" + " note" * row.count(" "), *lines[1:]])
+    assert read(saved(tmp_path, "a", content)) == [(["Ada", "#", "left"], ["B-X", "O", "O"])]
+    (warning,) = caplog.messages
+    assert "passed over 1 line(s) as comments" in warning
+
+
+@pytest.mark.parametrize("label", ["sym", "SYM", "#"])
+@pytest.mark.parametrize("place", [0, 1])
+def test_a_hash_with_one_class_to_itself_is_a_token_with_a_warning(tmp_path, caplog, label, place):
+    lines = ["1 NUM", "fan NOUN"]
+    lines.insert(place, f"# {label}")
+    content = CLASSES + "\n".join(lines)
+    tokens, tags = read(saved(tmp_path, "a", content.replace("# ", "#\t")))[-1]
+    assert (tokens[place], tags[place]) == ("#", label) and not caplog.text
+    assert read(saved(tmp_path, "a", content))[-1] == (tokens, tags)
+    assert "read 1 line(s) as tokens that may be comments" in caplog.text
+
+
+def test_a_hash_is_judged_by_the_label_column_wherever_that_is(tmp_path, caplog):
+    file = saved(tmp_path, "a", "we N 0\n# N 3\n\n# V 5\ngo V 7\n")
+    assert read(file, column="2") == [(["we", "#"], ["N", "N"]), (["#", "go"], ["V", "V"])] and not caplog.text
+
+
+def test_numbered_comments_above_numbered_labels_are_all_warned_of(tmp_path, caplog):
+    read(saved(tmp_path, "a", "".join(f"# {i}\nAda 1\nleft 0\nLima 2\n\n" for i in range(1, 5))))
+    assert "read 2 line(s) as tokens" in caplog.text and "passed over 2 line(s)" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("# token\tupos\txpos", "{1}\t{2}\t{3}"),
+        ("# token,upos,xpos", "{1},{2},{3}"),
+        ("# token,upos", "{1},{2}"),
+        ("# word upos xpos", "{0} {1} {2} {3}"),
+    ],
+)
+def test_a_header_may_start_with_a_hash(tmp_path, caplog, header, row):
+    rows = "\n".join(row.format(*cells) for cells in [(1, "Ada", "PROPN", "NNP"), (2, "left", "VERB", "VBD")])
+    file = saved(tmp_path, "a", f"# by Tom in May last year\n{header}\n" + f"{rows}\n\n" * 2)
+    assert read(file, column="upos") == [(["Ada", "left"], ["PROPN", "VERB"])] * 2 and not caplog.text
+
+
+@pytest.mark.parametrize("start", ["# word tag\n{0} {1} {2}\n", "# text, from 1990,\nword,pos,tag\n{0},{1},{2}\n"])
+def test_a_comment_with_headings_does_not_name_the_wrong_columns(tmp_path, start):
+    assert read(saved(tmp_path, "a", start.format("Ada", "NNP", "B-X"))) == [(["Ada"], ["B-X"])]
+
+
 @pytest.mark.parametrize("name", TABLES)
 @pytest.mark.parametrize("marker", ["<LEAD>\n\n", "<LEAD>\n", '<doc id="4">\n', "PART\n\n", "* * * * * *\n\n"])
 def test_section_markers_are_passed_over_with_one_warning(tmp_path, caplog, name, marker):
@@ -107,6 +167,18 @@ def test_a_flag_that_is_a_label_a_lemma_or_denied_ends_no_sentence(tmp_path):
     assert len(read(saved(tmp_path, "a", "my my O\nEOS EOS B-X\nbroke break O\n"))) == 1
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Buy Buy O\nVIDEOS EOS O\nfrom rom O\nAmazon zon B-X\n",
+        "to _ O\nLogan BOS B-X\nnow _ O\n\nwe _ O\ngo _ O\n\nso _ O\n",
+    ],
+    ids=["suffixes", "codes"],
+)
+def test_eos_or_bos_among_ordinary_values_is_no_flag(tmp_path, content):
+    assert len(read(saved(tmp_path, "a", content), column="3")) == len(content.split("\n\n"))
+
+
 @pytest.mark.parametrize("name", ["conll2002.train", "label_first.bio", "universal_ner.iob2", "empty_rows.csv"])
 def test_the_labels_are_found_whatever_the_outside_label_is_called(tmp_path, name):
     expected = [(tokens, ["Rest" if tag == "O" else tag for tag in tags]) for tokens, tags in SENTENCES]
@@ -127,6 +199,7 @@ def test_another_outside_label_keeps_its_name_and_is_in_no_span(patterncrf, tmp_
     file, out = saved(tmp_path, "a", content), tmp_path / "m"
     status, _, err = patterncrf("fit", file, "--dev", file, "--out", out, *SMALL, "--min-epoch-steps", 40, *options)
     assert status == 0 and f"scheme {scheme} with 'Rest' as the outside label" in err
+    assert json.loads((out / "tagger.json").read_text())["format"] == 3
     tagger = load_tagger(out)
     assert tagger.outside_label == "Rest" and not {"O", "Mark"} & set(tagger.labels)
     scores = tagger.evaluate(file)
@@ -137,6 +210,12 @@ def test_another_outside_label_keeps_its_name_and_is_in_no_span(patterncrf, tmp_
     for prediction in predictions:
         inside = {i for span in prediction.spans for i in range(span.start, span.stop)}
         assert inside == {i for i, tag in enumerate(prediction.tags) if tag != "Rest"}
+
+
+@pytest.mark.parametrize(("options", "format"), [([], 2), (["--outside-label=O"], 2), (["--outside-label=O,Mark"], 3)])
+def test_only_another_outside_label_needs_format_3(patterncrf, tmp_path, options, format):
+    assert patterncrf("fit", saved(tmp_path, "a", TWO_COLUMNS), "--out", tmp_path / "m", *SMALL, *options)[0] == 0
+    assert json.loads((tmp_path / "m" / "tagger.json").read_text())["format"] == format
 
 
 def test_a_model_scores_a_file_with_another_outside_label(patterncrf, tmp_path):
@@ -170,12 +249,39 @@ def test_the_last_of_many_columns_is_chosen_or_offered_first(tmp_path):
 
 
 @pytest.mark.parametrize("mark", "/_\\#:")
-@pytest.mark.parametrize("row", ["{0}{2}{1}\n", "1\t{0}{2}{1}\n", "{0}{2}{1} ", "{0}{2}{1}\t"])
+@pytest.mark.parametrize("row", ["{1}{3}{2}\n", "{0}\t{1}{3}{2}\n", "{1}{3}{2} ", "{1}{3}{2}\t"])
 def test_a_tag_joined_to_its_word_is_named(tmp_path, mark, row):
     sentences = [[("Ada", "NNP"), ("left", "VBD")], [("Tom", "B-PER"), ("did", "O"), ("too", "O")]]
-    content = "".join("".join(row.format(*pair, mark) for pair in pairs) + "\n" for pairs in sentences)
+    content = "".join(
+        "".join(row.format(i, *pair, mark) for i, pair in enumerate(pairs, 1)) + "\n" for pairs in sentences
+    )
     with pytest.raises(InputError, match=r"joined to its word as in 'Ada.*NNP', a layout that is not read"):
         read(saved(tmp_path, "a", content))
+
+
+@pytest.mark.parametrize("separator", ["\t", " "])
+@pytest.mark.parametrize(
+    ("tokens", "tags"),
+    [
+        (["12", "15", "7"], ["walk_up", "walk_up", "sit_down"]),
+        (["나+는", "학교+에", "가+ㄴ다"], ["NP+JX", "NNG+JKB", "VV+EF"]),
+        (["a:b", "c:d", "e:f"], ["per:name", "x:y", "x:y"]),
+    ],
+)
+def test_a_table_whose_cells_hold_a_joining_mark_is_read(tmp_path, separator, tokens, tags):
+    sentence = "".join(f"{token}{separator}{tag}\n" for token, tag in zip(tokens, tags, strict=True))
+    assert read(saved(tmp_path, "a", f"{sentence}\n" * 2)) == [(tokens, tags)] * 2
+
+
+def test_a_table_that_looks_joined_is_read_if_the_user_or_the_model_knows_its_columns(tmp_path):
+    file, expected = saved(tmp_path, "a", "1\twalk_up\n2\tsit_down\n"), [(["1", "2"], ["walk_up", "sit_down"])]
+    assert read(file, column="2") == read(file, token_column=1) == expected
+    assert read(file, layout_of(tmp_path, "two_columns.conll")) == expected
+
+
+def test_equally_long_sentences_with_an_unusual_joining_mark_get_a_warning(tmp_path, caplog):
+    read(saved(tmp_path, "a", "Ada#NNP left#VBD\nTom#NNP ran#VBD\n"))
+    assert "a tag joined to them, as in 'Ada#NNP'" in caplog.text
 
 
 def test_a_tag_joined_to_the_tokens_beside_a_label_column_gets_a_warning(tmp_path, caplog):

@@ -26,7 +26,7 @@ _PHRASES = {"NP", "VP", "PP", "NC", "VC", "PC"}  # the chunks of CoNLL-2000 and 
 
 
 def heading(name: str) -> str:
-    return re.sub(r"[\s_.-]+", "_", name.lower()).strip("_")
+    return re.sub(r"[\s_.-]+", "_", name.lower().removeprefix("# ")).strip("_")
 
 
 class Column:
@@ -72,8 +72,10 @@ class Column:
             return True
         filled = self.share(lambda value: value not in _FILLERS)
         bare = [value for value, _ in self.counts.most_common() if not SPAN_LABEL.fullmatch(value)]
-        is_renamed = "O" not in self.counts and self.types and 2 * len(bare) <= len(self.counts) + 1
-        unprefixed = {*self.types, *bare[: bool(is_renamed)]} - _FILLERS
+        unprefixed = set(self.types)
+        if bare and self.types and "O" not in self.counts and 2 * len(bare) <= len(self.counts) + 1:
+            unprefixed.add(bare[0])  # the outside label, under another name
+        unprefixed -= _FILLERS
         return self.share(lambda value: value in unprefixed or SPAN_LABEL.fullmatch(value)) > 0.8 * filled
 
     @property

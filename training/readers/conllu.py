@@ -136,15 +136,14 @@ class ConllU:
         for line in filter(self._is_row, group):
             fields = _fields(line)
             if len(fields) != len(self._names):
+                advice = "correct it, or remove it if it is a title"
                 # Reading the file as other columns helps only if its rows agree with each other.
-                is_steady = (
-                    len({len(_fields(row)) for row in filter(self._is_row, group)}) == 1 < len(line.text.split())
-                )
+                widths = {len(_fields(row)) for row in group if self._is_row(row)}
+                if len(widths) == 1 and len(line.text.split()) > 1:
+                    advice += ", or read other columns with --format conll"
                 raise line.error(
                     f"expected {len(self._names)} tab-separated columns of CoNLL-U, but this line has {len(fields)}; "
-                    "correct it, or remove it if it is a title"
-                    + ", or read other columns with --format conll"
-                    * is_steady
+                    f"{advice}"
                 )
             if "ID" in self._names:
                 number, expected = fields[self._names.index("ID")], len(words) + 1

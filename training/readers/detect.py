@@ -3,7 +3,6 @@
 import csv
 import itertools
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import PurePath
 
@@ -12,7 +11,7 @@ from .conllu import GLOBAL_COLUMNS, looks_like_conllu
 from .foreign import check_lines, check_start
 from .header import TITLE_LINES, find_header
 from .lines import Line, Lookahead, is_on_disk
-from .rows import Delimited, Row, Spaced, has_tabs, split_columns
+from .rows import Delimited, Row, Spaced, has_tabs, split_columns, steady_width
 from .text import is_unspaced
 
 _SUFFIXES = {".conllu": "conllu", ".conllup": "conllu", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl"}
@@ -49,12 +48,6 @@ def _heads_csv(line: Line, request: Request) -> str | None:
     return next((d for d, row in rows.items() if len(row.cells) > 1 and find_header([row], request)), None)
 
 
-def _steady_width(widths: Sequence[int]) -> int:
-    """The number of cells that most rows have, else 1."""
-    width, count = Counter(widths).most_common(1)[0]
-    return width if count > 0.6 * len(widths) else 1
-
-
 def _delimiter(head: Sequence[Line], request: Request) -> str | None:
     """The CSV delimiter of a file that starts with these lines, or ``None`` if white space separates its columns."""
     if not head or 2 * sum(map(has_tabs, head)) > len(head):
@@ -62,14 +55,12 @@ def _delimiter(head: Sequence[Line], request: Request) -> str | None:
     for line in head[: TITLE_LINES + 1]:
         if delimiter := _heads_csv(line, request):
             return delimiter
-    widths = {
-        delimiter: _steady_width([len(_row(line, delimiter).cells) for line in head]) for delimiter in _DELIMITERS
-    }
+    widths = {delimiter: steady_width([len(_row(line, delimiter).cells) for line in head]) for delimiter in _DELIMITERS}
     delimiter = max(widths, key=widths.__getitem__)
     if widths[delimiter] == 1:
         return None
     spaced = [split_columns(line) for line in head]
-    is_spaced = _steady_width(list(map(len, spaced))) > 1 and not all(cells[0].endswith(delimiter) for cells in spaced)
+    is_spaced = steady_width(list(map(len, spaced))) > 1 and not all(cells[0].endswith(delimiter) for cells in spaced)
     is_csv = request.options.format == "csv" or PurePath(request.path).suffix.lower() == ".csv"
     return delimiter if is_csv or (request.labelled and not is_spaced) else None
 

@@ -11,7 +11,7 @@ from ..options import with_value
 from .base import Request
 from .columns import LABEL_HEADING, SENTENCE_HEADING, SPAN_LABEL, TOKEN_HEADING, Column
 from .lines import Line
-from .rows import has_tabs, split_columns
+from .rows import has_tabs, split_columns, steady_width
 
 _PARALLEL = "tokens and labels in parallel files, such as seq.in and seq.out"
 _STARTS = {
@@ -65,6 +65,26 @@ def _check_brackets(rows: Sequence[list[str]], request: Request, line: Line) -> 
         raise line.error(f"{cause}, or name a column of plain labels with --column")
 
 
+def _check_inline(lines: Sequence[Line], request: Request) -> None:
+    """Raise for words with their tags joined on, unless the lines are a table whose cells merely hold such a mark."""
+    words = [word for line in lines for word in line.text.split()]
+    rows, mark = [split_columns(line) for line in lines], joiner(words)
+    is_named = request.options.column is not None or request.options.token_column is not None
+    if not mark or is_named or all(SPAN_LABEL.fullmatch(row[-1]) for row in rows):
+        return
+    example = next(word for word in words if mark in word[1:-1])
+    cause = _not_read(f"text with its labels inline, each joined to its word as in {example[:40]!r}")
+    width = steady_width([len(row) for row in rows])
+    if width == 1:
+        raise lines[0].error(cause)
+    columns = [Column(i, None, [[row[i] for row in rows if len(row) == width]]) for i in range(width)]
+    # A few sentences can be equally long by chance, so spaces and a usual mark in nearly every word still mean text.
+    is_text = mark in "/|_" and not any(map(has_tabs, lines)) and sum(mark in w for w in words) > 0.9 * len(words)
+    is_table = sum(not column.is_counter for column in columns) > 1 and not is_text
+    if not is_table and width != request.trained_on.get("width"):
+        raise lines[0].error(f"{cause}, or add --token-column 1 if it is a table with its tokens first")
+
+
 def check_lines(lines: Sequence[Line], request: Request) -> None:
     """Raise if a file that would be read as CoNLL columns has another layout.
 
@@ -78,10 +98,7 @@ def check_lines(lines: Sequence[Line], request: Request) -> None:
     _check_brackets(rows, request, lines[0])
     if not request.labelled:
         return
-    words = [word for row in rows for word in row]
-    if (mark := joiner(words)) and not all(SPAN_LABEL.fullmatch(row[-1]) for row in rows):
-        example = next(word for word in words if mark in word[1:-1])
-        raise lines[0].error(_not_read(f"text with its labels inline, each joined to its word as in {example[:40]!r}"))
+    _check_inline(lines, request)
     rows = [row for row, line in zip(rows, lines, strict=True) if not has_tabs(line)]
     widths = Counter(map(len, rows))
     if 2 * len(rows) > len(lines) and len(widths) > 2 and max(widths.values()) < 0.6 * len(rows):

@@ -10,6 +10,7 @@ from .rows import Row
 TITLE_LINES = 5
 
 _HEADINGS = (TOKEN_HEADING, LABEL_HEADING, SENTENCE_HEADING, OTHER_HEADING)
+_COMMENT = re.compile("#+ ")
 _MISTYPED_LABEL = re.compile(r".?|.[-_].*")
 
 
@@ -43,9 +44,32 @@ def _has_headings(row: Row, headed: Sequence[int], below: Sequence[Row]) -> bool
     return is_fresh and all(len(other.cells) <= len(row.cells) + 1 for other in below[:3])
 
 
+def _could_be_header(comment: Row, plain: Sequence[Row], request: Request) -> bool:
+    """Whether a row that starts with ``# `` has headings, and is as wide as the other rows, ``plain``."""
+    below = [row for row in plain[:50] if len(row.cells) == len(comment.cells)]
+    headed = _headed(comment, request)
+    if not headed or 2 * len(below) < len(plain[:50]):
+        return False
+    if comment.cells[0].strip("#"):
+        return True
+    # A "#" by itself must head a column of numbers, or else each word of a comment would name the wrong column.
+    return len(headed) > 1 and all(re.search(r"\d", row.cells[0]) for row in below)
+
+
 def find_header(content: Sequence[Row], request: Request) -> Row | None:
-    """The header among a table's first rows that are not blank. Those above it are a title or comments."""
-    content = [row for row in content[:1000] if not re.match("#+ ", row.lines[0].text)]
+    """The header among a table's first rows that are not blank. Those above it are a title or comments.
+
+    A row that starts with ``# `` can be the header only if no other row is.
+    """
+    content = content[:1000]
+    plain = [row for row in content if not _COMMENT.match(row.lines[0].text)]
+    candidates = [
+        row for row in content if not _COMMENT.match(row.lines[0].text) or _could_be_header(row, plain, request)
+    ]
+    return _first_header(plain, request) or _first_header(candidates, request)
+
+
+def _first_header(content: Sequence[Row], request: Request) -> Row | None:
     is_csv = request.options.format == "csv"
     for index, row in enumerate(content[: TITLE_LINES + 1]):
         below = [other for other in content[index + 1 : index + 200] if other.cells != row.cells]

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -36,6 +37,12 @@ def split_columns(line: Line) -> list[str]:
     if "\t" in text:
         return [cell for part in text.split("\t") if (cell := part.strip(" "))]
     return re.split(" +", text)
+
+
+def steady_width(widths: Sequence[int]) -> int:
+    """The number of cells that most rows have, else 1."""
+    width, count = Counter(widths).most_common(1)[0]
+    return width if count > 0.6 * len(widths) else 1
 
 
 def _trimmed(cells: Iterable[str]) -> list[str]:

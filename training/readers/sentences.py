@@ -15,6 +15,17 @@ def _flag(word: str, acronym: str) -> re.Pattern[str]:
 _OPENS, _CLOSES = _flag("start|begin|beginning", "BOS"), _flag("end", "EOS")
 
 
+def _holds_flags(column: Column) -> bool:
+    """Whether a column flags sentences. ``EOS`` or ``BOS`` alone may as well be a suffix, a name or a code."""
+    flags = {value for value in column.counts if _OPENS.search(value) or _CLOSES.search(value)}
+    if any("sent" in flag.lower() for flag in flags):
+        return True
+    others = [count for value, count in column.counts.items() if value not in flags]
+    has_one_default = 2 * max(others, default=0) >= sum(others)
+    flagged = sum(not flags.isdisjoint(part) for part in column.sentences)  # the parts between blank rows
+    return has_one_default and 2 * flagged > len(column.sentences)
+
+
 def _naming_column(columns: Sequence[Column], tokens: Column) -> Column | None:
     """The column that tells sentences apart, if blank lines do not: it names them, or numbers their tokens."""
     for column in columns:
@@ -43,13 +54,8 @@ class SentenceMarks:
     @classmethod
     def among(cls, columns: Sequence[Column], tokens: Column, labels: Sequence[Column]) -> "SentenceMarks":
         """The marks in these columns. Flags that are the ``labels`` are to be predicted, so they end no sentence."""
-        flagged = (
-            column
-            for column in columns
-            if column not in labels and not column.repeats(tokens)
-            if any(_OPENS.search(value) or _CLOSES.search(value) for value in column.counts)
-        )
-        return cls(_naming_column(columns, tokens), next(flagged, None))
+        free = (column for column in columns if column not in labels and not column.repeats(tokens))
+        return cls(_naming_column(columns, tokens), next(filter(_holds_flags, free), None))
 
     def opens(self, cells: Sequence[str], first: Sequence[str]) -> bool:
         """Whether a row starts a new sentence, after a sentence whose first row was ``first``."""

@@ -15,6 +15,9 @@ from .sentences import SentenceMarks
 from .token_rows import TokenRows, is_content
 
 _LANGUAGE = re.compile(r"[a-z]{2,3}(-[a-z]+)*:(?=.)")  # WikiANN writes en:Oslo
+_AS_MARKER = "passed over %d line(s) that look like a title, a comment or a section marker, such as %r"
+_AS_COMMENT = "passed over %d line(s) as comments, such as %r; put tabs between the columns where '#' is a token"
+_AS_TOKEN = "read %d line(s) as tokens that may be comments, such as %r; remove those that are comments"
 
 _log = logging.getLogger(__package__)
 
@@ -75,11 +78,13 @@ class Table:
             labels = [label_column(columns, tokens, request, line)]
             self._label, key = labels[0].index, labels[0].name or request.options.column
             parts.append(f"labels in {labels[0]}")
+        self._shape.set_label_column((labels or columns)[-1].index)
         marks = self._marks = SentenceMarks.among(columns, tokens, labels)
         parts += [f"sentences by {column}" for column in (marks.naming, marks.flags) if column]
         if request.labelled and (doubt := marks.doubt(columns[0])):
             _warn(sentences[doubt[0]][0][0].lines[0], doubt[1])
-        if request.labelled and len(tokens.counts) > 10 and not self._prefix and joiner(tokens.values):
+        are_words = len(tokens.counts) > min(10, len(tokens.values) / 2)  # not a few symbols such as key_down
+        if request.labelled and are_words and not self._prefix and joiner(tokens.values):
             _warn(line, f"the tokens seem to have a tag joined to them, as in {tokens.values[0]!r}, which is kept")
         # A number that was only found is no guide to another file, whose content can be judged afresh.
         token_key = tokens.name or request.options.token_column
@@ -91,7 +96,7 @@ class Table:
         A block's ``parsed`` holds each token's row and cells, followed by the header if that ended the block.
         """
         shape, marks, block = self._shape, self._marks, Block([], parsed=[])
-        self._passed_over = 0
+        self._doubts: dict[str, tuple[int, Line]] = {}
         for row in rows:
             in_sentence = bool(block.tokens)
             if shape.is_break(row):
@@ -101,12 +106,15 @@ class Table:
                 is_end = not in_sentence or marks.naming is None
             elif shape.is_comment(row, in_sentence):
                 is_end = not in_sentence
-            elif (not in_sentence and shape.is_remark(row)) or shape.is_marker(row, in_sentence, rows):
-                if not self._passed_over:
-                    self._first_passed_over = row.lines[0]
-                self._passed_over += 1
+            elif shape.is_remark(row):
+                self._note(_AS_COMMENT if row.cells[0] == "#" else _AS_MARKER, row)
+                is_end = not in_sentence
+            elif shape.is_marker(row, in_sentence, rows):
+                self._note(_AS_MARKER, row)
                 is_end = True
             else:
+                if shape.may_be_remark(row):
+                    self._note(_AS_TOKEN, row)
                 cells = shape.cells(row)
                 if in_sentence and marks.opens(cells, block.parsed[0][1]):
                     yield block
@@ -121,12 +129,15 @@ class Table:
                 block = Block([], parsed=[])
         yield block
 
+    def _note(self, doubt: str, row: Row) -> None:
+        """Count a row towards the warning ``doubt``, which shows the first such row."""
+        count, first = self._doubts.get(doubt, (0, row.lines[0]))
+        self._doubts[doubt] = count + 1, first
+
     def read(self) -> Iterator[Block]:
         yield from self._blocks(self._rows)
-        if self._passed_over:
-            line = self._first_passed_over
-            what = f"{self._passed_over} line(s) that look like a title, a comment or a section marker"
-            _warn(line, f"passed over {what}, such as {line.text.strip()[:60]!r}")
+        for doubt, (count, line) in self._doubts.items():
+            _warn(line, doubt % (count, line.text.strip()[:60]))
 
     def write(self, block: Block, prediction: Prediction) -> list[str]:
         added, names = [[tag] for tag in prediction.tags], ["predicted"]

@@ -2,6 +2,9 @@
 
 The token rows of a sample show how wide a row is and what stands at its end. A line that is unlike them is passed over
 if it starts with ``#`` or stands apart from the sentences. Any other such line is a fault.
+
+A *remark* is a comment that has a word for each column, as ``# note`` has among two columns. Only the word in the label
+column tells it from the token ``#``.
 """
 
 import re
@@ -9,10 +12,12 @@ from collections import Counter
 from collections.abc import Sequence
 
 from .base import DOCUMENT_START, MARKUP, METADATA, Request
-from .columns import SPAN_LABEL
+from .columns import SPAN_LABEL, Column
 from .header import find_header
 from .lines import Lookahead
 from .rows import Delimited, Row, Spaced, has_tabs
+
+_HASH_AND_TEXT = re.compile(r"#+ +\S")
 
 
 def is_content(row: Row) -> bool:
@@ -61,6 +66,28 @@ class TokenRows:
         self._model = self.header or next(iter(whole), None)
         self._ends = {row.cells[-1] for row in whole if row is not self._first} | set(request.known)
         self._misfits = sum(syntax.fitted(row, self.width) is None for row in plain)
+        self._rows = rows
+        self._known = {*request.known, *request.options.label_names(), *filter(None, unknown)}
+        self.set_label_column(self.width - 1)
+        self._has_remarks = True  # until the columns are chosen, so that no remark sways that choice
+
+    def set_label_column(self, index: int) -> None:
+        """Choose the column that tells a remark from the token ``#``."""
+        self._label_index = index
+        hashed = {label for row in self._rows if (label := self._label_after_hash(row)) is not None}
+        others = (self._syntax.fitted(row, self.width) for row in self._rows if self._label_after_hash(row) is None)
+        labels = Column(index, None, [[cells[index] for cells in others if cells]])
+        self._labels = self._known | labels.counts.keys()
+        self._odd_labels = hashed - self._labels
+        # The token "#" may have a class to itself, but hardly several, and none among labels that mark spans.
+        self._has_remarks = len(self._odd_labels) > 1 or labels.has_span_labels
+
+    def _label_after_hash(self, row: Row) -> str | None:
+        """The label of a row that could be a remark or the token ``#``, and ``None`` for any other row."""
+        if self.width == 1 or not _HASH_AND_TEXT.match(row.lines[0].text) or self.is_comment(row, in_sentence=False):
+            return None
+        cells = self._syntax.fitted(row, self.width)
+        return cells[self._label_index] if cells and not SPAN_LABEL.fullmatch(cells[self._label_index]) else None
 
     def _is_cut_alike(self, row: Row) -> bool:
         return not self._tabs or "\t" in row.lines[0].text
@@ -96,12 +123,19 @@ class TokenRows:
         if in_sentence and could_be_token:
             return False
         is_padded = isinstance(self._syntax, Delimited) and has_space and len(row.cells) < self.width
-        return not self._is_whole(row) or (is_padded and not in_sentence)
+        return not self._is_whole(row) or (is_padded and (not in_sentence or " " in row.cells[0]))
 
     def is_remark(self, row: Row) -> bool:
-        """Whether a row before a sentence is a comment that happens to have as many words as a token row has cells."""
-        words = re.fullmatch(r"#+ +(.+)", row.lines[0].text)
-        return bool(words and self.width > 1 and _has_lower_case(words[1]) and not self._ends_in_label(row))
+        """Whether the row is likely a remark: no token has its label, and the file seems to have remarks."""
+        label = self._label_after_hash(row)
+        return self._has_remarks and label is not None and label not in self._labels
+
+    def may_be_remark(self, row: Row) -> bool:
+        """Whether a row that is read as a token could as well be a remark."""
+        label = self._label_after_hash(row)
+        if label is None:
+            return False
+        return label not in self._labels or bool(self._odd_labels) or not self._is_cut_alike(row)
 
     def is_marker(self, row: Row, in_sentence: bool, rest: Lookahead[Row]) -> bool:
         """Whether the row is a title or marks a section: it is markup such as ``<BODY>``, or stands by itself."""

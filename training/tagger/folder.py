@@ -19,7 +19,7 @@ from .bilstm import BiLSTMEncoder
 from .replacing import INCOMING, replace_contents
 from .tagger import Tagger
 
-FORMAT = 3  # format 2 differs only in that its outside label is always O
+FORMAT = 3  # Format 3 adds outside labels other than O, and only a model that has one is written in it.
 _DESCRIPTION, _WEIGHTS, _LOGS = "tagger.json", "weights.safetensors", "logs"
 _ENCODERS: dict[str, Any] = {encoder.kind: encoder for encoder in (BiLSTMEncoder, transformer.TransformerEncoder)}
 
@@ -49,8 +49,9 @@ def _write(tagger: Tagger, folder: Path, training: dict[str, Any], logs: Path | 
     """Write the files of a model into an empty folder."""
     model = tagger.model
     encoder: Any = model.encoder
+    has_other_outside = any(label != "O" for label in tagger._trained_on.get("outside_labels", ()))
     description = {
-        "format": FORMAT,
+        "format": 3 if has_other_outside else 2,
         "scheme": tagger.scheme,
         "potentials": model.potentials,
         "decoding": model.decoding,
