@@ -69,6 +69,7 @@ def decoding_graph(menu: Menu, vocabulary: list[str]) -> Any:
         for last, (read, piece) in itertools.product(states, labels)
     ]
     topology = kaldifst.compile("\n".join([*arcs, *map(str, states)]))
+    kaldifst.arcsort(topology, "olabel")
     return kaldifst.StdConstFst(kaldifst.compose(topology, grammar))
 
 
@@ -125,7 +126,8 @@ def main() -> None:
 
     exact = [best.text for best in singly()]
     unpruned = list(map(BeamSearch(graph, vocabulary, 1e9).text, scores))
-    print(f"Without a beam, the peer gives our text for {sum(map(str.__eq__, exact, unpruned))} of {len(exact)} clips.")
+    if [text.split() for text in unpruned] != [text.split() for text in exact]:
+        raise SystemExit("even without a beam, the peer's words are not ours")
     for beam in BEAMS:
         texts = list(map((search := BeamSearch(graph, vocabulary, beam)).text, scores))
         print(f"Beam {beam}: {understood(texts)} orders right, against our {understood(exact)}.")

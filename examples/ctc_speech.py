@@ -64,7 +64,8 @@ def accuracy(menu: Menu, orders: list[Order], listen: Callable[[Tensor, float], 
     return 100.0 * torch.tensor([order.is_met_by(menu.slots(listen(order.logits, penalty))) for order in orders])
 
 
-def compare(menu: Menu, listeners: Listeners, dev: list[Order], test: list[Order]) -> None:
+def compare(menu: Menu, listeners: Listeners, dev: list[Order], test: list[Order]) -> float:
+    """Print how many orders each way of decoding gets right, and return the penalty that the last has chosen."""
     print(f"| Decoding | Blank penalty | Right on dev, % | Right on the other {len(test)}, % | Without a penalty |")
     print("|---" * 5 + "|")
     for name, listen in {
@@ -79,6 +80,7 @@ def compare(menu: Menu, listeners: Listeners, dev: list[Order], test: list[Order
         print(f"| {name} | {penalty} | {on_dev[penalty]:.1f} | {tuned.mean():.1f} | {plain.mean():.1f} |", flush=True)
     levels = torch.tensor([order.level for order in test])
     print("\nBy level of noise:", ", ".join(f"{db} dB {tuned[levels == db].mean():.1f}" for db in NOISE_LEVELS))
+    return penalty
 
 
 def reject(menu: Menu, listeners: Listeners, orders: list[Order]) -> None:
@@ -94,17 +96,48 @@ def reject(menu: Menu, listeners: Listeners, orders: list[Order]) -> None:
         print(rejection_row(name, fits, good, torch.tensor([is_dev(index) for index in range(len(orders))])))
 
 
+def plot(listeners: Listeners, order: Order, penalty: float, path: Path) -> None:
+    """Draw one clip's frames, with the tokens of the greedy text above them and those of the decoded text below."""
+    from matplotlib.figure import Figure
+
+    (free,) = TextCRF(listeners.vocabulary, blank=listeners.blank).decode(order.logits[None])
+    (best,) = listeners.reader.decode(order.logits[None], blank_penalty=penalty)
+    assert free and best
+    shown = [listeners.blank, *sorted(listeners.vocabulary.index(piece) for piece in {*free.text, *best.text})]
+    figure = Figure(figsize=(12, 4.6), layout="constrained")
+    above, frames, below = figure.subplots(3, sharex=True, height_ratios=[1, 14, 1])
+    image = frames.imshow(order.logits.log_softmax(1)[:, shown].T, cmap="Blues", vmin=-12, vmax=0, aspect="auto")
+    figure.colorbar(image, ax=frames, label="log-probability", pad=0.01)
+    names = [{"": "blank", " ": "space"}.get(piece, piece) for piece in (listeners.vocabulary[i] for i in shown)]
+    frames.set_yticks(range(len(shown)), names, fontsize=8)
+    frames.set_xlim(best.frames[0][0] - 8, best.frames[-1][1] + 8)
+    for axes, name, found, colour in (above, "greedy", free, "black"), (below, "TextCRF", best, "tab:red"):
+        axes.set(yticks=[0], yticklabels=[name], ylim=(-1, 1), frame_on=False)
+        axes.tick_params(length=0)
+        for token, (start, _) in zip(found.tokens, found.frames, strict=True):
+            axes.text(start, 0, listeners.vocabulary[token], ha="center", va="center", color=colour, family="monospace")
+    frames.plot([start for start, _ in best.frames], list(map(shown.index, best.tokens)), ".", color="tab:red")
+    below.set_xlabel("Frame, of 20 ms")
+    above.set_title(f"At {order.level} dB: “{free.text.strip()}” becomes “{' '.join(best.text.split())}”")
+    figure.savefig(path, dpi=90)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--logits", type=Path, default=Path("coffee_logits.pt"), help="where the logits are kept")
+    parser.add_argument("--plot", type=Path, help="where to draw one order; needs the extra [plot]")
     arguments = parser.parse_args()
 
     menu, orders = Menu.read(arguments.folder), read_orders(arguments.folder, arguments.logits)
     listeners = Listeners(menu, *model_vocabulary())
     dev, test = ([order for index, order in enumerate(orders) if is_dev(index) == part] for part in (True, False))
-    compare(menu, listeners, dev, test)
+    penalty = compare(menu, listeners, dev, test)
     reject(menu, listeners, orders)
+    if arguments.plot:  # Of the orders that only the grammar gets right, the shortest in the loudest noise.
+        gains = accuracy(menu, test, listeners.exact, penalty) - accuracy(menu, test, listeners.fewest_edits, penalty)
+        gained = [order for order, gain in zip(test, gains, strict=True) if gain > 0] or test
+        plot(listeners, min(gained, key=lambda order: (order.level, len(order.logits))), penalty, arguments.plot)
 
 
 if __name__ == "__main__":

@@ -98,9 +98,10 @@ def test_the_tables(speech, monkeypatch, capsys):
     annotated[2]["milkAmount"] = "milk"
     tiny_encoders.save_speech_files()
     torch.save(dict(zip(write_clips(annotated * 2), itertools.cycle(map(spoken, said)))), "coffee_logits.pt")
-    monkeypatch.setattr(sys, "argv", ["ctc_speech.py", "."])
+    monkeypatch.setattr(sys, "argv", ["ctc_speech.py", ".", "--plot", "order.png"])
     speech.main()
     rows = [line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines() if line.startswith("| ")]
     assert [row[1:] for row in rows[1:5]] == [["0", "100.0", "33.3", "33.3"]] + 3 * [["0", "100.0", "66.7", "66.7"]]
     # The clear order of a mocha is kept, and the misspelled one is not. What is off the menu is rejected.
     assert rows[6][2:] == ["4", "50.0", "2", "100.0"] and rows[7][4:] == ["2", "100.0"]
+    assert Path("order.png").read_bytes().startswith(b"\x89PNG")
