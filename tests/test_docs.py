@@ -92,6 +92,8 @@ def check_readme(page):
     assert_same(page.loss, sum(losses).float() / 2)
     assert not page.logits.grad[~page.mask].any()
 
+    assert re.fullmatch(r"\d{1,4}\.\d\d", page.amount.text) and len(page.amount.frames) == len(page.amount.text)
+
     assert page.topology.shape == (4, 20) and page.marginals.shape == page.potentials.shape == (4, 20, 5)
     assert_same(page.marginals[..., :3].sum(2), torch.ones(4, 20))
     assert "H" in "".join(spelled(page.topology, "ioH"))
@@ -137,7 +139,8 @@ def check_huggingface(page):
     assert [(span["entity_group"], span["word"]) for span in page.found] == [("PER", "Ada Moss left Lima in May.")]
     assert [tag for row in page.windows["labels"] for tag in row if tag != -100] == [1, 2, 0] * 20
     assert page.window_loss.isfinite() and torch.equal(page.old_way.tags[0], page.output.tags[0])
-    assert ("O", "B-PER") in page.kept.crf.forbidden and ("O", "I-PER") not in page.kept.crf.forbidden
+    assert ("O", "I-PER") in page.kept.crf.forbidden and ("O", "B-PER") not in page.kept.crf.forbidden
+    assert ("O", "B-PER") in page.iob1_model.crf.forbidden and ("O", "I-PER") not in page.iob1_model.crf.forbidden
     assert spelled(page.output.tags, BIO_LETTERS) == ["BIO", "OB"]
     words = page.output.tags != -100
     assert page.output.logits.shape == page.output.potentials.shape == (2, 6, 3)
@@ -223,6 +226,20 @@ def check_rules(page):
     assert re.match("digraph.*doublecircle", Path("rules.dot").read_text(encoding="utf-8"), re.DOTALL)
 
 
+def check_text(page):
+    amount, spoken = page.printed.splitlines()[:2]
+    assert re.fullmatch(r"\d{1,4}\.\d\d", amount) and spoken == page.best.text
+    assert page.vocabulary[:6] == ["", "", "", "", " ", "A"]
+    assert page.fields["size"] in ("SMALL", "MEDIUM", "LARGE") and page.fields["drink"] in spoken.split()
+    assert [word for word, _, _ in page.words] == spoken.split()
+    times = [time for _, *both in page.words for time in both]
+    assert times == sorted(times) and 0 <= times[0] < times[-1] <= 1
+    assert page.answer is None  # The stand-in for the model is random.
+    assert page.loss > 0 and page.boosted.weight.grad[0] < 0
+    assert page.characters == ["", *"0123456789.\u3000\uff11", " "]
+    assert re.fullmatch(r"[0-9]{1,4}\.[0-9]{2}", page.exported) and page.exported == page.price.text
+
+
 PAGE_CHECKS = {
     "README.md": check_readme,
     "algorithms.md": check_algorithms,
@@ -232,6 +249,7 @@ PAGE_CHECKS = {
     "onnx.md": check_onnx,
     "recipes.md": check_recipes,
     "rules.md": check_rules,
+    "text.md": check_text,
 }
 """Each takes the variables that the page's snippets leave behind, and their output as ``printed``."""
 
@@ -244,6 +262,8 @@ def test_snippets_compute_what_the_page_says(page, tmp_path, monkeypatch, capsys
     monkeypatch.chdir(tmp_path)
     if page.name == "huggingface.md":
         pytest.importorskip("tiny_encoders").save_page_models()
+    if page.name == "text.md":
+        pytest.importorskip("tiny_encoders").save_speech_files()
     namespace = {"__name__": "snippet"}
     for code in snippets(page):
         exec(compile(code, str(page), "exec"), namespace)
@@ -333,6 +353,10 @@ EXAMPLE_CHECKS = {
 """Each takes the lines that the example printed, and the variables that it left behind."""
 
 TESTED_ELSEWHERE = {
+    "coffee_orders.py": "tests/examples/test_ctc_speech.py",
+    "ctc_receipts.py": "tests/examples/test_ctc_receipts.py",
+    "ctc_speech.py": "tests/examples/test_ctc_speech.py",
+    "ctc_trials.py": "tests/examples/test_ctc_receipts.py",
     "genbank.py": "tests/examples/test_gene_finder.py",
     "gene_finder.py": "tests/examples/test_gene_finder.py",
     "membrane_topology.py": "tests/examples/test_membrane_topology.py",
