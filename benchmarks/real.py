@@ -113,7 +113,7 @@ def _measure(corpus: Corpus, crf: PatternCRF, per_position: bool, epochs: int) -
 
 
 def real(pos: Corpus | None, bio: Corpus | None, dihedrals: Corpus | None) -> None:
-    """Speed, and the share of rows that the range guard sends on to float64 / to logarithms."""
+    """Speed, and the share of rows that the range guard sends on to float64 / to extended numbers."""
     runs = [(pos, False, _EPOCHS), (pos, True, _EPOCHS), (bio, False, _EPOCHS), (dihedrals, False, 5 * _EPOCHS)]
 
     def rows() -> Iterator[tuple[str, ...]]:

@@ -211,6 +211,20 @@ def check_rules(page):
     rows = torch.tensor([[1] + [3] * length + [2] * (42 - length) for length in expected])
     assert page.lengths.distribution(torch.zeros(len(rows), 43, 4)).score(rows).tolist() == list(expected.values())
 
+    with torch.no_grad():
+        page.by_length[2, 4], page.by_length[0, 119] = 3, 4
+    runs = torch.tensor([[2] * 5 + [0] * 130])
+    assert page.durations.distribution(torch.zeros(1, 135, 4)).score(runs).tolist() == [7]
+
+    logs = page.night[0].log_softmax(1)
+    ways = [
+        torch.tensor([0, 1, 2, 1, 3]).repeat_interleave(torch.tensor([0, *cuts, 12]).diff())
+        for cuts in itertools.combinations(range(1, 12), 4)
+    ]
+    totals = torch.stack([logs[range(12), way].sum() for way in ways])
+    assert torch.equal(page.aligned[0], ways[totals.argmax()])
+    assert_same(page.order_loss[0], -totals.logsumexp(0))
+
     def segmentations(start):
         """Each way to cut positions ``start`` to 5 into segments, as a list of (last position, class, length - 1)."""
         if start == 6:
