@@ -80,6 +80,8 @@ def compare(menu: Menu, listeners: Listeners, dev: list[Order], test: list[Order
         print(f"| {name} | {penalty} | {on_dev[penalty]:.1f} | {tuned.mean():.1f} | {plain.mean():.1f} |", flush=True)
     levels = torch.tensor([order.level for order in test])
     print("\nBy level of noise:", ", ".join(f"{db} dB {tuned[levels == db].mean():.1f}" for db in NOISE_LEVELS))
+    same = [order.slots == menu.slots(listeners.exact(order.logits, penalty)) for order in test]
+    print(f"With no slot beyond the annotated ones: {100 * sum(same) / len(same):.1f}")
     return penalty
 
 

@@ -90,11 +90,12 @@ def test_fixed_weights_still_boost():
         ({"grammar": r"(\d)\1"}, ValueError, "back-references are not supported"),
         ({"grammar": r"(?=1)\d"}, ValueError, "look-around is not supported"),
         ({"forbidden": [r"(?<!1)2"]}, ValueError, "look-around is not supported"),
-        ({"patterns": [r"(1)?(?(1)2|3)"]}, ValueError, "conditions are not supported"),
+        ({"patterns": [r"(1)?(?(1)2|3)"]}, ValueError, "conditionals are not supported"),
         ({"grammar": "(1"}, ValueError, r"'\(1': missing \)"),
         ({"grammar": "(" * 500 + "1" + ")" * 500}, ValueError, "nested too deep"),
         ({"grammar": r"\d+,\d\d"}, ValueError, "matches no text that this vocabulary can spell; no label spells ','"),
-        ({"grammar": "[a-z]+"}, ValueError, r"any character of one of the classes \(mind the case\)"),
+        ({"grammar": "[a-z]+"}, ValueError, r"holds no character that a label spells \(mind the case\)"),
+        ({"grammar": ["1", "2"]}, ValueError, r"must match every grammar of a list; join alternatives with \|"),
         ({"grammar": "o+"}, ValueError, "mind the case"),
         ({"grammar": "12", "forbidden": ["2"]}, ValueError, "and the forbidden expressions allow"),
         ({"vocabulary": ["", "ab"], "grammar": "a"}, ValueError, "matches no text"),
@@ -197,3 +198,21 @@ def test_a_thousand_boosted_terms_cost_about_their_length(vocabulary, lengths):
     logits = 4 * saying(term, vocabulary)
     logits[0, 1, 0] = 25  # The model itself drops the second character.
     assert reader.decode(logits)[0].text == term != TextCRF(vocabulary).decode(logits)[0].text
+
+
+def test_a_forbidden_word_that_no_label_spells_is_not_ignored_silently():
+    with pytest.warns(UserWarning, match=r"no label spells 'n', 'o' \(mind the case\)"):
+        TextCRF(["", *"NO"], forbidden=["no"])
+
+
+def test_probabilities_are_noticed_behind_padding():
+    probabilities, mask = torch.rand(2, 12, 3).softmax(2), torch.arange(12) >= torch.tensor([[12], [9]])
+    with pytest.warns(UserWarning, match="look like probabilities"):
+        TextCRF(["", *"NO"]).decode(probabilities * mask[..., None], mask)
+
+
+def test_a_count_over_a_large_vocabulary_is_refused_with_advice_that_works():
+    vocabulary = ["", *map(chr, range(33, 6033))]
+    with pytest.raises(ValueError, match=r"too large.*write \[A-Z0-9\]\{8\} and not \.\{8\}"):
+        TextCRF(vocabulary, grammar=".{200}")
+    assert len(TextCRF(vocabulary, grammar="[A-Z0-9]{200}").decode(torch.randn(1, 220, 6001))[0].text) == 200

@@ -62,6 +62,10 @@ def test_a_reader_round_trips_through_its_dict(learn_weights):
         TextCRF.from_dict(reader.to_dict() | {"version": 2})
     with pytest.raises(ValueError, match=r"expected what TextCRF\.to_dict gives"):
         TextCRF.from_dict({"version": 1})
+    with pytest.raises(ValueError, match="expected 2 first_weights, got 0"):
+        TextCRF.from_dict(reader.to_dict() | {"first_weights": []})
+    with pytest.raises(TypeError, match="store the TextCRF that has them"):
+        pickle.dumps(reader.crf.patterns)
 
 
 def test_trained_weights_load_under_another_grammar_but_not_for_other_patterns():

@@ -55,7 +55,11 @@ class Structure(HasTables):
         self.is_constrained = bool(forbidden or grammars)
         forbids_expressions = len(self.forbidden_words) < len(forbidden)
         self.has_rules = bool(patterns._expressions or forbids_expressions or grammars or watched)
-        self.spec = json.dumps({**patterns._to_short_dict(), **self.rules_to_dict()}, separators=(",", ":"))
+        self.spec = json.dumps(self._definition(), separators=(",", ":"))
+
+    def _definition(self) -> dict[str, Any]:
+        """What ``spec`` holds."""
+        return {**self.patterns._to_short_dict(), **self.rules_to_dict()}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Structure:
         return self

@@ -23,7 +23,7 @@ _REFUSED = {
     "ASSERT_NOT": "look-around is",
     "FAILURE": "look-around is",
     "GROUPREF": "back-references are",
-    "GROUPREF_EXISTS": "conditions are",
+    "GROUPREF_EXISTS": "conditionals are",
     "ATOMIC_GROUP": "atomic groups are",
     "POSSESSIVE_REPEAT": "possessive quantifiers are",
 }

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Set
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from .expressions import Regex
 from .python_syntax import parse_python
@@ -27,8 +27,8 @@ class TextRule(Regex):
         except ValueError as error:
             raise ValueError(f"cannot use the expression {self!r:.200}: {error}") from None
 
-    def _to_json(self) -> dict[str, Any]:
-        return {"text": self._text, "flags": self._flags}
+    def _to_json(self) -> NoReturn:
+        raise TypeError("these patterns are over text and not over labels; use or store the TextCRF that has them")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return re.compile, (self._text, self._flags)
@@ -82,7 +82,7 @@ class TextRules(NamedTuple):
 
     def to_json(self) -> dict[str, Any]:
         rules = {"grammar": self.grammars, "forbidden": self.forbidden, "patterns": self.patterns}
-        stored = {name: [rule._to_json() for rule in given] for name, given in rules.items()}
+        stored = {name: [{"text": rule._text, "flags": rule._flags} for rule in given] for name, given in rules.items()}
         return {"vocabulary": list(self.pieces), "blank": self.blank, **stored}
 
     @classmethod

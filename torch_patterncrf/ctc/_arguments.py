@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import INTEGERS, check_device
+from .._inputs import INTEGERS, Batch, check_device
 from .._language import IGNORE_INDEX, TextRules, as_python
 from .._runtime.messages import warn_user
 from .._runtime.modes import has_values
 
 _FRAMES_SAMPLED = 8
-"""How many frames of the first row must look like probabilities for a warning."""
+"""How many frames must look like probabilities for a warning."""
 
 
 def finite_number(name: str, given: Any) -> float:
@@ -37,7 +37,7 @@ def first_weights(patterns: Any, rules: TextRules) -> tuple[float, ...]:
 
 
 def check_logits(logits: Any, num_labels: int) -> None:
-    """Refuse all but ``[batch, frames, labels]`` floats, and warn if they are probabilities."""
+    """Refuse all but ``[batch, frames, labels]`` floats."""
     if not isinstance(logits, Tensor):
         raise TypeError(f"logits must be a tensor, got {type(logits).__name__}")
     if not logits.is_floating_point():
@@ -47,14 +47,22 @@ def check_logits(logits: Any, num_labels: int) -> None:
             f"logits has shape {tuple(logits.shape)}; expected [batch, frames, {num_labels}], with a column for each "
             "string of the vocabulary, the blank included"
         )
-    if has_values(logits) and _are_probabilities(logits.detach()[:1, :_FRAMES_SAMPLED]):
+
+
+def warn_of_probabilities(batch: Batch) -> None:
+    """Warn if the first frames that the mask keeps are probabilities, and not logits."""
+    if not has_values(batch.potentials):
+        return
+    logits = batch.potentials.detach()
+    first = slice(1), slice(_FRAMES_SAMPLED)
+    if _are_probabilities(logits[first if batch.mask is None else batch.mask.nonzero()[:_FRAMES_SAMPLED].unbind(1)]):
         warn_user("these logits look like probabilities, as they are not negative and add up to 1; pass their .log()")
 
 
 def _are_probabilities(frames: Tensor) -> bool:
     if not frames.numel() or not frames.min() >= 0:
         return False
-    return bool(((frames.float().sum(2) - 1).abs() < 0.01).all() and ((frames > 0) & (frames < 1)).any())
+    return bool(((frames.sum(-1) - 1).abs() < 0.01).all() and ((frames > 0) & (frames < 1)).any())
 
 
 def as_tokens(tokens: Tensor, logits: Tensor, blank: int) -> Tensor:

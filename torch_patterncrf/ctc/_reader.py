@@ -21,7 +21,7 @@ from .._runtime.tracers import never_compiled, refuse_lists, unserved
 from .._stored import KnowsItsPatterns, starting_at
 from ..layer import PatternCRF
 from ._alignments import log_alignments
-from ._arguments import as_tokens, check_logits, finite_number, first_weights
+from ._arguments import as_tokens, check_logits, finite_number, first_weights, warn_of_probabilities
 from ._frame_layer import FrameLayer
 from ._pools import Pools, pools_on
 from ._transcripts import Transcript, transcript
@@ -167,6 +167,7 @@ class TextCRF(KnowsItsPatterns):
         """The checked inputs as a batch over the whole vocabulary, in float32 or float64, and the pools."""
         check_logits(logits, self._structure.num_labels)
         whole = make_batch(self._structure, logits, self.crf.weight, mask)
+        warn_of_probabilities(whole)
         if differentiable and whole.mask is not None:  # Padding may hold NaN, which would spread to its own gradient.
             whole = whole.scored(whole.potentials.masked_fill(~whole.mask[..., None], 0), None)
         return whole, pools_on(self._structure, logits)
@@ -236,6 +237,8 @@ class TextCRF(KnowsItsPatterns):
         if not isinstance(data, Mapping) or not data.keys() >= _KEYS:
             raise ValueError(f"expected what TextCRF.to_dict gives, got {data!r:.80}")
         rules: Any = TextRules.from_json(data)
+        if len(data["first_weights"]) != len(rules.patterns):
+            raise ValueError(f"expected {len(rules.patterns)} first_weights, got {len(data['first_weights'])}")
         return cls(
             rules.pieces,
             blank=rules.blank,

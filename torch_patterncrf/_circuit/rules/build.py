@@ -192,7 +192,7 @@ def limited(rules: Sequence[Rule]) -> Iterator[None]:
 def _too_large(rules: Sequence[Rule], limit: TooLargeError) -> ValueError:
     return ValueError(
         f"the automaton of {describe_rules(rules)}{' together' * (len(rules) > 1)} is too large: the limit is {limit}. "
-        "Use fewer rules or smaller counts; a gap of fixed length, as in 'A.{20}B', doubles the states with each label"
+        f"Use fewer rules or smaller counts; {limit.advice}"
     )
 
 

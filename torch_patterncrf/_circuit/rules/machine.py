@@ -46,6 +46,10 @@ class Machine(NamedTuple):
 class TooLargeError(Exception):
     """The machine of some rules would be too large. The message is the limit that was passed."""
 
+    def __init__(self, limit: str, advice: str = "") -> None:
+        super().__init__(limit)
+        self.advice = advice or "a gap of fixed length, as in 'A.{20}B', doubles the states with each label"
+
 
 class Budget:
     """The work done for a layer's rules. It is not time, so that the same rules are refused on every computer."""

@@ -91,9 +91,11 @@ def spelling_hint(rules: TextRules, expressions: Sequence[TextRule]) -> str:
     if not (missing := [test for test in written if not is_in(test, spelled)]):
         return ""
     names = sorted(repr(test) for test in missing if isinstance(test, str))[:20]
-    names += ["any character of one of the classes"] * any(not isinstance(test, str) for test in missing)
-    swapped = spelled.swapcase()
-    return f"; no label spells {', '.join(names)}" + " (mind the case)" * any(is_in(test, swapped) for test in missing)
+    causes = [f"no label spells {', '.join(names)}"] if names else []
+    if any(not isinstance(test, str) for test in missing):
+        causes.append(r"a class such as [a-z] or \d holds no character that a label spells")
+    in_other_case = any(is_in(test, spelled.swapcase()) for test in missing)
+    return f"; {', and '.join(causes)}{' (mind the case)' if in_other_case else ''}"
 
 
 def _nfa(expressions: Sequence[TextRule], characters: str, budget: Budget, search: bool) -> Nfa:

@@ -14,7 +14,7 @@ from ..rules import TooLargeError
 from ..rules.machine import number
 from ..trie import Indices
 from ..words_and_rules import MAX_STATES
-from .tokens import Tokens
+from .tokens import NARROWER, Tokens
 
 
 def _repeats_matter(tokens: Tokens) -> NDArray[np.bool_]:
@@ -44,7 +44,7 @@ def frame_automaton(tokens: Tokens, label_piece: Indices, num_patterns: int) -> 
     entered, start = runs.target * (num_labels + 1) + runs.piece + 1, tokens.start * (num_labels + 1)
     pairs = np.union1d(entered, [start])
     if (count := len(pairs)) > MAX_STATES:
-        raise TooLargeError(f"{MAX_STATES:,} pairs of a state and the last label")
+        raise TooLargeError(f"{MAX_STATES:,} pairs of a state and the last label", NARROWER)
     token_state, state_label = pairs // (num_labels + 1), pairs % (num_labels + 1) - 1
     first, stop = np.searchsorted(token_state, [runs.first, runs.stop])
     runs = runs._replace(first=first, stop=stop, target=np.searchsorted(pairs, entered))

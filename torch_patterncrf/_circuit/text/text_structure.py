@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import json
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -29,12 +29,15 @@ class TextStructure(Structure):
 
     def __init__(self, rules: TextRules, whole: TextStructure | None = None) -> None:
         self.rules, self._labels = rules, np.arange(len(rules.pieces), dtype=np.int64)
+        self._is_pooled = whole is not None
         if whole is not None:
             # The first label of each pool stands for it.
             self.tokens, self._labels = whole.tokens, np.unique(whole.label_pool, return_index=True)[1]
         super().__init__(PatternSet.__new__(PatternSet)._fill(Alphabet(len(self._labels)), rules.patterns), (), (), ())
         self.has_rules, self.is_constrained = True, bool(rules.grammars or rules.forbidden)
-        self.spec = json.dumps({"text": rules.to_json(), "pooled": whole is not None}, separators=(",", ":"))
+
+    def _definition(self) -> dict[str, Any]:
+        return {"text": self.rules.to_json(), "pooled": self._is_pooled}
 
     @cached_property
     def tokens(self) -> Tokens:
@@ -68,8 +71,8 @@ class TextStructure(Structure):
             return frame_automaton(self.tokens, self.tokens.label_piece[self._labels], len(rules.patterns))
 
     def spelling_hint(self) -> str:
-        """The end of a message, which names the characters that a grammar or a pattern holds and no label spells."""
-        return spelling_hint(self.rules, [*self.rules.grammars, *self.rules.patterns])
+        """The end of a message, which names the characters that a rule holds and no label spells."""
+        return spelling_hint(self.rules, [*self.rules.grammars, *self.rules.forbidden, *self.rules.patterns])
 
     def unscored(self) -> Structure:
         return text_structure_of(self.rules._replace(patterns=()))

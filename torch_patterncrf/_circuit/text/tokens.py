@@ -20,6 +20,8 @@ from ..trie import Indices, spread
 from .characters import Characters, character_automaton, refuse_unmatched, spelling_hint
 
 MAX_RUNS = 5_000_000
+NARROWER = "a repeat with a count needs a state for each count and label, so write [A-Z0-9]{8} and not .{8}"
+"""The advice for an automaton that only the vocabulary makes too large."""
 
 
 class Runs(NamedTuple):
@@ -63,7 +65,7 @@ class Runs(NamedTuple):
 def check_runs(count: int) -> None:
     """Refuse an automaton that would have this many runs."""
     if count > MAX_RUNS:
-        raise TooLargeError(f"{MAX_RUNS:,} transitions that differ from those of a neighbouring state")
+        raise TooLargeError(f"{MAX_RUNS:,} transitions that differ from those of a neighbouring state", NARROWER)
 
 
 class Tokens(NamedTuple):
@@ -105,9 +107,10 @@ def token_automaton(rules: TextRules) -> Tokens:
             tokens = _reachable(tokens, budget)
     if (tokens.closing == DEAD).all():
         also = " and the forbidden expressions allow" if rules.forbidden else ""
+        choice = ". A text must match every grammar of a list; join alternatives with |" if rules.grammars[1:] else ""
         raise ValueError(
             f"the grammar {describe_rules(rules.grammars)} matches no text that this vocabulary can spell{also}"
-            f"{spelling_hint(rules, rules.grammars)}"
+            f"{spelling_hint(rules, rules.grammars)}{choice}"
         )
     if not rules.grammars:
         given = np.unique(np.append(tokens.runs.output, tokens.closing.clip(min=0))).tolist()
