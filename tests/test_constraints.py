@@ -168,3 +168,16 @@ def test_the_order_of_a_runs_labels_does_not_change_its_columns():
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("num_labels", "longest"), [(4, 350), (10, 200)])
+def test_a_score_for_every_length_takes_a_state_for_each(num_labels, longest):
+    edges = range(1, longest + 1)
+    bins = [one for label in range(num_labels) for one in constraints.run_length_bins(num_labels, label, edges)]
+    crf = PatternCRF(PatternSet(num_labels, bins), dtype=torch.float64)
+    assert diagnostics.automaton_size(crf).states == 1 + num_labels * longest
+    by_length = crf.weight.data[num_labels:].view(num_labels, longest).normal_()
+    runs = [(0, 1), (3, longest - 1), (1, longest), (3, longest + 5), (2, 7)]
+    tags = torch.tensor([[label for label, length in runs for _ in range(length)]])
+    expected = sum(by_length[label, min(length, longest) - 1].item() for label, length in runs)
+    assert crf.distribution(torch.zeros(*tags.shape, num_labels)).score(tags).item() == pytest.approx(expected)

@@ -16,7 +16,9 @@ from torch_patterncrf.ctc import TextCRF
 
 @pytest.mark.parametrize("rows", [1, 3])
 def test_a_long_alignment_has_the_value_and_the_gradient_of_ctc_loss(rows):
-    tokens, logits = torch.randint(1, 6, (400,)), (4 * torch.randn(rows, 1600, 6, dtype=torch.float64)).requires_grad_()
+    tokens, logits = torch.randint(1, 6, (400,)), torch.randn(rows, 1600, 6, dtype=torch.float64)
+    logits[..., 0] += 12  # Each token costs that much, so the states of one step differ by thousands in score.
+    logits.requires_grad_()
     reader = TextCRF(["", *"abcde"], grammar="".join(" abcde"[token] for token in tokens))
     with diagnostics.record_recomputations() as redone:
         found = reader.log_fit(logits)
@@ -39,7 +41,7 @@ def test_extended_numbers_hold_any_finite_score(low, as_weight):
         crf.weight.data[2:5], potentials[0, 0, 0] = low, -math.inf
         patterns.append((0, 0))
     else:
-        potentials[0, :, 1] = low
+        crf.weight.data[4], potentials[0, :, 1] = -math.inf, low
     row = Row(2, patterns, potentials[0], crf.weight.tolist(), forbidden=[(0, 0)])
     assert crf.log_partition(potentials).item() == pytest.approx(row.log_z, rel=1e-9)
     marginals = crf.marginals(potentials)

@@ -145,7 +145,8 @@ class ExtendedEmitter(PairEmitter):
     def log(self, x: Any) -> Any:
         """The plain score for an extended number above zero."""
         mantissa, exponent = self.split(x)
-        return self.join(self.part.mul_add(exponent, LOG_UNIT, self.part.log(mantissa)))
+        # The unit is rounded down, so that the lowest finite score does not come back as -inf.
+        return self.join(self.part.mul_add(exponent, LOG_UNIT * (1 - 2.0**-51), self.part.log(mantissa)))
 
     def probability(self, value: Any) -> Any:
         """The plain number for an extended one, but at most 1. Among huge scores, rounding can make it far larger."""
