@@ -214,6 +214,23 @@ def test_every_trainable_parameter_gets_a_gradient(tmp_path, kind, options):  # 
         assert [name for name, weight in model.named_parameters() if weight.requires_grad and weight.grad is None] == []
 
 
+def test_unused_weights_are_reached_only_with_labels_or_in_training():
+    model = Classifier.from_encoder(transformers.AutoModel.from_config(tiny_config("layoutlm")), LABELS)
+    for is_training in False, True:
+        model.train(is_training)(torch.tensor([[1, 2]]), word_mask=torch.ones(1, 2).bool()).potentials.sum().backward()
+        assert (model.encoder.pooler.dense.weight.grad is not None) == is_training
+
+
+def test_an_encoder_block_may_be_offloaded_to_disk(encoder, tmp_path):
+    model, ids = Classifier.from_encoder(encoder(), LABELS), torch.tensor([[1, 2]])
+    model.save_pretrained(tmp_path / "model")
+    places = {"encoder.embeddings": "cpu", "encoder.encoder": "disk", "dropout": "cpu", "classifier": "cpu"}
+    offloaded = Classifier.from_pretrained(tmp_path / "model", device_map=places, offload_folder=tmp_path / "disk")
+    assert any(weight.is_meta for weight in offloaded.parameters())
+    for inputs in {"word_mask": ids > 0}, {"labels": ids}:
+        assert torch.allclose(offloaded(ids, **inputs).logits, model(ids, **inputs).logits, atol=1e-6)
+
+
 def test_a_weight_that_only_some_batches_use_still_trains(encoder):
     model, ids = Classifier.from_encoder(encoder("xlnet"), LABELS), torch.tensor([[9, 8, 7]])
     for inputs, is_used in ({}, False), ({"token_type_ids": torch.tensor([[0, 0, 1]])}, True):

@@ -119,6 +119,20 @@ def test_a_head_that_opens_spans_with_i_is_warned_of_and_the_advice_works(encode
     assert [span["word"] for (span,) in found] == ["Ada Moss"] * 5
 
 
+@pytest.mark.parametrize(("openers", "warned_at"), [("IIII", 2), ("BIIIIIII", 7), ("IBIIB", None)])
+def test_the_warning_comes_once_and_sooner_if_no_span_has_opened_with_b(encoder, openers, warned_at):
+    model = Classifier.from_classifier(stock_model(labels=LABELS[:3]))
+    model.classifier.weight.data.zero_()
+    tagger, warned = transformers.pipeline("ner", model=model, tokenizer=encoder()), []
+    for count, opener in enumerate(openers, 1):
+        model.classifier.bias.data = 5 * torch.eye(3)["OBI".index(opener)]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            tagger("Ada")
+        warned += [count for warning in caught if "IOB1" in str(warning.message)]
+    assert warned == ([warned_at] if warned_at else [])
+
+
 @pytest.mark.filterwarnings("error:.*IOB1")
 @pytest.mark.parametrize("case", ["BIOES", "no weights"])
 def test_there_is_no_warning_where_iob1_is_not_the_cause(encoder, case):

@@ -17,8 +17,10 @@ def reaching_every_weight(hidden: Tensor, encoder: nn.Module) -> Tensor:
         return hidden
     used = None if torch.compiler.is_compiling() else _used_weights(hidden)
     weights = _outside_layers(encoder) if used is None else [w for w in encoder.parameters() if id(w) not in used]
+    # A weight that device_map has offloaded is on the meta device outside its own module's call.
+    weights = [weight for weight in weights if weight.requires_grad and not weight.is_meta]
     # The sum of an empty slice is exactly 0, whatever the weight holds.
-    zeros = [weight.flatten()[:0].sum().to(hidden) for weight in weights if weight.requires_grad]
+    zeros = [weight.flatten()[:0].sum().to(hidden) for weight in weights]
     return hidden + torch.stack(zeros).sum() if zeros else hidden
 
 

@@ -268,7 +268,9 @@ class PatternCRFForTokenClassification(PreTrainedModel):
                 inputs[flag] = True
         encoded = self.encoder(**{name: value for name, value in inputs.items() if value is not None})
         hidden = encoded.logits if self.config.stock_head else encoded.last_hidden_state
-        potentials = self.classifier(self.dropout(reaching_every_weight(hidden, self.encoder)))
+        if labels is not None or self.training:
+            hidden = reaching_every_weight(hidden, self.encoder)
+        potentials = self.classifier(self.dropout(hidden))
         is_cut = words_before is not None or words_after is not None
         cut = CutRows.around(potentials, words_before, words_after) if is_cut else None
         mask: Any = None if word_mask is None else word_mask.to(potentials.device)

@@ -30,8 +30,11 @@ _FOR_OTHER_MODELS = "impl_before_patterncrf"
 
 It is kept there because the registry outlives a reload of this module.
 """
-_IOB1_EVIDENCE = 5
-"""How many more spans the head must open with ``I-`` than with ``B-`` before the pipeline warns of IOB1."""
+_IOB1_LEAD, _IOB1_LEAD_WITHOUT_B = 5, 2
+"""How many more spans the head must open with ``I-`` than with ``B-`` before the pipeline warns of IOB1.
+
+The smaller lead is enough as long as the head has opened no span with ``B-``.
+"""
 # Splits a text into words. The tokenizer's own split would not do: SentencePiece takes "Paris," for one word, where
 # tagged corpora have two.
 _WORDS = pre_tokenizers.Sequence(
@@ -68,7 +71,8 @@ class WordPipeline(TokenClassificationPipeline):
         super().__init__(**options)
         for_words(self.tokenizer)  # An unusable tokenizer is refused now, not at the first text.
         self.tokenizer = with_padding(self.tokenizer)
-        self._iob1_lead = 0
+        self._opened_with_i = self._opened_with_b = 0
+        self._has_warned_of_iob1 = False
 
     def check_model_type(self, supported_models: Any) -> None:
         """Check nothing: ``__new__`` has checked the model's configuration, which also works under PEFT's wrappers."""
@@ -146,16 +150,18 @@ class WordPipeline(TokenClassificationPipeline):
         crf = self.model.crf
         # Only from_classifier pairs a trained head with weights of 0. A head that was trained with the layer fits it.
         is_kept = crf.weight is not None and not crf.weight.any()
-        if self._iob1_lead >= _IOB1_EVIDENCE or not is_kept or not {prefix for prefix, _ in parts} <= {"", "B", "I"}:
+        if self._has_warned_of_iob1 or not is_kept or not {prefix for prefix, _ in parts} <= {"", "B", "I"}:
             return
         openers = [favourites[start] for start, _, _ in spans([parts[tag] for tag in favourites])]
         inside = [tag for tag in openers if parts[tag][0] == "I" and (START, crf.patterns.labels[tag]) in crf.forbidden]
-        self._iob1_lead += len(inside) - sum(parts[tag][0] not in ("", "I") for tag in openers)
-        if self._iob1_lead >= _IOB1_EVIDENCE:
+        self._opened_with_i += len(inside)
+        self._opened_with_b += sum(parts[tag][0] == "B" for tag in openers)
+        if self._opened_with_i - self._opened_with_b >= (_IOB1_LEAD if self._opened_with_b else _IOB1_LEAD_WITHOUT_B):
+            self._has_warned_of_iob1 = True
             warnings.warn(
                 "the head opens most spans with I-, as one that was trained on IOB1 does, and the layer forbids that, "
-                "so spans may be lost. For IOB1, call model.set_crf(PatternCRF(model.crf.patterns, "
-                "forbidden=constraints.tagging_scheme(model.crf.patterns.labels, 'IOB1')))",
+                "so spans may be lost or change their type. For IOB1, call model.set_crf(PatternCRF("
+                "model.crf.patterns, forbidden=constraints.tagging_scheme(model.crf.patterns.labels, 'IOB1')))",
                 stacklevel=2,
             )
 

@@ -129,7 +129,10 @@ def _backend_for_words(tokenizer: Any) -> Tokenizer:
 
 
 def _undo_prefix_option(backend: Tokenizer) -> None:
-    """Undo the two settings of ``add_prefix_space`` that spoil running text too, since they act after a split."""
+    """Reset ``add_prefix_space`` where the value that the tokenizer was loaded with gives wrong pieces for any text.
+
+    Some backends first split a text into parts, and then apply the option to each part instead of once to the text.
+    """
     if not isinstance(backend.pre_tokenizer, pre_tokenizers.Sequence):
         return
     steps: Any = backend.pre_tokenizer
