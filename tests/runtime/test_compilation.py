@@ -74,12 +74,13 @@ def test_a_damaged_kernel_is_not_loaded_and_is_replaced(damage, tmp_path, monkey
 
 def test_a_full_disk_leaves_nothing_behind(tmp_path, monkeypatch):
     def fill_up(path, data):
-        path.write_text("half")
+        assert list(tmp_path.rglob("*.tmp"))
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(Path, "write_bytes", fill_up)
-    disk.write("key", b"machine code")
+    with monkeypatch.context() as patch:
+        patch.setattr(disk, "_checksum", fill_up)  # It is called between opening the draft and writing it.
+        disk.write("key", b"machine code")
     assert disk.read("key") is None
     assert not list(tmp_path.rglob("*.*"))
 

@@ -13,14 +13,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._circuit import DEAD, NO_COLUMN, Circuit, Indices
-from .kernels import BUNDLE, NEVER, UNIT, Tables
-from .machine import PANEL, ceil_div, round_up
+from .kernels import NEVER, UNIT, Tables
+from .machine import BUNDLE, PANEL, ceil_div, round_up
 
 _SPARSEST = 0.4
 """A state joins the block if at least this share of the block's sources have an arc into it."""
 
 _MOST_COPIED = 2
 """In a step backwards, copying so many terms to both slots of a gate costs less than a sum that they both read."""
+
+_RING = 256
+"""How many slots the gates with short-lived results take in turn. So many vectors fit in the fastest cache."""
+_MOST_CACHED = 16_000
+"""A circuit with more slots is large. A core's own cache holds a step of about so many, at 64 bytes for a vector."""
 
 _serials = itertools.count()
 
@@ -124,7 +129,7 @@ class _Step(NamedTuple):
 
 
 def _bundled(num_sums: int, owner: Indices, reads: Indices, entry: Any) -> tuple[Indices, Any, Any]:
-    """Interleave the terms of a whole number of bundles of sums, as :data:`BUNDLE` describes.
+    """Interleave the terms of a whole number of bundles of sums, as :class:`Tables` describes.
 
     Args:
         owner: ``[terms]``: the sum that each term belongs to.
@@ -143,19 +148,38 @@ def _bundled(num_sums: int, owner: Indices, reads: Indices, entry: Any) -> tuple
     return start, new_reads, new_entry
 
 
+def _shared_slots(step: _Step) -> Indices:
+    """``[slots]``: where the kernels keep each of the circuit's slots, so that fewer of them have to be in the cache.
+
+    The result of a gate that only the next ``_RING`` gates read goes into a ring of so many slots, which is used again
+    and again. The others have a slot of their own after it.
+    """
+    num_states, gates = step.num_states, _count_up(len(step.gates))
+    last_reader = np.zeros(num_states + len(gates), np.int64)
+    np.maximum.at(last_reader, step.gates.ravel(), np.repeat(gates, 2))
+    last_reader[step.arc_source] = last_reader[step.block_sources] = len(gates) + _RING
+    is_brief = last_reader[num_states:] - gates < _RING
+    in_ring, own = np.cumsum(is_brief, dtype=np.int64) - 1, np.cumsum(~is_brief, dtype=np.int64) - 1
+    ring = min(_RING, np.count_nonzero(is_brief))
+    return np.append(_count_up(num_states), num_states + np.where(is_brief, in_ring % _RING, ring + own))
+
+
 def _forward_fields(step: _Step) -> dict[str, Any]:
     """The gates and the plain arcs, with one more arc into each target of the block, from the slot of its result."""
-    first_result, num_targets = step.num_states + len(step.gates), len(step.block_targets)
+    slot, num_targets = _shared_slots(step), len(step.block_targets)
+    first_result = int(slot.max()) + 1
     start, source, entry = _bundled(
         step.num_states - 1,
         np.append(step.arc_target, step.block_targets) - 1,
-        np.append(step.arc_source, first_result + _count_up(num_targets)),
+        np.append(slot[step.arc_source], first_result + _count_up(num_targets)),
         np.append(step.arc_entry, np.full(num_targets, UNIT, np.int32)),
     )
     return {
+        "block_sources": _int32(slot[step.block_sources]),
         "num_gates": len(step.gates),
+        "num_gate_slots": first_result - step.num_states,
         "num_slots": first_result + round_up(num_targets, PANEL),
-        "gate_inputs": _int32(step.gates),
+        "gate_slots": _int32(np.column_stack([slot[step.gates], slot[step.num_states :]])),
         "num_arcs": len(source),
         "arc_start": start,
         "arc_source": source,
@@ -201,7 +225,7 @@ def _terms(step: _Step, level: Indices) -> tuple[Indices, Indices, Indices]:
     return owner, reads, entry
 
 
-def _backward_fields(step: _Step) -> dict[str, Any]:
+def _backward_fields(step: _Step, state_label: Any) -> dict[str, Any]:
     """The sums of a step backwards in bundles. A sum reads only sums of lower levels, which come before it."""
     num_states, level = step.num_states, _levels(step)
     owner, reads, entry = _terms(step, level)
@@ -228,6 +252,7 @@ def _backward_fields(step: _Step) -> dict[str, Any]:
         "term_offset": offset,
         "term_entry": entry,
         "sum_state": _int32(states),
+        "sum_label": state_label[states],
         "state_sum": _int32(sum_index[:num_states]),
     }
 
@@ -269,7 +294,7 @@ def _tabulate(circuit: Circuit, block: _Block) -> Tables:
         block_sources=slot[block.sources],
         block_targets=block.targets,
     )
-    matrix = _block_matrix(circuit, block, arc_entry)
+    matrix, state_label = _block_matrix(circuit, block, arc_entry), _int32(np.pad(circuit.state_label, (0, filling)))
     return Tables(
         None,
         serial=next(_serials),
@@ -281,17 +306,17 @@ def _tabulate(circuit: Circuit, block: _Block) -> Tables:
         **sets,
         num_state_bundles=num_bundles,
         num_states=num_states,
-        state_label=_int32(np.pad(circuit.state_label, (0, filling))),
+        state_label=state_label,
         closing_entry=np.pad(closing_entry, (0, filling), constant_values=NEVER),
         num_sources=len(block.sources),
         num_targets=len(block.targets),
-        block_sources=_int32(step.block_sources),
+        is_large=circuit.num_slots > _MOST_CACHED,
         block_targets=_int32(step.block_targets),
         matrix_entries=_in_panels(matrix),
         transpose_entries=_in_panels(matrix.T),
         most_arcs=int(np.diff(circuit.arc_start).max()),
         **_forward_fields(step),
-        **_backward_fields(step),
+        **_backward_fields(step, state_label),
         **_automaton_fields(circuit),
     )
 

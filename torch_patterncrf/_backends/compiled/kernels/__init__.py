@@ -28,5 +28,5 @@ from .inputs import LONGEST, NUM_STEPS, ROWS_FAILED, Inputs, prepare_kernel
 from .jobs import GroupKernel, Job, Work
 from .span_job import span_kernel
 from .sum_job import curvature_kernel, sum_kernel
-from .tables import BUNDLE, NEVER, UNIT, Tables
+from .tables import NEVER, UNIT, Tables
 from .walk_jobs import decode_kernel, rank_kernel, sample_kernel

@@ -30,20 +30,27 @@ import math
 from typing import Any
 
 from ..machine import (
+    BUNDLE,
+    Bundle,
     Lanes,
     Vectors,
     constant,
     exponentiate,
     full,
+    gather,
     inline,
     inverse,
     maximum,
+    members,
     multiply,
     normalised,
     one,
     plus,
     prefetch,
+    repeated,
+    scatter,
     select,
+    store_bundle,
     subroutine,
     times,
     to_double,
@@ -53,33 +60,19 @@ from ..machine import (
 )
 from .inputs import ARC_PEAK, CLOSING_PEAK, LARGEST_WEIGHT
 from .jobs import Job, Work
-from .step import entry_weight, locate, term_weight, weigh
-from .tables import BUNDLE
+from .step import bundle_weights, entry_weight, fetch_ahead, locate, total_of, weigh
 
 
 @inline
-def _add_term(job: Job, work: Work, later: Vectors, term: int, total: Lanes) -> Lanes:
-    return plus(total, times(term_weight(job, work, term), later[job.tables.term_offset[term]]))
-
-
-@inline
-def _bundle_sums(job: Job, work: Work, later: Vectors, bundle: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def _bundle_sums(job: Job, work: Work, later: Vectors, bundle: int) -> Bundle:
     """The four sums of a bundle. ``term_start`` rises in multiples of four, so ``term + 3 < stop <= num_terms``."""
-    term, stop = job.tables.term_start[bundle], job.tables.term_start[bundle + 1]
-    a = b = c = d = zero(job)
+    tables, sums = job.tables, repeated(zero(job))
+    term, stop = tables.term_start[bundle], tables.term_start[bundle + 1]
     while term < stop:
-        a, b = _add_term(job, work, later, term, a), _add_term(job, work, later, term + 1, b)
-        c, d = _add_term(job, work, later, term + 2, c), _add_term(job, work, later, term + 3, d)
-        term += BUNDLE
-    return a, b, c, d
-
-
-@inline
-def _write_state(job: Job, written: Vectors, factors: Vectors, index: int, onward: Lanes) -> Lanes:
-    """Multiply the states' sum number ``index`` by its label's factor, and put it on the line that is being written."""
-    state = job.tables.sum_state[index]
-    written[state] = value = normalised(times(onward, factors[job.tables.state_label[state]]))
-    return value
+        fetch_ahead(job, later, term, tables.term_offset, tables.num_terms)
+        weights = bundle_weights(job, work, term, tables.term_entry, job.inputs.term_weights)
+        sums, term = plus(sums, times(weights, gather(later, term, tables.term_offset))), term + BUNDLE
+    return sums
 
 
 @subroutine
@@ -103,23 +96,21 @@ def _step_backwards(job: Job, work: Work, later_line: int, to_start: bool) -> La
     multiply(job, spilled + tables.num_inner, tables.num_sources, work.gathered, job.inputs.transpose)
     bundle = index = 0
     while bundle < tables.num_inner_bundles:
-        spilled[index], spilled[index + 1], spilled[index + 2], spilled[index + 3] = _bundle_sums(
-            job, work, later, bundle
-        )
+        store_bundle(_bundle_sums(job, work, later, bundle), spilled, index)
         bundle, index = bundle + 1, index + BUNDLE
     stop = bundle + tables.num_state_bundles
     if to_start:
-        return _bundle_sums(job, work, later, stop)[0]
+        return members(_bundle_sums(job, work, later, stop))[0]
 
     written, factors = work.tape[later_line + 1], work.tape_factors[later_line + 1]
     written[0] = total = zero(job)
     index = 0
     while bundle < stop:
         prefetch(spilled + (tables.num_spilled + index), BUNDLE)  # The next step spills one line further.
-        a, b, c, d = _bundle_sums(job, work, later, bundle)
-        a, b = _write_state(job, written, factors, index, a), _write_state(job, written, factors, index + 1, b)
-        c, d = _write_state(job, written, factors, index + 2, c), _write_state(job, written, factors, index + 3, d)
-        total, bundle, index = plus(total, plus(plus(a, b), plus(c, d))), bundle + 1, index + BUNDLE
+        fetch_ahead(job, written, index, tables.sum_state, tables.num_states)
+        values = normalised(times(_bundle_sums(job, work, later, bundle), gather(factors, index, tables.sum_label)))
+        scatter(values, written, index, tables.sum_state)
+        total, bundle, index = plus(total, total_of(values)), bundle + 1, index + BUNDLE
     return total
 
 

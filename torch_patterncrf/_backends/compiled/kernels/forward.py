@@ -25,6 +25,8 @@ import math
 from typing import Any
 
 from ..machine import (
+    BUNDLE,
+    Bundle,
     Doubles,
     Int64s,
     Lanes,
@@ -32,16 +34,21 @@ from ..machine import (
     claim,
     constant,
     full,
+    gather,
     inline,
     inverse,
+    load_bundle,
+    members,
     multiply,
     normalised,
     one,
     owns,
     plus,
     prefetch,
+    repeated,
     scratch,
     select,
+    store_bundle,
     subroutine,
     times,
     to_probability,
@@ -51,8 +58,7 @@ from ..machine import (
 from .backward import next_line
 from .inputs import LARGEST_WEIGHT, ROWS_FAILED
 from .jobs import Job, Work
-from .step import arc_weight, locate, weigh
-from .tables import BUNDLE
+from .step import bundle_weights, fetch_ahead, locate, total_of, weigh
 
 # The status of a row.
 DONE = 0
@@ -91,36 +97,37 @@ class ForwardJob(Job):
 
 
 @when(lambda route: route.has_flows, inlined=True)
-def _add_flow(job: Job, work: Any, arc: int, term: Lanes, onward: Lanes) -> None:
-    """Add an arc's flow to a ``SumWork``. A wide route needs it by entry at every step; the others add up by arc."""
-    flow = to_probability(times(term, onward))
+def _add_flows(job: Job, work: Any, arc: int, elements: Bundle) -> None:
+    """Add four arcs' flows to a ``SumWork``: on a wide route by entry, as each step needs them, and else by arc."""
+    flows = to_probability(elements)
     if job.route.wide:
-        work.flows[job.tables.arc_entry[arc]] += flow
-    else:
-        work.arc_flows[arc] += flow
+        for member, flow in enumerate(members(flows)):
+            work.flows[job.tables.arc_entry[arc + member]] += flow
+    elif job.route.width == 1:
+        store_bundle(load_bundle(work.arc_flows, arc) + flows, work.arc_flows, arc)
+    else:  # One by one, since a group's four flows would take more registers than are left.
+        a, b, c, d = members(flows)
+        work.arc_flows[arc] += a
+        work.arc_flows[arc + 1] += b
+        work.arc_flows[arc + 2] += c
+        work.arc_flows[arc + 3] += d
 
 
 @inline
-def _add_arc(job: Job, work: Work, before: Vectors, arc: int, onward: Lanes, incoming: Lanes) -> Lanes:
-    """Return ``incoming`` with one more arc added. ``onward`` is the tape's value for the arc's target."""
-    term = times(arc_weight(job, work, arc), before[job.tables.arc_source[arc]])
-    _add_flow(job, work, arc, term, onward)
-    return plus(incoming, term)
-
-
-@inline
-def _arrive(job: Job, work: Work, after: Vectors, state: int, incoming: Lanes, onward: Lanes, floor: Lanes) -> Lanes:
-    """Add a state's share to its label's marginal, and set its message. The result is that message without floor."""
-    label = job.tables.state_label[state]
-    work.columns[label] = plus(work.columns[label], times(incoming, onward))
-    message = normalised(times(incoming, work.factors[label]))
-    after[state] = message + floor if job.route.scaled else message
-    return message
+def _add_marginals(job: Job, work: Work, state: int, shares: Bundle) -> None:
+    """Add the shares of four states to their labels' marginals, one after the other, since labels may repeat."""
+    labels, columns, (a, b, c, d) = job.tables.state_label, work.columns, members(shares)
+    columns[labels[state]] = plus(columns[labels[state]], a)
+    columns[labels[state + 1]] = plus(columns[labels[state + 1]], b)
+    columns[labels[state + 2]] = plus(columns[labels[state + 2]], c)
+    columns[labels[state + 3]] = plus(columns[labels[state + 3]], d)
 
 
 @subroutine
 def advance(job: Job, work: ForwardWork, before: Vectors, after: Vectors, line: int, floor: Lanes) -> Lanes:
     """Run the circuit once, by the formulas at the top of this file, and return the sum of the new messages.
+
+    Only the range guard needs that sum, so it is 0 unless the route is scaled.
 
     It reads the states of ``before`` and ``work.factors``. It writes the other slots of ``before``, the states of
     ``after``, and each label's marginal in ``work.columns``.
@@ -131,34 +138,37 @@ def advance(job: Job, work: ForwardWork, before: Vectors, after: Vectors, line: 
         and moves by a bundle, so ``state + 3 < num_states``. ``arc_start`` rises in multiples of four, so
         ``arc + 3 < stop <= num_arcs``. Where ``inputs.matrix`` has no items, ``Job`` requires that there is no block.
     """
-    tables, gates = job.tables, before + job.tables.num_states
+    tables = job.tables
     for gate in range(tables.num_gates):
-        gates[gate] = plus(before[tables.gate_inputs[gate][0]], before[tables.gate_inputs[gate][1]])
+        slots = tables.gate_slots[gate]
+        before[slots[2]] = plus(before[slots[0]], before[slots[1]])
     for index in range(tables.num_sources):
         work.gathered[index] = before[tables.block_sources[index]]
-    multiply(job, gates + tables.num_gates, tables.num_targets, work.gathered, job.inputs.matrix)
+    multiply(
+        job, before + (tables.num_states + tables.num_gate_slots), tables.num_targets, work.gathered, job.inputs.matrix
+    )
     for label in range(tables.num_labels):
         work.columns[label] = zero(job)
 
-    onward, upcoming, correction = work.tape[line], work.tape[line - 1], work.correction[0]
+    on_tape, upcoming = work.tape[line], work.tape[line - 1]
     after[0] = total = zero(job)
     arc, bundle, state = 0, 0, 1
     while bundle < tables.num_state_bundles:
         prefetch(upcoming + state, BUNDLE)
-        a = b = c = d = zero(job)
-        from_a, from_b = times(onward[state], correction), times(onward[state + 1], correction)
-        from_c, from_d = times(onward[state + 2], correction), times(onward[state + 3], correction)
+        incoming, onward = repeated(zero(job)), times(load_bundle(on_tape, state), repeated(work.correction[0]))
         stop = tables.arc_start[bundle + 1]
         while arc < stop:
-            a, b = _add_arc(job, work, before, arc, from_a, a), _add_arc(job, work, before, arc + 1, from_b, b)
-            c, d = _add_arc(job, work, before, arc + 2, from_c, c), _add_arc(job, work, before, arc + 3, from_d, d)
+            fetch_ahead(job, before, arc, tables.arc_source, tables.num_arcs)
+            weights = bundle_weights(job, work, arc, tables.arc_entry, job.inputs.arc_weights)
+            terms = times(weights, gather(before, arc, tables.arc_source))
+            incoming = plus(incoming, terms)
+            _add_flows(job, work, arc, times(terms, onward))
             arc += BUNDLE
-        a = _arrive(job, work, after, state, a, from_a, floor)
-        b = _arrive(job, work, after, state + 1, b, from_b, floor)
-        c = _arrive(job, work, after, state + 2, c, from_c, floor)
-        d = _arrive(job, work, after, state + 3, d, from_d, floor)
-        total, bundle, state = total + ((a + b) + (c + d)), bundle + 1, state + BUNDLE
-    return total
+        _add_marginals(job, work, state, times(incoming, onward))
+        messages = normalised(times(incoming, gather(work.factors, state, tables.state_label)))
+        store_bundle(messages + repeated(floor) if job.route.scaled else messages, after, state)
+        total, bundle, state = plus(total, total_of(messages)), bundle + 1, state + BUNDLE
+    return total if job.route.scaled else zero(job)
 
 
 @inline

@@ -15,11 +15,11 @@ import math
 
 import numpy as np
 
-from ..machine import PANEL, Doubles, Int64s, Vectors, as_score, inline, scratch
+from ..machine import BUNDLE, PANEL, Doubles, Int64s, Vectors, as_score, inline, scratch
 from .backward import next_line
 from .jobs import Job, Work
-from .step import locate, term_weight, weigh
-from .tables import BUNDLE, NEVER
+from .step import entry_weight, locate, weigh
+from .tables import NEVER
 
 
 class WalkWork(Work):
@@ -53,7 +53,7 @@ def _weight_and_value(job: Job, work: Work, onward: Vectors, lane: int, term: in
     """In one lane, the weight of a term and the state that it reads. A walk takes extended numbers as their scores."""
     state = job.tables.term_offset[term]
     if job.route.extended:
-        return as_score(term_weight(job, work, term))[lane], as_score(onward[state])[lane]
+        return as_score(entry_weight(job, work, job.tables.term_entry[term]))[lane], as_score(onward[state])[lane]
     weight = work.weights[job.tables.term_entry[term], lane] if job.route.wide else job.inputs.term_weights[0][term]
     return weight, onward[state, lane]
 

@@ -10,17 +10,26 @@ import math
 from typing import Any
 
 from ..machine import (
+    BUNDLE,
+    Bundle,
+    Int32s,
     Lanes,
     Scalars,
+    Vectors,
     constant,
     from_score,
     full,
+    gather,
     inline,
     maximum,
+    members,
     one,
     pair,
+    plus,
+    prefetch,
     read_columns,
     select,
+    shared_bundle,
     subroutine,
     when,
     zero,
@@ -28,33 +37,47 @@ from ..machine import (
 from .jobs import Job, Work
 from .tables import NEVER, UNIT
 
-
-@inline
-def _shared_weight(job: Job, weights: Scalars, index: int) -> Lanes:
-    """An item of one of the ``[parts, items]`` buffers of weights in ``Inputs``, in every lane."""
-    return pair(job, weights[0][index], weights[1 if job.route.paired else 0][index])
+_LOOK_AHEAD = 64
+"""In the time of so many terms or arcs, a vector can come from main memory."""
 
 
 @inline
 def entry_weight(job: Job, work: Work, entry: int) -> Lanes:
     """The weight of an entry: the paper's phi, without the label's own potential."""
-    return work.weights[entry] if job.route.wide else _shared_weight(job, job.inputs.entry_weights, entry)
+    if job.route.wide:
+        return work.weights[entry]
+    return pair(job, job.inputs.entry_weights[0][entry], job.inputs.entry_weights[1 if job.route.paired else 0][entry])
 
 
 @inline
-def term_weight(job: Job, work: Work, term: int) -> Lanes:
-    """The weight of a term. ``Launch`` sets ``for_backward`` on every route that is not wide."""
+def bundle_weights(job: Job, work: Work, start: int, entries: Int32s, shared: Scalars) -> Bundle:
+    """The weights of four terms or arcs, given the table of their entries and their copy in ``Inputs``.
+
+    Bounds:
+        ``Launch`` has the copy made for the terms unless the route is wide, and for the arcs unless it is also a walk.
+    """
     if job.route.wide:
-        return work.weights[job.tables.term_entry[term]]
-    return _shared_weight(job, job.inputs.term_weights, term)
+        return gather(work.weights, start, entries)
+    return shared_bundle(job, shared[0], shared[1 if job.route.paired else 0], start)
 
 
 @inline
-def arc_weight(job: Job, work: Work, arc: int) -> Lanes:
-    """The weight of an arc. ``Launch`` sets ``for_forward`` on every route that is neither wide nor a walk."""
-    if job.route.wide:
-        return work.weights[job.tables.arc_entry[arc]]
-    return _shared_weight(job, job.inputs.arc_weights, arc)
+def total_of(bundle: Bundle) -> Lanes:
+    """The semiring's sum of the four members."""
+    a, b, c, d = members(bundle)
+    return plus(plus(a, b), plus(c, d))
+
+
+@when(lambda route: route.width > 1, inlined=True)
+def fetch_ahead(job: Job, vectors: Vectors, start: int, indices: Int32s, count: int) -> None:
+    """In a large circuit, ask the processor for the four vectors that ``indices`` names a while after ``start``.
+
+    Bounds:
+        ``indices`` has ``count`` items, and is read only below that.
+    """
+    if job.tables.is_large and start + _LOOK_AHEAD + BUNDLE <= count:
+        for member in range(BUNDLE):
+            prefetch(vectors + indices[start + _LOOK_AHEAD + member], 1)
 
 
 @when(lambda route: route.dual)

@@ -2,14 +2,7 @@
 
 from __future__ import annotations
 
-from ..machine import PANEL, Flags, Int32s, Int64s, Record, reads
-
-BUNDLE = 4
-"""So many sums run side by side, with their terms interleaved. A loop over one short sum would cost more than its work.
-
-Term ``r`` of the bundle's sum ``j`` is at ``start + BUNDLE * r + j``. Sums with fewer terms than the longest of their
-bundle are filled up with terms that read slot 0 at the weight of ``NEVER``.
-"""
+from ..machine import BUNDLE, PANEL, Flags, Int32s, Int64s, Record, reads
 
 UNIT, NEVER = range(2)
 """The two entries that stand for no set of columns. Their weights are always the semiring's one and zero."""
@@ -18,11 +11,17 @@ UNIT, NEVER = range(2)
 class Tables(Record):
     """One step of the circuit in both directions, and the automaton that it came from.
 
+    Sums run in *bundles* of ``BUNDLE``, with their terms interleaved: term ``r`` of a bundle's sum ``j`` is at
+    ``start + BUNDLE * r + j``. Sums with fewer terms than the longest of their bundle are filled up with terms that
+    read slot 0 at the weight of ``NEVER``.
+
     ``requires``, at the end, says how the sizes follow from each other.
     """
 
     serial: int
     """A number that no other tables of this process have had."""
+    is_large: int
+    """Whether a step's vectors do not fit in a core's cache, so that it pays to fetch them ahead."""
     num_labels: int
     num_columns: int
     """The number of patterns. The first ``num_labels`` of them are the single labels."""
@@ -66,7 +65,7 @@ class Tables(Record):
     # The block, if there is one: arcs that run as one matrix product. All other arcs are *plain*.
     num_sources: int
     num_targets: int
-    block_sources: Int32s = reads("num_sources", within="num_states + num_gates")
+    block_sources: Int32s = reads("num_sources", within="num_states + num_gate_slots")
     block_targets: Int32s = reads("num_targets", within="1, num_states")
     matrix_entries: Int32s = reads(f"ceil_div(num_targets, {PANEL}), num_sources, {PANEL}", within="num_used_entries")
     """In panels, the entry of the arc from each source to each target, or ``NEVER`` where there is no such arc."""
@@ -81,8 +80,9 @@ class Tables(Record):
     #     0        num_states                                                      num_slots
     num_gates: int
     num_slots: int
-    gate_inputs: Int32s = reads("num_gates, 2", within="num_states + num_gates")
-    """The two earlier slots that each gate adds."""
+    num_gate_slots: int
+    gate_slots: Int32s = reads("num_gates, 3", within="num_states + num_gate_slots")
+    """The two slots that each gate adds, and the one that it fills. Gates with short-lived results share slots."""
     num_arcs: int
     """The number of plain arcs, plus one into each target of the block from its result, plus the bundles' filling."""
     arc_start: Int64s = reads("num_state_bundles + 1", within="num_arcs + 1")
@@ -113,6 +113,8 @@ class Tables(Record):
     term_entry: Int32s = reads("num_terms", within="num_plain_entries")
     sum_state: Int32s = reads("num_states", within="num_states")
     """The state of each sum after the inner ones."""
+    sum_label: Int32s = reads("num_states", within="num_labels")
+    """The label of that state."""
     state_sum: Int32s = reads("num_states", within="num_inner, num_inner + num_states")
     """The index of each state's sum among all sums."""
 
@@ -137,7 +139,7 @@ class Tables(Record):
         "0 < num_step_sets <= num_sets",
         "(set_parent < arange(num_sets)).all() and ((set_parent < 0) == (set_column == num_columns)).all()",
         f"num_states == 1 + {BUNDLE} * num_state_bundles",
-        f"num_slots == num_states + num_gates + round_up(num_targets, {PANEL})",
+        f"num_slots == num_states + num_gate_slots + round_up(num_targets, {PANEL})",
         f"rises(arc_start, {BUNDLE}, num_arcs)",
         f"num_inner == {BUNDLE} * num_inner_bundles",
         f"num_spilled == num_inner + round_up(num_sources, {PANEL})",

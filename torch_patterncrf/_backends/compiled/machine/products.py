@@ -22,25 +22,32 @@ from .buffers import Record
 from .compiler import when
 from .elementary import Emitter
 from .simd import INT32, INT64, VectorsType, emitter, emitter_class
-from .types import Scalars, Vectors
+from .types import Route, Scalars, Vectors
 
 PANEL = 32
 _SUMS = 8
-"""How many vectors a group of rows adds up at once. That is enough to hide the latency of an addition."""
+"""The most outputs that a group of rows adds up at once. That is enough to hide the latency of an addition."""
 EXP_CHUNK = 8
 """How many single numbers :func:`exponentiate` takes as one vector."""
+
+
+def _outputs_at_once(context: Any, route: Route) -> int:
+    """How many outputs one loop over the inputs adds up. Their sums take at most half of the processor's registers."""
+    features = context.codegen().magic_tuple()[2]
+    half_of_registers = 1024 if "+avx512f" in features else 256  # In bytes.
+    return PANEL if route.width == 1 else max(1, min(_SUMS, half_of_registers // route.vector_bytes))
 
 
 @intrinsic
 def _sum_outputs(typer: Any, outputs: Any, inputs: Any, num_inputs: Any, panel: Any, slopes: Any, within: Any) -> Any:
     """``outputs[j] = sum over i of inputs[i] * panel[i][within + j]``, with the sums kept in registers.
 
-    A group of rows does this for ``j < _SUMS``, or half as many dual numbers, and its lanes share each weight. A row
-    that runs alone has no lanes to fill, so it takes all ``PANEL`` outputs as one vector, and ``within`` must be 0.
+    It does this for as many ``j`` as :func:`_outputs_at_once` says, and returns that number. The lanes of a group share
+    each weight. A row that runs alone has no lanes to fill, so it takes all ``PANEL`` outputs as one vector.
     Only dual numbers read ``slopes``, which is the same panel of the derivatives.
     """
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         outputs, inputs, num_inputs, *panels, within = values
         route = signature.args[0].route
         alone, parts, number = route.width == 1, 1 + route.dual, panels[0].type.pointee
@@ -56,7 +63,8 @@ def _sum_outputs(typer: Any, outputs: Any, inputs: Any, num_inputs: Any, panel: 
                 return builder.load(builder.bitcast(address, plain.floats.as_pointer()), align=4)
             return plain.spread(builder.load(address))
 
-        sums = [cgutils.alloca_once_value(builder, emit_zero(emit)) for _ in range(1 if alone else _SUMS // parts)]
+        count = _outputs_at_once(context, route)
+        sums = [cgutils.alloca_once_value(builder, emit_zero(emit)) for _ in range(1 if alone else count)]
         with cgutils.for_range(builder, num_inputs) as loop:
             value = builder.load(builder.gep(inputs, [loop.index]), align=4)
             if alone:
@@ -75,8 +83,9 @@ def _sum_outputs(typer: Any, outputs: Any, inputs: Any, num_inputs: Any, panel: 
             builder.store(
                 total, builder.gep(builder.bitcast(outputs, total.type.as_pointer()), [INT64(index)]), align=4
             )
+        return INT64(count)
 
-    return types.none(outputs, inputs, types.int64, panel, slopes, types.int64), lower
+    return types.int64(outputs, inputs, types.int64, panel, slopes, types.int64), lower
 
 
 @when(lambda route: not route.wide and not route.extended)
@@ -92,9 +101,8 @@ def multiply(job: Record, outputs: Vectors, num_outputs: int, inputs: Vectors, m
     """
     first, slopes = 0, matrix[1 if job.route.dual else 0]
     while first < num_outputs:
-        panel = first // PANEL
-        _sum_outputs(outputs + first, inputs, matrix.shape[2], matrix[0][panel].flat, slopes[panel].flat, first % PANEL)
-        first += PANEL if job.route.width == 1 else _SUMS // 2 if job.route.dual else _SUMS
+        own, own_slopes = matrix[0][first // PANEL].flat, slopes[first // PANEL].flat
+        first += _sum_outputs(outputs + first, inputs, matrix.shape[2], own, own_slopes, first % PANEL)
 
 
 @intrinsic

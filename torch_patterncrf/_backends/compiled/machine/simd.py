@@ -67,6 +67,22 @@ def convert(builder: Any, value: Any, target: Any) -> Any:
     return builder.fpext(value, target) if target.element == ir.DoubleType() else builder.fptrunc(value, target)
 
 
+def lanes_of(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    """An LLVM vector of some lanes of another."""
+    return builder.shuffle_vector(vector, vector, ir.VectorType(INT32, len(lanes))(lanes))
+
+
+def concatenated(builder: Any, vectors: list[Any], route: Route) -> Any:
+    """A power of two of LLVM vectors as one. Of pairs, it has all the first parts before all the second."""
+    while len(vectors) > 1:
+        size = vectors[0].type.count
+        step = size // 2 if route.paired else size
+        lanes = [side + start + lane for start in range(0, size, step) for side in (0, size) for lane in range(step)]
+        order = ir.VectorType(INT32, 2 * size)(lanes)
+        vectors = [builder.shuffle_vector(*both, order) for both in zip(vectors[::2], vectors[1::2], strict=True)]
+    return vectors[0]
+
+
 def emitter_class(route: Route) -> Any:
     """The kind of :class:`Emitter` for the route's numbers."""
     return DualEmitter if route.dual else ExtendedEmitter if route.extended else Emitter

@@ -85,6 +85,13 @@ class Lanes:
     __getitem__: Callable[..., float]
 
 
+BUNDLE = 4
+"""So many sums run side by side. A loop over one short sum would cost more than its work."""
+
+Bundle = Lanes
+"""That many vectors as one: see ``bundles.py``."""
+
+
 class Pointer:
     """A buffer as a kernel sees it. No index is checked, and a negative one does not count from the end.
 
