@@ -31,6 +31,7 @@ from ..machine import (
     Int64s,
     Lanes,
     Vectors,
+    bundled,
     claim,
     constant,
     full,
@@ -58,7 +59,7 @@ from ..machine import (
 from .backward import next_line
 from .inputs import LARGEST_WEIGHT, ROWS_FAILED
 from .jobs import Job, Work
-from .step import bundle_weights, fetch_ahead, locate, total_of, weigh
+from .step import bundle_weights, fetch_ahead, locate, one_weight, total_of, weigh
 
 # The status of a row.
 DONE = 0
@@ -97,20 +98,42 @@ class ForwardJob(Job):
 
 
 @when(lambda route: route.has_flows, inlined=True)
-def _add_flows(job: Job, work: Any, arc: int, elements: Bundle) -> None:
-    """Add four arcs' flows to a ``SumWork``: on a wide route by entry, as each step needs them, and else by arc."""
-    flows = to_probability(elements)
+def _add_flow(job: Job, work: Any, arc: int, element: Lanes) -> None:
+    """Add an arc's flow to a ``SumWork``. A wide route needs it by entry at every step; the others add up by arc."""
     if job.route.wide:
-        for member, flow in enumerate(members(flows)):
-            work.flows[job.tables.arc_entry[arc + member]] += flow
-    elif job.route.width == 1:
-        store_bundle(load_bundle(work.arc_flows, arc) + flows, work.arc_flows, arc)
-    else:  # One by one, since a group's four flows would take more registers than are left.
-        a, b, c, d = members(flows)
-        work.arc_flows[arc] += a
-        work.arc_flows[arc + 1] += b
-        work.arc_flows[arc + 2] += c
-        work.arc_flows[arc + 3] += d
+        work.flows[job.tables.arc_entry[arc]] += to_probability(element)
+    else:
+        work.arc_flows[arc] += to_probability(element)
+
+
+@when(lambda route: route.has_flows and not route.wide, inlined=True)
+def _add_flows(job: Job, work: Any, arc: int, elements: Bundle) -> None:
+    """The same for four arcs at once."""
+    store_bundle(load_bundle(work.arc_flows, arc) + to_probability(elements), work.arc_flows, arc)
+
+
+@inline
+def _add_arc(job: Job, work: Work, before: Vectors, arc: int, incoming: Lanes, onward: Lanes) -> Lanes:
+    """Return ``incoming`` with one more arc added. ``onward`` is the tape's value for the arc's target."""
+    weight = one_weight(job, work, arc, job.tables.arc_entry, job.inputs.arc_weights)
+    term = times(weight, before[job.tables.arc_source[arc]])
+    _add_flow(job, work, arc, times(term, onward))
+    return plus(incoming, term)
+
+
+@inline
+def _add_arcs(job: Job, work: Work, before: Vectors, arc: int, incoming: Bundle, onward: Bundle) -> Bundle:
+    """The same for the next arc into each state of a bundle."""
+    if job.route.width == 1 and not job.route.wide:
+        weights = bundle_weights(job, work, arc, job.tables.arc_entry, job.inputs.arc_weights)
+        terms = times(weights, gather(before, arc, job.tables.arc_source))
+        _add_flows(job, work, arc, times(terms, onward))
+        return plus(incoming, terms)
+    # One after the other, since the four terms of a group would take more registers than are left.
+    (a, b, c, d), (from_a, from_b, from_c, from_d) = members(incoming), members(onward)
+    a, b = _add_arc(job, work, before, arc, a, from_a), _add_arc(job, work, before, arc + 1, b, from_b)
+    c, d = _add_arc(job, work, before, arc + 2, c, from_c), _add_arc(job, work, before, arc + 3, d, from_d)
+    return bundled((a, b, c, d))
 
 
 @inline
@@ -159,11 +182,7 @@ def advance(job: Job, work: ForwardWork, before: Vectors, after: Vectors, line: 
         stop = tables.arc_start[bundle + 1]
         while arc < stop:
             fetch_ahead(job, before, arc, tables.arc_source, tables.num_arcs)
-            weights = bundle_weights(job, work, arc, tables.arc_entry, job.inputs.arc_weights)
-            terms = times(weights, gather(before, arc, tables.arc_source))
-            incoming = plus(incoming, terms)
-            _add_flows(job, work, arc, times(terms, onward))
-            arc += BUNDLE
+            incoming, arc = _add_arcs(job, work, before, arc, incoming, onward), arc + BUNDLE
         _add_marginals(job, work, state, times(incoming, onward))
         messages = normalised(times(incoming, gather(work.factors, state, tables.state_label)))
         store_bundle(messages + repeated(floor) if job.route.scaled else messages, after, state)

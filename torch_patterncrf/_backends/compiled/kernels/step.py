@@ -42,20 +42,30 @@ _LOOK_AHEAD = 64
 
 
 @inline
+def _shared_weight(job: Job, shared: Scalars, index: int) -> Lanes:
+    """An item of one of the ``[parts, items]`` buffers of weights in ``Inputs``, in every lane."""
+    return pair(job, shared[0][index], shared[1 if job.route.paired else 0][index])
+
+
+@inline
 def entry_weight(job: Job, work: Work, entry: int) -> Lanes:
     """The weight of an entry: the paper's phi, without the label's own potential."""
-    if job.route.wide:
-        return work.weights[entry]
-    return pair(job, job.inputs.entry_weights[0][entry], job.inputs.entry_weights[1 if job.route.paired else 0][entry])
+    return work.weights[entry] if job.route.wide else _shared_weight(job, job.inputs.entry_weights, entry)
+
+
+@inline
+def one_weight(job: Job, work: Work, index: int, entries: Int32s, shared: Scalars) -> Lanes:
+    """The weight of a term or an arc, given the table of their entries and their copy in ``Inputs``.
+
+    Bounds:
+        ``Launch`` has the copy made on every route that is not wide, but that of the arcs not for a walk.
+    """
+    return work.weights[entries[index]] if job.route.wide else _shared_weight(job, shared, index)
 
 
 @inline
 def bundle_weights(job: Job, work: Work, start: int, entries: Int32s, shared: Scalars) -> Bundle:
-    """The weights of four terms or arcs, given the table of their entries and their copy in ``Inputs``.
-
-    Bounds:
-        ``Launch`` has the copy made for the terms unless the route is wide, and for the arcs unless it is also a walk.
-    """
+    """The same for four terms or arcs."""
     if job.route.wide:
         return gather(work.weights, start, entries)
     return shared_bundle(job, shared[0], shared[1 if job.route.paired else 0], start)

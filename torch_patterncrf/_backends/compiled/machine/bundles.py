@@ -14,10 +14,12 @@ from __future__ import annotations
 from typing import Any
 
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .compiler import inline
 from .simd import INT64, VectorType, concatenated, emitter, lanes_of
-from .types import BUNDLE
+from .types import BUNDLE, Bundle, Lanes
 
 
 def _bundle_of(vector: VectorType) -> VectorType:
@@ -89,13 +91,19 @@ def shared_bundle(typer: Any, record: Any, first: Any, second: Any, start: Any) 
 
 
 @intrinsic
-def repeated(typer: Any, vector: Any) -> Any:
-    """The bundle whose members are all this vector."""
+def bundled(typer: Any, vectors: Any) -> Any:
+    """The bundle of a tuple of four vectors."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return concatenated(builder, [values[0]] * BUNDLE, vector.route)
+        return concatenated(builder, cgutils.unpack_tuple(builder, values[0]), vectors.dtype.route)
 
-    return _bundle_of(vector)(vector), lower
+    return _bundle_of(vectors.dtype)(vectors), lower
+
+
+@inline
+def repeated(vector: Lanes) -> Bundle:
+    """The bundle whose members are all this vector."""
+    return bundled((vector, vector, vector, vector))
 
 
 @intrinsic
