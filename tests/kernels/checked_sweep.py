@@ -24,7 +24,7 @@ from torch.testing import assert_close
 
 from torch_patterncrf import END, START, PatternCRF, PatternSet, Regex, constraints
 from torch_patterncrf._backends import span_passes
-from torch_patterncrf._backends.compiled import launch, routes
+from torch_patterncrf._backends.compiled import launch, routes, tabulate
 from torch_patterncrf._backends.compiled.machine import checked
 
 # The accuracy that docs/api.md promises, for log-probabilities and for marginals.
@@ -257,9 +257,18 @@ def marginals(problem):
 
 
 def second_derivative(problem):
+    """Of the marginals, and of the gradient of the weights, in which each row has a share of its own."""
     direction = torch.randn(int(problem.ours.mask.sum()), problem.ours.potentials.shape[2])
-    products = (side.crf.marginals(side.potentials, side.given_mask)[side.mask] * direction for side in problem.sides)
-    problem.assert_sums_close(*(side.gradients(part.sum()) for side, part in zip(problem.sides, products, strict=True)))
+    shares, by_weight = torch.rand(len(problem.ours.mask)) + 0.5, torch.randn(len(problem.ours.crf.patterns))
+    gradients = []
+    for side in problem.sides:
+        total = (side.crf.marginals(side.potentials, side.given_mask)[side.mask] * direction).sum()
+        if side.crf.weight is not None:
+            log_z = side.crf.log_partition(side.potentials, side.given_mask)
+            (counts,) = torch.autograd.grad(log_z, side.crf.weight, shares.to(log_z.dtype), create_graph=True)
+            total = total + (counts * by_weight).sum()
+        gradients.append(side.gradients(total))
+    problem.assert_sums_close(*gradients)
 
 
 def log_marginals(problem):
@@ -326,6 +335,13 @@ QUERIES = {
 }
 """Each query, with the tasks whose routes it must take all of."""
 CASES_IN_GRID = len(GRID) * len(QUERIES)
+LIMITS = [
+    (launch, "_TAPE_BYTES", 1, 0.4),
+    (span_passes, "_MOST_ELEMENTS", 1, 0.1),
+    (tabulate, "_MOST_CACHED", 1, 0.3),
+    (tabulate, "_RING", 3, 0.3),
+]
+"""Each limit, with a value that small problems pass, and the share of the cases that use that."""
 
 
 def run_case(number, taken):
@@ -346,9 +362,9 @@ def run_case(number, taken):
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.object(launch.Launch, "run", counted_run))
         # Real inputs pass these limits only when they are large, so some cases lower them.
-        for module, limit, share in (launch, "_TAPE_BYTES", 0.4), (span_passes, "_MOST_ELEMENTS", 0.1):
+        for module, limit, lowered, share in LIMITS:
             if draw.random() < share:
-                stack.enter_context(mock.patch.object(module, limit, 1))
+                stack.enter_context(mock.patch.object(module, limit, lowered))
         if draw.random() < 0.3:
             stack.enter_context(mock.patch.object(launch, "_THREAD_WORK", 1))
             stack.enter_context(mock.patch.object(launch.torch, "get_num_threads", lambda: 3))

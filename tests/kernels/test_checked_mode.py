@@ -66,7 +66,7 @@ def test_it_catches_a_walk_that_lists_the_holes_of_a_block():
     "name",
     [
         "Tables.term_start",
-        "Tables.gate_inputs",
+        "Tables.gate_slots",
         "Tables.transpose_entries",
         "Inputs.potentials",
         "Inputs.positions",

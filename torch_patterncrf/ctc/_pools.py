@@ -5,6 +5,7 @@ This is the only pass over the logits. What follows it costs as much as the rule
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._circuit import TextStructure
+from .._runtime.derived import on_device
 from .._runtime.logspace import finite_or_zero, safe_log
 
 
@@ -26,21 +28,40 @@ class Pools(NamedTuple):
     """``[pools]``: where each pool begins in ``members``."""
     shapes: list[tuple[int, int]]
     """For each size that occurs, the number of pools that have it, and the size."""
+    blank_member: int
+    """The index of the blank in ``members``."""
 
-    def _by_size(self, logits: Tensor) -> list[Tensor]:
-        """Regroup ``[batch, frames, labels]`` logits as one ``[batch, frames, pools, size]`` tensor for each size."""
-        ordered = logits.gather(2, self.members.expand_as(logits))
+    def _by_size(self, ordered: Tensor) -> list[Tensor]:
+        """Logits in the order of ``members`` as one ``[batch, frames, pools, size]`` view for each size."""
         parts = ordered.split([count * size for count, size in self.shapes], 2)
         return [part.unflatten(2, shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def sums(self, logits: Tensor) -> Tensor:
         """``[batch, frames, pools]``: the log-sum of each pool's logits, in float64 so that no digit is lost."""
-        return torch.cat([_log_sum(part) for part in self._by_size(logits)], 2)
+        return torch.cat(
+            [_log_sum(part) for part in self._by_size(logits.gather(2, self.members.expand_as(logits)))], 2
+        )
 
-    def best(self, logits: Tensor) -> tuple[Tensor, Tensor]:
-        """The highest logit of each pool, and the label that has it: both ``[batch, frames, pools]``."""
-        values, ranks = zip(*(part.max(3) for part in self._by_size(logits)), strict=True)
-        return torch.cat(values, 2), self.members[self.first + torch.cat(ranks, 2)]
+    def best(self, logits: Tensor, blank_penalty: float) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The highest logit of each pool once the blank has been penalised, as ``[batch, frames, pools]``.
+
+        The second result maps ``[batch, frames]`` pools to the labels that have those logits.
+        """
+        ordered = logits.gather(2, self.members.expand_as(logits))
+        if blank_penalty:
+            ordered[..., self.blank_member] -= blank_penalty
+        parts = self._by_size(ordered)
+        # The pools of one label come first. They are most of a small vocabulary, and need no search.
+        values = [parts.pop(0)[..., 0]] if self.shapes[0][1] == 1 else []
+        num_single = values[0].shape[2] if values else 0
+        maxima = [part.max(3) for part in parts]
+        ranks = torch.cat([self.first.new_zeros(*logits.shape[:2], 1), *(rank for _, rank in maxima)], 2)
+
+        def labels_of(pools: Tensor) -> Tensor:
+            rank = ranks.gather(2, (pools[..., None] - (num_single - 1)).clamp_(min=0))
+            return self.members.take(self.first.take(pools) + rank[..., 0])
+
+        return torch.cat([*values, *(value for value, _ in maxima)], 2), labels_of
 
 
 def _log_sum(part: Tensor) -> Tensor:
@@ -55,10 +76,10 @@ def _pools(structure: TextStructure) -> Pools:
     sizes = np.bincount(pool).astype(np.int64)
     distinct, counts = np.unique(sizes, return_counts=True)
     shapes = list(zip(counts.tolist(), distinct.tolist(), strict=True))
-    return Pools(pool, np.argsort(pool, kind="stable").astype(np.int64), np.cumsum(sizes) - sizes, shapes)
+    members = np.argsort(pool, kind="stable").astype(np.int64)
+    return Pools(pool, members, np.cumsum(sizes) - sizes, shapes, members.tolist().index(structure.rules.blank))
 
 
 def pools_on(structure: TextStructure, logits: Tensor) -> Pools:
     """The pools of a structure, on the device of the logits."""
-    *arrays, shapes = structure.table(_pools)
-    return Pools._make([*(torch.as_tensor(array, device=logits.device) for array in arrays), shapes])
+    return on_device(structure, _pools, logits)

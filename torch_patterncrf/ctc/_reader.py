@@ -108,16 +108,12 @@ class TextCRF(KnowsItsPatterns):
         rules, penalty = self._structure.rules, finite_number("blank_penalty", blank_penalty)
         whole, pools = self._checked(logits, mask)
         with torch.no_grad():
-            scores = whole.potentials
-            if penalty:
-                scores = scores.clone()
-                scores[..., rules.blank] -= penalty
-            scores, candidates = pools.best(scores)
+            scores, labels_of = pools.best(whole.potentials, penalty)
             pooled = self._pooled(whole, scores, self.weight)
             (chosen,), (fits,) = _queries.rank(pooled, 1)
-        chosen, fits = chosen.cpu(), self._where_it_fits(pooled, fits, False).tolist()
-        labels = candidates.cpu().gather(2, chosen.clamp(min=0)[..., None])[..., 0].where(chosen >= 0, IGNORE_INDEX)
-        rows = zip(labels.numpy(), fits, strict=True)
+        chosen, fits = chosen.to(scores.device), self._where_it_fits(pooled, fits, False).tolist()
+        labels = labels_of(chosen.clamp(min=0)).masked_fill_(chosen < 0, IGNORE_INDEX)
+        rows = zip(labels.cpu().numpy(), fits, strict=True)
         return [transcript(row, rules.pieces, rules.blank) if fit else None for row, fit in rows]
 
     @never_compiled

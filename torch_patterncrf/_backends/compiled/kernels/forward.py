@@ -157,7 +157,7 @@ def advance(job: Job, work: ForwardWork, before: Vectors, after: Vectors, line: 
 
     Bounds:
         The caller gives ``before`` and ``after`` with ``num_slots`` items each, and a line from ``next_line``. The
-        slots have room for the states, the gates and the block's padded results, in that order. ``state`` starts at 1
+        slots have room for the states, the gates' results and the block's padded results, in that order. ``state`` starts at 1
         and moves by a bundle, so ``state + 3 < num_states``. ``arc_start`` rises in multiples of four, so
         ``arc + 3 < stop <= num_arcs``. Where ``inputs.matrix`` has no items, ``Job`` requires that there is no block.
     """
