@@ -32,6 +32,8 @@ from coffee_orders import Menu, Order, model_vocabulary, read_orders
 
 BEAMS = range(4, 201, 2)
 BATCH = 32
+_TIMED = 5
+"""The beam is chosen on all clips. Every fifth is timed, so that the contenders get several turns."""
 
 
 def _grammar_arcs(menu: Menu, symbol: dict[str, int]) -> Iterator[tuple[int, int, int]]:
@@ -106,17 +108,15 @@ def main() -> None:
     scores = [
         order.logits.log_softmax(1) - options.blank_penalty * torch.eye(len(vocabulary))[blank] for order in orders
     ]
-    by_length = sorted((order.logits for order in orders), key=len)
+    timed, timed_scores = [order.logits for order in orders[::_TIMED]], scores[::_TIMED]
+    by_length = sorted(timed, key=len)
     batches = [
-        (
-            pad_sequence(rows, batch_first=True),
-            pad_sequence([torch.ones(len(row), dtype=torch.bool) for row in rows], True),
-        )
-        for rows in (by_length[start : start + BATCH] for start in range(0, len(orders), BATCH))
+        (pad_sequence(rows, True), pad_sequence([torch.ones(len(row), dtype=torch.bool) for row in rows], True))
+        for rows in (by_length[start : start + BATCH] for start in range(0, len(timed), BATCH))
     ]
 
-    def singly() -> list[Any]:
-        return [reader.decode(order.logits[None], blank_penalty=options.blank_penalty)[0] for order in orders]
+    def singly(clips: list[Tensor]) -> list[Any]:
+        return [reader.decode(logits[None], blank_penalty=options.blank_penalty)[0] for logits in clips]
 
     def in_batches() -> list[Any]:
         return [reader.decode(*batch, blank_penalty=options.blank_penalty) for batch in batches]
@@ -124,7 +124,7 @@ def main() -> None:
     def understood(texts: list[str]) -> int:
         return sum(map(Order.is_met_by, orders, map(menu.slots, texts)))
 
-    exact = [best.text for best in singly()]
+    exact = [best.text for best in singly([order.logits for order in orders])]
     unpruned = list(map(BeamSearch(graph, vocabulary, 1e9).text, scores))
     if [text.split() for text in unpruned] != [text.split() for text in exact]:
         raise SystemExit("even without a beam, the peer's words are not ours")
@@ -137,17 +137,17 @@ def main() -> None:
     searches = [search, BeamSearch(graph, vocabulary, beam)]
     with ThreadPoolExecutor(2) as pool:
         one, many, peer, threaded = in_turns(
-            singly,
+            lambda: singly(timed),
             in_batches,
-            lambda: list(map(search.text, scores)),
-            lambda: list(pool.map(lambda half: list(map(searches[half].text, scores[half::2])), range(2))),
+            lambda: list(map(search.text, timed_scores)),
+            lambda: list(pool.map(lambda half: list(map(searches[half].text, timed_scores[half::2])), range(2))),
         )
     rows = [("One clip at a time", one, peer), (f"Batches of {BATCH}", many, min(peer, threaded))]
     print_table(
         f"Decoding speech, beam {beam}",
         ["Work", "Ours, ms a clip", "kaldi-decoder, ms a clip", "Ratio"],
         [
-            (name, milliseconds(ours / len(orders)), milliseconds(theirs / len(orders)), f"{figure(theirs / ours)}x")
+            (name, milliseconds(ours / len(timed)), milliseconds(theirs / len(timed)), f"{figure(theirs / ours)}x")
             for name, ours, theirs in rows
         ],
     )

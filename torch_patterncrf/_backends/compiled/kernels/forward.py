@@ -150,15 +150,14 @@ def _add_marginals(job: Job, work: Work, state: int, shares: Bundle) -> None:
 def advance(job: Job, work: ForwardWork, before: Vectors, after: Vectors, line: int, floor: Lanes) -> Lanes:
     """Run the circuit once, by the formulas at the top of this file, and return the sum of the new messages.
 
-    Only the range guard needs that sum, so it is 0 unless the route is scaled.
-
     It reads the states of ``before`` and ``work.factors``. It writes the other slots of ``before``, the states of
-    ``after``, and each label's marginal in ``work.columns``.
+    ``after``, and each label's marginal in ``work.columns``. Only the range guard needs the sum, so a route that is not
+    scaled returns zero.
 
     Bounds:
         The caller gives ``before`` and ``after`` with ``num_slots`` items each, and a line from ``next_line``. The
-        slots have room for the states, the gates' results and the block's padded results, in that order. ``state`` starts at 1
-        and moves by a bundle, so ``state + 3 < num_states``. ``arc_start`` rises in multiples of four, so
+        slots have room for the states, the gates' results and the block's padded results, in that order. ``state``
+        starts at 1 and moves by a bundle, so ``state + 3 < num_states``. ``arc_start`` rises in multiples of four, so
         ``arc + 3 < stop <= num_arcs``. Where ``inputs.matrix`` has no items, ``Job`` requires that there is no block.
     """
     tables = job.tables
@@ -167,9 +166,8 @@ def advance(job: Job, work: ForwardWork, before: Vectors, after: Vectors, line: 
         before[slots[2]] = plus(before[slots[0]], before[slots[1]])
     for index in range(tables.num_sources):
         work.gathered[index] = before[tables.block_sources[index]]
-    multiply(
-        job, before + (tables.num_states + tables.num_gate_slots), tables.num_targets, work.gathered, job.inputs.matrix
-    )
+    results = before + (tables.num_states + tables.num_gate_slots)
+    multiply(job, results, tables.num_targets, work.gathered, job.inputs.matrix)
     for label in range(tables.num_labels):
         work.columns[label] = zero(job)
 
