@@ -40,7 +40,8 @@ def alignment_calls(num_tokens: int, rows: int = 1, frames: int = 0) -> tuple[Ca
 
     def theirs(scores: torch.Tensor) -> torch.Tensor:
         logs = scores.log_softmax(2).transpose(0, 1)
-        return -ctc_loss(logs, tokens.expand(rows, -1), [frames] * rows, [num_tokens] * rows, reduction="sum")
+        lengths = torch.full((rows,), frames), torch.full((rows,), num_tokens)
+        return -ctc_loss(logs, tokens.expand(rows, -1), *lengths, reduction="sum")
 
     def ours() -> tuple[torch.Tensor, ...]:
         return (value := reader.log_fit(logits).sum()), *torch.autograd.grad(value, logits)

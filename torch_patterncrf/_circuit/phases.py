@@ -46,7 +46,7 @@ class Phased(Structure):
 
     @cached_property
     def fit(self) -> Fit:
-        return Fit(*(part[self.plain_column] for part in self._plain_fit))
+        return Fit._make(part[self.plain_column] for part in self._plain_fit)
 
     @cached_property
     def automaton(self) -> Automaton:

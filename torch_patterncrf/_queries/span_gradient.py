@@ -31,11 +31,11 @@ _MOST_RUNS = 2_000_000
 
 
 def _pull_back(call: Call, upstream: Tensor) -> Gradients:
-    gradient = None
+    gradient, (allowed, spans) = None, call.arguments
     # The mixture depends on the values of the spans and of the factors, so it cannot be traced or differentiated.
     if not (torch.is_grad_enabled() or is_traced(call.batch)) and has_values(upstream):
-        gradient = _by_mixtures(call.batch, *call.arguments, call.results[0], upstream)
-    by_position, by_weight = gradient or _span_by_span(call.batch, *call.arguments, upstream)
+        gradient = _by_mixtures(call.batch, allowed, spans, call.results[0], upstream)
+    by_position, by_weight = gradient or _span_by_span(call.batch, allowed, spans, upstream)
     return by_position, by_weight if call.wanted[1] else None
 
 
@@ -106,7 +106,7 @@ def _phase_scores(batch: Batch, row: Indices, start: Indices, stop: Indices, sco
     np.add.at(opened, (row, start + 1), 1)
     np.add.at(opened, (row, stop), -1)
     by_step[opened.cumsum(1) > 0, phases.INSIDE] = 0
-    np.logaddexp.at(by_step, (row, stop, phases.LEAVING), scores)
+    np.logaddexp.at(by_step[..., phases.LEAVING], (row, stop), scores)
     # A span that ends with its row is never left, so its last step takes its score.
     rows, lengths = np.arange(len(mask), dtype=np.int64), mask.sum(1, dtype=np.int64)
     by_step[rows, lengths - 1, phases.FIRST : phases.LEAVING] += by_step[rows, lengths, phases.LEAVING, None]

@@ -160,7 +160,7 @@ def _shared_slots(step: _Step) -> Indices:
     last_reader[step.arc_source] = last_reader[step.block_sources] = len(gates) + _RING
     is_brief = last_reader[num_states:] - gates < _RING
     in_ring, own = np.cumsum(is_brief, dtype=np.int64) - 1, np.cumsum(~is_brief, dtype=np.int64) - 1
-    ring = min(_RING, np.count_nonzero(is_brief))
+    ring = min(_RING, int(is_brief.sum()))
     return np.append(_count_up(num_states), num_states + np.where(is_brief, in_ring % _RING, ring + own))
 
 
