@@ -46,6 +46,8 @@ def test_extended_numbers_hold_any_finite_score(low, as_weight):
     assert crf.log_partition(potentials).item() == pytest.approx(row.log_z, rel=1e-9)
     marginals = crf.marginals(potentials)
     assert marginals.min() >= 0 and marginals.max() <= 1
+    if low >= -1e9:  # Past that, a score has no digits left for the difference between two labellings.
+        assert_close(marginals[0], torch.tensor(row.marginals()[:, :2]), rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -85,3 +85,28 @@ def test_higher_derivatives_of_an_empty_batch(backend):
         crf.distribution(potentials).entropy().sum().backward()
         assert potentials.grad.shape == shape
         assert not crf.weight.grad.any()
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+@pytest.mark.parametrize("low", [-1e5, -1e7, torch.finfo(torch.float32).min])
+def test_to_the_entropy_a_very_low_weight_is_as_minus_infinity(backend, low):
+    crf = PatternCRF(PatternSet(3, [(0, 1), (1, 2), (2, 0, 1), (2, 2)]), backend=backend)
+    potentials, gradients = torch.randn(2, 5, 3, requires_grad=True), []
+    for value in low, -torch.inf:
+        crf.weight.data[[3, 5]] = value
+        entropy = crf.distribution(potentials).entropy()
+        entropy /= 4  # It may be changed in place.
+        gradients.append(torch.autograd.grad(entropy.sum(), [potentials, crf.weight]))
+    torch.testing.assert_close(*gradients)
+
+
+def test_a_huge_weight_that_one_row_reads_stays_out_of_the_divergence_of_another():
+    first, second = (PatternCRF(PatternSet(3, [(0, 1), (1, 2)])) for _ in range(2))
+    second.weight.data[4] = torch.finfo(torch.float32).min
+    potentials, gradients = torch.randn(2, 2, 5, 3), []
+    potentials[:, 1, :, 2] = -torch.inf
+    potentials.requires_grad_()
+    for rows in slice(2), slice(1, 2):
+        both = first.distribution(potentials[0, rows]), second.distribution(potentials[1, rows])
+        gradients.append(torch.autograd.grad(torch.distributions.kl_divergence(*both)[-1], potentials)[0][:, 1])
+    torch.testing.assert_close(*gradients)

@@ -151,3 +151,11 @@ def test_exporting_transcripts_names_the_way_that_works():
 
     with pytest.raises(RuntimeError, match=r"Export reader\.crf\.decode"):
         torch.export.export(Texts(make()), inputs(2, 5))
+
+
+def test_log_fit_under_transforms():
+    reader, logits = make(), torch.randn(3, 2, 7, 7, requires_grad=True)
+    expected = reader.log_fit(logits.flatten(0, 1))
+    torch.testing.assert_close(torch.vmap(reader.log_fit)(logits).flatten(), expected)
+    found = torch.func.grad(lambda x: reader.log_fit(x.flatten(0, 1)).sum())(logits)
+    torch.testing.assert_close(found, torch.autograd.grad(expected.sum(), logits)[0])

@@ -56,6 +56,7 @@ class Phased(Structure):
 
         def state(phase: int, old: Indices) -> Indices:
             group = _OWN_GROUP[phase]
+            # In the two later groups, the second phase has the odd numbers.
             return _GROUP_START[group] * count + (2 * old + (phase in (INSIDE, AFTER)) if group else old)
 
         def column(phase: int, old: Indices) -> Indices:
@@ -67,13 +68,17 @@ class Phased(Structure):
         states, runs, sets = np.arange(count, dtype=np.int64), [], [np.array([[EMPTY], [NO_COLUMN]], np.int64)]
         state_label, closing, gap_cost = np.full((3, NUM_PHASES * count), DEAD, np.int64)
         for phase, group in enumerate(_SOURCE_GROUP):
+            # The states. No run begins between the two copies of one, so a sum should not be split there.
             own = state(phase, states)
             state_label[own] = np.where(plain.state_label < 0, -1, phase * labels + plain.state_label)
             closing[own] = DEAD if phase == BEFORE else plain.closing
             gap_cost[own] = plain.gap_cost.max() + 1 if phase in (INSIDE, AFTER) else plain.gap_cost[:-1]
+
+            # Every set holds the column of the label that is read, so each phase needs its own copy of their tree.
             parents, columns = (part[1:] for part in plain.step_sets)
             sets.append(np.stack([step_set(phase, parents), column(phase, columns)]))
 
+            # The runs of this phase's labels are the old ones, moved into the group from which they can be read.
             label_keys = (phase * labels + np.arange(labels, dtype=np.int64)) * NUM_PHASES * count
             keys = label_keys[read] + _GROUP_START[group] * count + (2 * first if group else first)
             targets = np.where(plain.run_target == DEAD, DEAD, state(phase, plain.run_target))

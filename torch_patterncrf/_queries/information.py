@@ -21,8 +21,11 @@ from .._language import IGNORE_INDEX, PatternSet, source_columns
 from .._runtime.logspace import at_least_zero, is_moderate
 from .._runtime.modes import has_values
 from .declaration import Call, Gradients, Query, is_traced, with_backend
-from .operators import CURVATURE
+from .operators import CURVATURE, MARGINALS
 from .posterior import Posterior, rank, score
+
+_HUGE = 1e6
+"""A smaller weight does no harm in a derivative, even where no labelling reads it."""
 
 
 def _readable(scores: Tensor, is_read: Callable[[], Tensor]) -> Tensor:
@@ -31,6 +34,14 @@ def _readable(scores: Tensor, is_read: Callable[[], Tensor]) -> Tensor:
     Times a probability of 0, such a score would give NaN, or overflow in its derivatives.
     """
     return scores if is_moderate(scores) else scores.where(is_read() & scores.isfinite(), 0)
+
+
+def _readable_weights(weight: Tensor, counts: Tensor) -> Tensor:
+    """The same for the weights, given the ``[batch, patterns]`` counts. The result broadcasts to their shape.
+
+    Only huge weights are taken out row by row, since rows with equal weights can share the work of a derivative.
+    """
+    return _readable(weight, lambda: (counts != 0) | (weight.abs() < _HUGE))
 
 
 def _mean_score(gradient: Gradient, scored: Batch, dtype: torch.dtype) -> Tensor:
@@ -44,8 +55,7 @@ def _mean_score(gradient: Gradient, scored: Batch, dtype: torch.dtype) -> Tensor
         return mean
     if not isinstance(counts, Tensor):
         return mean + counts.mean_score()
-    # All rows get the same weights here, so that the derivative of their counts is along one direction.
-    return mean + (counts * _readable(scored.weight, lambda: (counts != 0).any(0))).sum(1, dtype=dtype)
+    return mean + (counts * _readable_weights(scored.weight, counts)).sum(1, dtype=dtype)
 
 
 def _entropy(backend: Backend, batch: Batch) -> Sequence[Tensor]:
@@ -61,14 +71,15 @@ def _pull_back_entropy(call: Call, upstream: Tensor) -> Gradients:
     # A gradient scaler looks for NaN in the gradients. A row that the caller left out must not put any there.
     shares = -upstream.masked_fill(value.isnan() & (upstream != 0), math.nan)
     weight = batch.potentials.new_zeros(batch.structure.num_patterns) if batch.weight is None else batch.weight
-    by_position, by_weight = _readable(batch.potentials, lambda: marginals != 0), weight.nan_to_num(0, 0, 0)
-    if torch.is_grad_enabled() or is_traced(batch) or not has_values(upstream):
-        by_position, by_row = CURVATURE(batch, by_position, by_weight.expand(shares.shape[0], -1))
-        by_position, by_weight = by_position * shares[:, None, None], (by_row * shares[:, None]).sum(0)
+    direction = Gradient(_readable(batch.potentials, lambda: marginals != 0), weight.nan_to_num(0, 0, 0))
+    plain = not (torch.is_grad_enabled() or is_traced(batch)) and has_values(upstream) and upstream.is_cpu
+    if plain and direction.weight.abs().max() < _HUGE:
+        by_position, by_weight = with_backend(batch, lambda backend: backend.shared_curvature(batch, direction, shares))
     else:
-        by_position, by_weight = with_backend(
-            batch, lambda backend: backend.shared_curvature(batch, Gradient(by_position, by_weight), shares)
-        )
+        counts = MARGINALS(batch, False)[1].detach()
+        by_row = _readable_weights(weight, counts).expand_as(counts)
+        by_position, by_row = CURVATURE(batch, direction.potentials, by_row)
+        by_position, by_weight = by_position * shares[:, None, None], (by_row * shares[:, None]).sum(0)
     return by_position, by_weight if call.wanted[1] else None
 
 
@@ -87,7 +98,7 @@ ENTROPY = Query(
 
 def entropy(posterior: Posterior) -> Tensor:
     """``[batch]``: the entropy in nats. It is 0 for a row with no feasible labelling."""
-    return posterior.run(ENTROPY)[0]
+    return posterior.run(ENTROPY)[0].clone()  # The derivative keeps the original, and the caller may change this.
 
 
 def kl_divergence(first: Posterior, second: Posterior) -> Tensor:

@@ -26,8 +26,12 @@ from .operators import EVALUATE, MARGINALS
 
 _SPANS_PER_PASS = 8
 """A pass over the mixture costs about as much as so many plain ones. With fewer spans, each takes its own."""
+_RUNS_PER_SPAN = 5000
+"""The mixture's automaton is five times the model's, and is kept. For so many runs it takes one more span to pay."""
 _MOST_RUNS = 2_000_000
-"""The mixture's automaton has five times the runs of the model's, and is not built for a model with more than these."""
+"""For a model with more runs than these, the mixture's automaton would take gigabytes."""
+_LOWEST = {torch.float32: -100.0, torch.float64: -1e7}
+"""A span's weight is one over its probability. Below this log-probability, rounding has left that too few digits."""
 
 
 def _pull_back(call: Call, upstream: Tensor) -> Gradients:
@@ -56,18 +60,25 @@ def _by_mixtures(batch: Batch, allowed: Tensor, spans: Tensor, logs: Tensor, ups
     """The gradient in a pass for each set of spans that do not overlap, or ``None`` where that would not pay."""
     row, start, stop = in_steps(batch, spans)
     factors, log_probs = (values.cpu().double().numpy() for values in (upstream, logs))
-    factors = factors * (start < stop)  # An empty span is certain.
+    factors, num_runs = factors * (start < stop), len(batch.structure.automaton.run_key)  # An empty span is certain.
     possible = (factors != 0) & np.isfinite(log_probs)  # Given any other span, the marginals are 0.
+    too_faint = possible & (log_probs < _LOWEST[torch.float64])
+    factors, possible = factors * ~too_faint, possible & ~too_faint
     # Weights cannot be negative, so the spans of each sign have passes of their own.
     passes = pass_of_each((2 * row + (factors < 0))[possible], start[possible], stop[possible])
-    too_few = len(spans) <= _SPANS_PER_PASS * (passes.max(initial=0) + 1)
-    if too_few or len(batch.structure.automaton.run_key) > _MOST_RUNS or not np.isfinite(factors).all():
+    too_few = len(spans) <= (_SPANS_PER_PASS + num_runs // _RUNS_PER_SPAN) * (passes.max(initial=0) + 1)
+    if too_few or num_runs > _MOST_RUNS or batch.potentials.is_mps or not np.isfinite(factors).all():
         return None
 
-    # The two parts nearly cancel, and each is as large as all the factors together. So float32 would not do.
-    dtype, own_dtype = torch.float32 if batch.potentials.is_mps else torch.float64, batch.potentials.dtype
-    batch = batch.scored(batch.potentials.to(dtype), None if batch.weight is None else batch.weight.to(dtype))
+    # The two parts nearly cancel, and each is as large as all the factors together. So they need float64.
+    dtype = batch.potentials.dtype
+    batch = batch.scored(batch.potentials.double(), None if batch.weight is None else batch.weight.double())
+    if (log_probs[possible] < _LOWEST[dtype]).any():
+        log_probs = SPANS(batch, allowed, spans)[0].cpu().numpy()
     by_position, by_weight = _scaled_gradient(batch, -np.bincount(row, factors, len(batch.potentials)))
+    if too_faint.any():
+        rest = _span_by_span(batch, allowed, spans[too_faint], upstream[too_faint])
+        by_position, by_weight = by_position + rest.potentials, by_weight + rest.weight
     phased = batch.structure.table(phases.Phased)
     plain_column = torch.as_tensor(phased.plain_column, device=by_position.device)
     columns = plain_column if batch.is_wide() else plain_column[: phased.num_labels]
@@ -84,7 +95,7 @@ def _by_mixtures(batch: Batch, allowed: Tensor, spans: Tensor, logs: Tensor, ups
         marginals, counts = _scaled_gradient(Batch(phased, potentials, weight, copies.mask, backend), totals)
         by_position.index_add_(0, index, torch.zeros_like(copies.potentials).index_add_(2, columns, marginals))
         by_weight.index_add_(0, plain_column, counts)
-    return Gradient(by_position.to(own_dtype), by_weight.to(own_dtype))
+    return Gradient(by_position.to(dtype), by_weight.to(dtype))
 
 
 def _scaled_gradient(batch: Batch, factors: np.ndarray) -> Gradient:

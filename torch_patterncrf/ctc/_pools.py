@@ -15,6 +15,7 @@ from torch import Tensor
 from .._circuit import TextStructure
 from .._runtime.derived import on_device
 from .._runtime.logspace import finite_or_zero, safe_log
+from .._runtime.modes import has_values
 
 
 class Pools(NamedTuple):
@@ -82,4 +83,8 @@ def _pools(structure: TextStructure) -> Pools:
 
 def pools_on(structure: TextStructure, logits: Tensor) -> Pools:
     """The pools of a structure, on the device of the logits."""
-    return on_device(structure, _pools, logits)
+    if has_values(logits):
+        return on_device(structure, _pools, logits)
+    # Under a tracer or a transform, ``on_device`` would give tensors without these values.
+    *arrays, shapes, blank_member = structure.table(_pools)
+    return Pools._make([*(torch.as_tensor(array, device=logits.device) for array in arrays), shapes, blank_member])

@@ -38,8 +38,8 @@ from .workspace import in_memory
 
 _MARGINS = {FLOAT32: 1e6, FLOAT64: 1e10}
 """How many times a probability must exceed the slack for its logarithm to keep the tier's digits."""
-_LEAST_FACTOR = 2.0**-20
-"""A row's direction is divided by its factor in a group. One with a smaller factor could overflow, and waits."""
+_LEAST_MULTIPLE = 2.0**-20
+"""A row's direction is divided by its multiple of a job's vector. With a smaller one it is left for another job."""
 
 Attempt = tuple[Sequence[Tensor], Tensor]
 """What one tier gives: results whose first axis is the batch, and ``[batch]`` flags for the rows that have failed."""
@@ -92,29 +92,28 @@ def _curvature(by_weight: Tensor | None, batch: Batch, tier: Tier, by_position: 
     if tier != EXTENDED:
         return _by_row(_dual_sums(batch, tier, by_position, by_weight, centred=False))
     by_row = by_position.new_zeros(len(by_position), batch.structure.num_patterns)
-    return hessian_product(batch, Gradient(by_position, by_row if by_weight is None else by_row + by_weight)), _no_rows(
-        batch
-    )
+    direction = Gradient(by_position, by_row if by_weight is None else by_row + by_weight)
+    return hessian_product(batch, direction), _no_rows(batch)
 
 
 def _multiples(by_row: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Sort the rows of a ``[batch, patterns]`` direction into groups that are multiples of one vector, up to rounding.
+    """Find the rows of a ``[batch, patterns]`` direction that are multiples of one vector, up to rounding.
 
     A job takes one direction of the weights for all its rows. Autograd gives each row its own, but nearly always as
-    one vector times the row's share of the loss. Then there is one group.
+    one vector times the row's share of the loss. Then one job serves them all.
 
     Yields:
-        The indices of a group's rows, its ``[patterns]`` vector, and the factor of each of those rows.
+        For each job: the indices of its rows, its ``[patterns]`` vector, and which multiple of that each row has.
     """
     rows, tolerance = torch.arange(len(by_row), device="cpu"), 4 * torch.finfo(by_row.dtype).eps
     while len(rows):
         sizes = by_row.abs()
         largest, column = divmod(int(sizes.argmax()), by_row.shape[1])
-        vector, factors = by_row[largest], (by_row[:, column] / by_row[largest, column]).nan_to_num_(1)
-        fits = (torch.addr(by_row, factors, vector, alpha=-1).abs_() <= sizes.mul_(tolerance)).all(1)
-        fits &= factors.abs() >= _LEAST_FACTOR
+        vector, multiples = by_row[largest], (by_row[:, column] / by_row[largest, column]).nan_to_num_(1)
+        fits = (torch.addr(by_row, multiples, vector, alpha=-1).abs_() <= sizes.mul_(tolerance)).all(1)
+        fits &= multiples.abs() >= _LEAST_MULTIPLE
         fits[largest] = True  # Even if it holds NaN.
-        yield rows[fits], vector, factors[fits]
+        yield rows[fits], vector, multiples[fits]
         rows, by_row = rows[~fits], by_row[~fits]
 
 
@@ -129,15 +128,12 @@ def curvature(batch: Batch, direction: Gradient) -> Gradient:
         wide, by_row = _by_tiers(partial(_curvature, None), CURVATURE, batch, by_position + by_row[:, None])
         return Gradient(wide[..., :columns].contiguous(), by_row)  # A view would keep all columns alive.
     product = Gradient(by_position.new_empty(by_position.shape), by_row.new_empty(by_row.shape))
-    for rows, vector, factors in _multiples(by_row):
+    for rows, vector, multiples in _multiples(by_row):
         some: Any = rows if len(rows) < len(by_row) else slice(None)
-        own = _by_tiers(
-            partial(_curvature, vector), CURVATURE, batch.rows(some), by_position[some] / factors[:, None, None]
-        )
-        product.potentials[some], product.weight[some] = (
-            own[0].mul_(factors[:, None, None]),
-            own[1].mul_(factors[:, None]),
-        )
+        divided = by_position[some] / multiples[:, None, None]
+        own, own_by_row = _by_tiers(partial(_curvature, vector), CURVATURE, batch.rows(some), divided)
+        product.potentials[some] = own.mul_(multiples[:, None, None])
+        product.weight[some] = own_by_row.mul_(multiples[:, None])
     return product
 
 

@@ -13,6 +13,7 @@ Read the files in this order. Each declares its records above the code that inde
 No index is checked at run time. Under *Bounds*, a function says why its indices are inside their buffers. These facts
 hold everywhere, and a function that needs no others has no such section:
 
+- A ``prefetch`` is no access, so its address may lie anywhere.
 - A loop over the labels, states or entries stays inside a buffer that is declared with an item for each.
 - An index that is read from a table is inside the range that the table declares with ``within``, and the sizes are
   related as ``Tables.requires`` says. Both are checked when the tables are made.

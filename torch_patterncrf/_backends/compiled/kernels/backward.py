@@ -133,7 +133,7 @@ def _set_factors(job: Job, work: Work, step: int, line: int) -> Lanes:
 
 @when(lambda route: route.dual, inlined=True)
 def _keep_centred(job: Any, work: Work) -> None:
-    """The scale's derivative keeps those of a ``CurvatureJob`` small. A centred direction does that by itself."""
+    """The scale's derivative keeps the tape's derivatives small. A centred direction does that by itself."""
     if job.centred:
         work.scale[0] = constant(work.scale[0])
 

@@ -27,7 +27,8 @@ class CountJob(Record):
         "parts, 1 if summed else num_rows, tables.num_sources, tables.num_targets", only_if="parts"
     )
     """The sum job's ``source_values`` times its ``target_values``, summed over the cells. Of dual numbers, the
-    derivatives come first here: by the product rule, they go with the weights' values, and the reverse."""
+    derivatives come first here, so that the sum over the parts of ``products * matrix`` is the product rule:
+    ``d(flow) = d(product) * weight + product * d(weight)``."""
     matrix: Scalars = reads(
         f"parts, ceil_div(tables.num_targets, {PANEL}), tables.num_sources, {PANEL}", only_if="parts"
     )

@@ -134,7 +134,8 @@ def _split_off_exponents(inputs: Inputs) -> None:
     for entry in range(inputs.tables.num_used_entries):
         exponents[entry] = exponent = np.rint(scores[entry] / LOG_UNIT)
         rest = scores[entry] - exponent * LOG_UNIT
-        scores[entry] = rest if -1 < rest < 1 else 0.0 if exponent > -math.inf else -math.inf
+        if exponent > -math.inf:  # Of a huge score, the rest is nothing but rounding error, and may be of any size.
+            scores[entry] = rest if -1 < rest < 1 else 0.0
 
 
 @subroutine

@@ -96,6 +96,7 @@ class Job(Record):
         # Only these routes are compiled with the block's product, and only they are given its matrix.
         "not tables.num_sources or not (route.wide or route.extended)",
         "inputs.parts == 1 + (route.paired and not route.wide)",
+        "route.wide or (inputs.for_backward and (inputs.for_forward or route.walks))",
     )
 
 

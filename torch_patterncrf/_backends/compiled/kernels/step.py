@@ -58,7 +58,7 @@ def one_weight(job: Job, work: Work, index: int, entries: Int32s, shared: Scalar
     """The weight of a term or an arc, given the table of their entries and their copy in ``Inputs``.
 
     Bounds:
-        ``Launch`` has the copy made on every route that is not wide, but that of the arcs not for a walk.
+        Unless the route is wide, ``Job`` requires the terms' copy. It requires the arcs' too, except of a walk.
     """
     return work.weights[entries[index]] if job.route.wide else _shared_weight(job, shared, index)
 
