@@ -14,7 +14,11 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(config, items):
-    """Deselect the tests that download models, unless the option -m names their marker."""
+    """Deselect the tests that download models, unless the option -m names their marker.
+
+    The checked sweep takes longest, so it goes first. Otherwise one worker would still be at it when the other is done.
+    """
+    items.sort(key=lambda item: item.path.name != "test_sweep.py")
     if "models" not in config.option.markexpr:
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("models")])
         items[:] = [item for item in items if not item.get_closest_marker("models")]

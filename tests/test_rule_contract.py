@@ -128,12 +128,18 @@ def test_deep_nesting_and_large_products_are_refused(monkeypatch):
 
 
 def test_the_limit_on_work_holds_for_all_scored_expressions_together(monkeypatch):
-    spent, spend = [], machine.Budget.spend
+    spent, spend = {}, machine.Budget.spend
     monkeypatch.setattr(machine, "MAX_WORK", 50_000)
-    monkeypatch.setattr(machine.Budget, "spend", lambda budget, steps: (spent.append(steps), spend(budget, steps)))
+
+    def counted(budget, steps):
+        spent.setdefault(budget, []).append(steps)
+        spend(budget, steps)
+
+    monkeypatch.setattr(machine.Budget, "spend", counted)
     with pytest.raises(ValueError, match="too large"):
         PatternCRF(PatternSet("HEC", [Regex(f"H.{{5}}E{{{count}}}") for count in range(1, 60)]))
-    assert sum(spent[:-1]) <= 50_000
+    # There are two attempts, with one machine for all and with one for each, however many expressions there are.
+    assert len(spent) == 2 and all(sum(steps[:-1]) <= 50_000 for steps in spent.values())
 
 
 def test_a_run_of_two_thousand_is_within_the_limit():

@@ -128,7 +128,7 @@ class Side:
 class Problem:
     """``ours`` is for the kernels. ``theirs`` is for the tensor backend: in float64, and without the holes."""
 
-    def __init__(self, draw, family, rows, precision):
+    def __init__(self, draw, family, rows, precision, in_duals):
         self.draw, self.dtype = draw, torch.float64 if precision == "float64" else torch.float32
         num_labels, words = family(draw)
         scored, forbidden, grammar = random_rules(draw, num_labels)
@@ -147,8 +147,8 @@ class Problem:
         if len(patterns) < 200 and rows < 10 and draw.random() < 0.1:  # The flows move on every 256 steps.
             steps = draw.choice([255, 256, 257, 513])
             time = max(time, steps)
-        if time > steps:  # Second derivatives that underflow in float64 take tensor operations, for every position.
-            gap = min(gap, 200)
+        if time > 13 and in_duals:  # Second derivatives that underflow take tensor operations, for every position.
+            gap = 0
         ragged = draw.random() < 0.6
         lengths = torch.randint(steps + 1, (rows,)) if ragged else torch.full((rows,), steps)
         mask = torch.rand(rows, time).argsort(1).argsort(1) < lengths[:, None]
@@ -349,7 +349,8 @@ def run_case(number, taken):
     draw = random.Random(number)
     torch.manual_seed(number)
     cell, query = divmod(number % CASES_IN_GRID, len(QUERIES))
-    problem, run = Problem(draw, *GRID[cell]), launch.Launch.run
+    query, run = list(QUERIES)[query], launch.Launch.run
+    problem = Problem(draw, *GRID[cell], in_duals=query in (second_derivative, log_marginals))
 
     def counted_run(self, kernel, **fields):
         job = run(self, kernel, **fields)
@@ -370,7 +371,7 @@ def run_case(number, taken):
             stack.enter_context(mock.patch.object(launch.torch, "get_num_threads", lambda: 3))
         stack.enter_context(checked())
         try:
-            list(QUERIES)[query](problem)
+            query(problem)
         except Exception as error:
             raise AssertionError(f"case {number} of tests/kernels/checked_sweep.py has failed") from error
 

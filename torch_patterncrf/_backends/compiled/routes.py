@@ -111,8 +111,15 @@ SMALLEST_BLOCK = [
 """
 
 WIDTH = [
-    Case(1, "Long alignments come to the rare tier, and few at a time.", tier=[EXTENDED], rows=_up_to(2)),
-    Case(8, "The rare tier does without the widest vector.", tier=[EXTENDED]),
+    Case(
+        1,
+        "Long alignments come to the last tier, and often alone.",
+        tier=[EXTENDED],
+        task=[LABEL_SUMS],
+        wide=[False],
+        rows=_up_to(2),
+    ),
+    Case(8, "For other work the last tier is rare, and is compiled for one width only.", tier=[EXTENDED]),
     Case(
         8,
         "A rare task does without the width that gains least, since each is compiled on its own.",

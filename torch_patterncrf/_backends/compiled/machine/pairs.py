@@ -11,6 +11,7 @@ On either route, a plain number such as a score or a length is a first part, and
 from __future__ import annotations
 
 import math
+import sys
 from typing import Any
 
 from llvmlite import ir
@@ -145,8 +146,8 @@ class ExtendedEmitter(PairEmitter):
     def log(self, x: Any) -> Any:
         """The plain score for an extended number above zero."""
         mantissa, exponent = self.split(x)
-        # The unit is rounded down, so that the lowest finite score does not come back as -inf.
-        return self.join(self.part.mul_add(exponent, LOG_UNIT * (1 - 2.0**-51), self.part.log(mantissa)))
+        score = self.part.mul_add(exponent, LOG_UNIT, self.part.log(mantissa))
+        return self.join(self.part.maximum(score, -sys.float_info.max))  # Rounding can take the lowest score to -inf.
 
     def probability(self, value: Any) -> Any:
         """The plain number for an extended one, but at most 1. Among huge scores, rounding can make it far larger."""
