@@ -43,7 +43,6 @@ def growth(sequences: Sequences) -> None:
     def large_rows() -> Iterator[tuple[str, ...]]:
         training_step(layer(chain), *inputs(LABELS, 0, 1, 1))()  # Loading the kernels is not building.
         builders = {
-            "100,000 random patterns of 3 to 8 labels out of 17": lambda: uniform(LABELS, 100_000, 8),
             "100,000 random patterns of 3 to 5 labels out of 1,000": lambda: uniform(1000, 100_000),
             "Chain of 1,000 labels (1,003,000 patterns)": lambda: PatternSet.linear_chain(1000),
         }

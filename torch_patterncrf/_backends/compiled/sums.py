@@ -36,10 +36,14 @@ def _products(sources: Tensor, targets: Tensor, shares: Tensor | None, summed: b
     """``CountJob.products`` from ``[parts, rows, time, sources or targets]`` values and the rows' shares."""
     sources = sources if shares is None else sources * shares.view(-1, 1, 1)
     (parts, rows, time, num_sources), num_targets = sources.shape, targets.shape[3]
+    products = new_tensor((parts, 1 if summed else rows, num_sources, num_targets), sources.dtype)
+    # With ``out``, and in place, autocast leaves the product's dtype alone.
+    if summed and parts == 1:  # This is the gradient of every loss, so it takes the fewest operations.
+        sources, targets = sources.view(rows * time, num_sources), targets.view(rows * time, num_targets)
+        torch.mm(sources.T, targets, out=products.view(num_sources, num_targets))
+        return products
     shape = (parts, 1, rows * time) if summed else (parts, rows, time)
     sources, targets = sources.view(*shape, num_sources).mT, targets.view(*shape, num_targets)
-    products = new_tensor((*shape[:2], num_sources, num_targets), sources.dtype)
-    # With ``out``, and in place, autocast leaves the product's dtype alone.
     torch.bmm(sources[0], targets[0], out=products[-1])
     if parts == 2:
         torch.bmm(sources[1], targets[0], out=products[0]).baddbmm_(sources[0], targets[1])

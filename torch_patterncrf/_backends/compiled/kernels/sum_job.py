@@ -268,7 +268,7 @@ def _sum_group(job: SumJob, work: SumWork, used: int) -> None:
     start_forward(job, work)
     line = 0
     for step in range(work.lengths[0]):
-        if all_out_of_range(job, work, used):
+        if step % _COUNT_EVERY == 0 and all_out_of_range(job, work, used):
             for lane in range(used):
                 report_status(job, work, lane, OUT_OF_RANGE)
             return
