@@ -40,6 +40,6 @@ $(BIN)/python:
 
 # One stamp per extra. Torch goes first and alone, so that no other package gets to choose its build.
 .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install -q $$(grep '^torch==' constraints.txt) -c constraints.txt
-	$(BIN)/python -m pip install -q -e '.[$*]' -c constraints.txt
+	$(BIN)/python -m pip install -q --no-compile $$(grep '^torch==' constraints.txt) -c constraints.txt
+	$(BIN)/python -m pip install -q --no-compile -e '.[$*]' -c constraints.txt
 	touch $@

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -22,6 +23,12 @@ def pytest_collection_modifyitems(config, items):
     if "models" not in config.option.markexpr:
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("models")])
         items[:] = [item for item in items if not item.get_closest_marker("models")]
+
+
+def pytest_collection_finish(session):
+    """Spare the garbage collector the objects that the imports have made, which it would go through very often."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)
