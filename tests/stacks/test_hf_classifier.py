@@ -214,7 +214,7 @@ def test_every_trainable_parameter_gets_a_gradient(tmp_path, kind, options):  # 
         assert [name for name, weight in model.named_parameters() if weight.requires_grad and weight.grad is None] == []
 
 
-def test_unused_weights_are_reached_only_with_labels_or_in_training():
+def test_without_labels_unused_weights_are_reached_only_in_training():
     model = Classifier.from_encoder(transformers.AutoModel.from_config(tiny_config("layoutlm")), LABELS)
     for is_training in False, True:
         model.train(is_training)(torch.tensor([[1, 2]]), word_mask=torch.ones(1, 2).bool()).potentials.sum().backward()

@@ -295,3 +295,38 @@ def test_columns_of_brackets_are_named(tmp_path, separator, more):
     content = f"Ada NNP (S(NP*) (PER)\nleft VBD (VP*)) *\n\nNew NNP (NP* (LOC*{more}\nYork NNP *) *){more}\n"
     with pytest.raises(InputError, match=r"mark spans with brackets.*a layout that is not read"):
         read(saved(tmp_path, "a", content.replace(" ", separator)))
+
+
+@pytest.mark.parametrize("row", ["s{0}\t{1} {1} {1}\n", "{0}\t1\t{1}\n{0}\t2\t{1}\n{0}\t3\t{1}\n\n"])
+@pytest.mark.parametrize("count", [3, 60])
+def test_a_joined_tag_is_named_beside_sentence_numbers(tmp_path, row, count):
+    content = "".join(row.format(i, f"{'ab' * (i % 7 + 1)}/NN") for i in range(1, count + 1))
+    with pytest.raises(InputError, match="joined to its word"):
+        read(saved(tmp_path, "a", content))
+
+
+@pytest.mark.parametrize(
+    "comment", ["# columns: token, form, ner", "# Made in May, words, tags", "# Columns:,word,tag"]
+)
+def test_prose_with_headings_in_it_is_no_header(tmp_path, comment):
+    content = f"{comment}\n" + "Ada,NNP,B-X\nleft,VBD,O\n\n" * 2
+    assert read(saved(tmp_path, "a.csv", content)) == [(["Ada", "left"], ["B-X", "O"])] * 2
+
+
+def test_a_header_after_two_hashes_names_its_first_column(tmp_path):
+    assert read(saved(tmp_path, "a", "## word\tlabel\nAda\tB-X\n"), token_column="word") == [(["Ada"], ["B-X"])]
+
+
+def test_a_hash_is_tagged_in_a_file_without_labels(tmp_path):
+    file = saved(tmp_path, "a.conll", "we PRP\npay VBP\n# #\n5 CD\n\nit PRP\n# NN\n")
+    lines = tagged(file, layout_of(tmp_path, "two_columns.conll")).splitlines()
+    assert [len(line.split()) for line in lines] == [3, 3, 3, 3, 0, 3, 3]
+
+
+def test_a_token_may_be_a_hash_and_a_word_between_tabs(tmp_path):
+    assert read(saved(tmp_path, "a", "we\tO\n# 1\tCD\nx\tB-X\n")) == [(["we", "# 1", "x"], ["O", "CD", "B-X"])]
+
+
+def test_headlines_without_a_flag_do_not_switch_the_flags_off(tmp_path):
+    content = "Title _ O\n\nwe _ O\ngo EOS O\nAda _ B-X\nran EOS O\n\n" * 3
+    assert [len(tokens) for tokens, _ in read(saved(tmp_path, "a", content))] == [1, 2, 2] * 3

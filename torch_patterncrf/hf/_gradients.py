@@ -16,7 +16,7 @@ def reaching_every_weight(hidden: Tensor, encoder: nn.Module) -> Tensor:
     if not hidden.requires_grad or getattr(encoder, "_is_fsdp_managed_module", False):
         return hidden
     used = None if torch.compiler.is_compiling() else _used_weights(hidden)
-    weights = _outside_layers(encoder) if used is None else [w for w in encoder.parameters() if id(w) not in used]
+    weights = _outside_blocks(encoder) if used is None else [w for w in encoder.parameters() if id(w) not in used]
     # A weight that device_map has offloaded is on the meta device outside its own module's call.
     weights = [weight for weight in weights if weight.requires_grad and not weight.is_meta]
     # The sum of an empty slice is exactly 0, whatever the weight holds.
@@ -31,7 +31,7 @@ def _used_weights(output: Tensor) -> set[int] | None:
         node = waiting.pop()
         if node is None or node in seen:
             continue
-        if node.name() == "CheckpointFunctionBackward":  # Reentrant checkpointing builds a layer's graph only later.
+        if node.name() == "CheckpointFunctionBackward":  # Reentrant checkpointing builds a block's graph only later.
             return None
         seen.add(node)
         if hasattr(node, "variable"):
@@ -40,12 +40,12 @@ def _used_weights(output: Tensor) -> set[int] | None:
     return leaves
 
 
-def _outside_layers(module: nn.Module) -> list[nn.Parameter]:
-    """Return the weights that are in no list of layers, such as a pooler's.
+def _outside_blocks(module: nn.Module) -> list[nn.Parameter]:
+    """Return the weights that are in no list of encoder blocks, such as a pooler's.
 
-    A checkpointed layer's weights must be left out, because DDP refuses a second gradient for them.
+    A checkpointed block's weights must be left out, because DDP refuses a second gradient for them.
     """
     if isinstance(module, nn.ModuleList):
         return []
-    inner = [weight for child in module.children() for weight in _outside_layers(child)]
+    inner = [weight for child in module.children() for weight in _outside_blocks(child)]
     return [*module.parameters(recurse=False), *inner]

@@ -20,13 +20,14 @@ LABEL_HEADING = re.compile(r"((ner?|bio|iob2?|slot|entity|gold)_?)?(tag|label)s?
 OTHER_HEADING = re.compile(r"id|text|char(acter)?s?|lemmas?|(pos|chunk)(_?tags?)?")
 SENTENCE_HEADING = re.compile(r"(sent|sentence)_?(#|id|idx|index|no|nr|num|number)?")
 SPAN_LABEL = re.compile(r"O|[BIESLUM][-_].+")
+COMMENT_MARK = re.compile("^#+ ")
 
 _FILLERS = {"", "_", "-", "--", "*"}
 _PHRASES = {"NP", "VP", "PP", "NC", "VC", "PC"}  # the chunks of CoNLL-2000 and 2003, in English and German
 
 
 def heading(name: str) -> str:
-    return re.sub(r"[\s_.-]+", "_", name.lower().removeprefix("# ")).strip("_")
+    return re.sub(r"[\s_.-]+", "_", COMMENT_MARK.sub("", name.lower())).strip("_")
 
 
 class Column:

@@ -65,6 +65,12 @@ def _check_brackets(rows: Sequence[list[str]], request: Request, line: Line) -> 
         raise line.error(f"{cause}, or name a column of plain labels with --column")
 
 
+def _is_numbering(column: Column) -> bool:
+    """Whether a column counts its rows or names their sentences, as ``1, 2, 3`` or ``s1, s1, s2`` do."""
+    numbers = Column(column.index, None, [[re.sub(r"^[A-Za-z]+[-_]?(?=\d+$)", "", value) for value in column.values]])
+    return numbers.is_counter or (numbers.names_sentences and numbers.share(str.isdigit) > 0.9)
+
+
 def _check_inline(lines: Sequence[Line], request: Request) -> None:
     """Raise for words with their tags joined on, unless the lines are a table whose cells merely hold such a mark."""
     words = [word for line in lines for word in line.text.split()]
@@ -80,7 +86,7 @@ def _check_inline(lines: Sequence[Line], request: Request) -> None:
     columns = [Column(i, None, [[row[i] for row in rows if len(row) == width]]) for i in range(width)]
     # A few sentences can be equally long by chance, so spaces and a usual mark in nearly every word still mean text.
     is_text = mark in "/|_" and not any(map(has_tabs, lines)) and sum(mark in w for w in words) > 0.9 * len(words)
-    is_table = sum(not column.is_counter for column in columns) > 1 and not is_text
+    is_table = sum(not _is_numbering(column) for column in columns) > 1 and not is_text
     if not is_table and width != request.trained_on.get("width"):
         raise lines[0].error(f"{cause}, or add --token-column 1 if it is a table with its tokens first")
 

@@ -4,13 +4,21 @@ import re
 from collections.abc import Sequence
 
 from .base import Request
-from .columns import LABEL_HEADING, OTHER_HEADING, SENTENCE_HEADING, SPAN_LABEL, TOKEN_HEADING, Column, heading
+from .columns import (
+    COMMENT_MARK,
+    LABEL_HEADING,
+    OTHER_HEADING,
+    SENTENCE_HEADING,
+    SPAN_LABEL,
+    TOKEN_HEADING,
+    Column,
+    heading,
+)
 from .rows import Row
 
 TITLE_LINES = 5
 
 _HEADINGS = (TOKEN_HEADING, LABEL_HEADING, SENTENCE_HEADING, OTHER_HEADING)
-_COMMENT = re.compile("#+ ")
 _MISTYPED_LABEL = re.compile(r".?|.[-_].*")
 
 
@@ -51,7 +59,8 @@ def _could_be_header(comment: Row, plain: Sequence[Row], request: Request) -> bo
     if not headed or 2 * len(below) < len(plain[:50]):
         return False
     if comment.cells[0].strip("#"):
-        return True
+        # Prose, or an opening such as "# columns:", would push the headings after it onto the wrong columns.
+        return 0 in headed or bool(re.fullmatch(r"#+ [\w-]+", comment.cells[0]))
     # A "#" by itself must head a column of numbers, or else each word of a comment would name the wrong column.
     return len(headed) > 1 and all(re.search(r"\d", row.cells[0]) for row in below)
 
@@ -62,9 +71,9 @@ def find_header(content: Sequence[Row], request: Request) -> Row | None:
     A row that starts with ``# `` can be the header only if no other row is.
     """
     content = content[:1000]
-    plain = [row for row in content if not _COMMENT.match(row.lines[0].text)]
+    plain = [row for row in content if not COMMENT_MARK.match(row.lines[0].text)]
     candidates = [
-        row for row in content if not _COMMENT.match(row.lines[0].text) or _could_be_header(row, plain, request)
+        row for row in content if not COMMENT_MARK.match(row.lines[0].text) or _could_be_header(row, plain, request)
     ]
     return _first_header(plain, request) or _first_header(candidates, request)
 

@@ -22,8 +22,8 @@ def _holds_flags(column: Column) -> bool:
         return True
     others = [count for value, count in column.counts.items() if value not in flags]
     has_one_default = 2 * max(others, default=0) >= sum(others)
-    flagged = sum(not flags.isdisjoint(part) for part in column.sentences)  # the parts between blank rows
-    return has_one_default and 2 * flagged > len(column.sentences)
+    flagged = sum(len(part) for part in column.sentences if not flags.isdisjoint(part))  # parts between blank rows
+    return has_one_default and 2 * flagged > len(column.values)
 
 
 def _naming_column(columns: Sequence[Column], tokens: Column) -> Column | None:

@@ -78,7 +78,7 @@ class Table:
             labels = [label_column(columns, tokens, request, line)]
             self._label, key = labels[0].index, labels[0].name or request.options.column
             parts.append(f"labels in {labels[0]}")
-        self._shape.set_label_column((labels or columns)[-1].index)
+        self._shape.set_label_column((labels or columns)[-1].index, has_labels=bool(labels))
         marks = self._marks = SentenceMarks.among(columns, tokens, labels)
         parts += [f"sentences by {column}" for column in (marks.naming, marks.flags) if column]
         if request.labelled and (doubt := marks.doubt(columns[0])):
@@ -106,7 +106,7 @@ class Table:
                 is_end = not in_sentence or marks.naming is None
             elif shape.is_comment(row, in_sentence):
                 is_end = not in_sentence
-            elif shape.is_remark(row):
+            elif shape.is_remark(row, in_sentence):
                 self._note(_AS_COMMENT if row.cells[0] == "#" else _AS_MARKER, row)
                 is_end = not in_sentence
             elif shape.is_marker(row, in_sentence, rows):

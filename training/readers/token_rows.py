@@ -68,11 +68,11 @@ class TokenRows:
         self._misfits = sum(syntax.fitted(row, self.width) is None for row in plain)
         self._rows = rows
         self._known = {*request.known, *request.options.label_names(), *filter(None, unknown)}
-        self.set_label_column(self.width - 1)
+        self.set_label_column(self.width - 1, has_labels=True)
         self._has_remarks = True  # until the columns are chosen, so that no remark sways that choice
 
-    def set_label_column(self, index: int) -> None:
-        """Choose the column that tells a remark from the token ``#``."""
+    def set_label_column(self, index: int, has_labels: bool) -> None:
+        """Choose the column that tells a remark from the token ``#``. Without labels it only raises doubts."""
         self._label_index = index
         hashed = {label for row in self._rows if (label := self._label_after_hash(row)) is not None}
         others = (self._syntax.fitted(row, self.width) for row in self._rows if self._label_after_hash(row) is None)
@@ -80,7 +80,7 @@ class TokenRows:
         self._labels = self._known | labels.counts.keys()
         self._odd_labels = hashed - self._labels
         # The token "#" may have a class to itself, but hardly several, and none among labels that mark spans.
-        self._has_remarks = len(self._odd_labels) > 1 or labels.has_span_labels
+        self._has_remarks = has_labels and (len(self._odd_labels) > 1 or labels.has_span_labels)
 
     def _label_after_hash(self, row: Row) -> str | None:
         """The label of a row that could be a remark or the token ``#``, and ``None`` for any other row."""
@@ -125,8 +125,10 @@ class TokenRows:
         is_padded = isinstance(self._syntax, Delimited) and has_space and len(row.cells) < self.width
         return not self._is_whole(row) or (is_padded and (not in_sentence or " " in row.cells[0]))
 
-    def is_remark(self, row: Row) -> bool:
+    def is_remark(self, row: Row, in_sentence: bool) -> bool:
         """Whether the row is likely a remark: no token has its label, and the file seems to have remarks."""
+        if in_sentence and has_tabs(row.lines[0]):
+            return False
         label = self._label_after_hash(row)
         return self._has_remarks and label is not None and label not in self._labels
 

@@ -110,7 +110,7 @@ def token_automaton(rules: TextRules) -> Tokens:
         choice = ". A text must match every grammar of a list; join alternatives with |" if rules.grammars[1:] else ""
         raise ValueError(
             f"the grammar {describe_rules(rules.grammars)} matches no text that this vocabulary can spell{also}"
-            f"{spelling_hint(rules, rules.grammars)}{choice}"
+            f"{spelling_hint(rules, rules.grammars) or choice}"
         )
     if not rules.grammars:
         given = np.unique(np.append(tokens.runs.output, tokens.closing.clip(min=0))).tolist()
