@@ -44,6 +44,17 @@ def test_the_bracket_that_cancels(backend, dtype, penalty, score):
     assert_matches_dense(crf, potentials)
 
 
+@pytest.mark.parametrize(
+    ("backend", "dtype"), [("numba", torch.float32), ("ring", torch.float32), ("torch", torch.float64)], ids=str
+)
+def test_a_weight_that_cancels_the_potentials(backend, dtype):
+    crf = PatternCRF(PatternSet(1), backend=backend, dtype=dtype)
+    crf.weight.data[0] = -4294.9185
+    potentials = torch.tensor([1928.2585, 2045.2875, 3483.8118, 6509.8618, 7554.5166], dtype=dtype)
+    expected = math.fsum(potentials.tolist()) + 5 * crf.weight.item()
+    assert_log_close(crf.log_partition(potentials.view(1, 5, 1)).item(), expected, LOG_Z_TOLERANCE[dtype])
+
+
 @every_backend
 @every_dtype
 @pytest.mark.parametrize("steps", [5, 60])

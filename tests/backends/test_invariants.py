@@ -29,10 +29,17 @@ def assert_marginals(case, row, actual):
         np.testing.assert_allclose(actual, row.marginals()[:, :columns], rtol=0, atol=tolerance)
 
 
+def cancels(case, row):
+    """Whether log Z is much smaller than the scores, which docs/api.md excepts from the accuracy of float32."""
+    return bool(row.positions) and max(1, abs(row.log_z)) < case.scale / 10
+
+
 @given(data=st.data())
 def test_log_partition_and_its_gradient(backend, dtype, data):
     case = data.draw(cases(dtype))
     crf, potentials, rows = case.layer(backend), case.potentials.clone().requires_grad_(), case.rows()
+    # The torch backend adds the scores up in their own dtype. test_accuracy.py has such a row.
+    assume(backend != "torch" or dtype == torch.float64 or not any(cancels(case, row) for row in rows))
     log_z = crf.log_partition(potentials, case.mask)
     log_z.sum().backward()
     assert log_z.dtype == dtype

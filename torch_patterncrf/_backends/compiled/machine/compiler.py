@@ -9,9 +9,11 @@ from functools import cache, partial
 from typing import Any, TypeVar
 
 import numba
+from numba.core import typed_passes, untyped_passes
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Flags, compile_extra
+from numba.core.compiler import CompilerBase, Flags, compile_extra
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.compiler_machinery import PassManager
 from numba.core.registry import cpu_target
 from numba.extending import lower_builtin
 
@@ -42,6 +44,27 @@ class _Unoptimised(JITCodeLibrary):
         self._finalized = True
 
 
+class _FewPasses(CompilerBase):
+    """Numba's compiler without its passes for closures, arrays and exceptions, which kernels do not have."""
+
+    def define_pipelines(self) -> list[PassManager]:
+        manager = PassManager("subroutine")
+        for step in (
+            untyped_passes.TranslateByteCode,
+            untyped_passes.FixupArgs,
+            untyped_passes.IRProcessing,
+            untyped_passes.ReconstructSSA,
+            typed_passes.NopythonTypeInference,
+            typed_passes.PreLowerStripPhis,
+            typed_passes.IRLegalization,
+            typed_passes.NativeLowering,
+            typed_passes.NoPythonBackend,
+        ):
+            manager.add_pass(step)
+        manager.finalize()
+        return [manager]
+
+
 def _register(function: Function, inlined: bool = False, needed: Callable[[Route], bool] | None = None) -> Function:
     """Teach Numba to type and to call the function. It is compiled once for each list of argument types."""
 
@@ -55,7 +78,8 @@ def _register(function: Function, inlined: bool = False, needed: Callable[[Route
         flags.nrt, flags.error_model, flags.forceinline = False, "numpy", inlined
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         library = _Unoptimised(context.codegen(), function.__name__)
-        return compile_extra(cpu_target.typing_context, context, function, given, None, flags, {}, library)
+        typer = cpu_target.typing_context
+        return compile_extra(typer, context, function, given, None, flags, {}, library, pipeline_class=_FewPasses)
 
     @lower_builtin(function, numba.types.VarArg(numba.types.Any))
     def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
