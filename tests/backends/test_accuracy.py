@@ -9,7 +9,7 @@ import torch
 from cases import BACKENDS, DTYPES, LOG_Z_TOLERANCE, MARGINAL_TOLERANCE, assert_log_close, random_patterns
 from oracle import dense_forward_backward
 
-from torch_patterncrf import PatternCRF, PatternSet, constraints
+from torch_patterncrf import END, PatternCRF, PatternSet, constraints
 from torch_patterncrf.diagnostics import record_recomputations
 
 every_backend = pytest.mark.parametrize("backend", BACKENDS)
@@ -215,3 +215,19 @@ def test_a_huge_score_on_a_forbidden_label_costs_no_digits(backend):
     crf, potentials = PatternCRF(PatternSet(2), forbidden=[0], backend=backend), torch.tensor([[[1e4, 0.3]]])
     for log_z in crf.log_partition(potentials), crf.distribution(potentials).log_partition():
         assert log_z.item() == pytest.approx(0.3, rel=1e-6)
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+@every_dtype
+@pytest.mark.parametrize("size", [1e9, 1e15, 1e30])
+@pytest.mark.parametrize("place", ["weight", "closing weight", "potential"])
+def test_a_huge_score_that_no_labelling_reads(backend, dtype, size, place):
+    crf = PatternCRF(PatternSet(3, [(2, END) if place == "closing weight" else (1, 2)]), backend=backend, dtype=dtype)
+    potentials = torch.zeros(1, 9, 4 if place == "potential" else 3, dtype=dtype)
+    potentials[..., 2] = -math.inf
+    (potentials if place == "potential" else crf.weight.data)[..., 3] = size
+    assert_log_close(crf.log_partition(potentials).item(), 9 * math.log(2), LOG_Z_TOLERANCE[dtype])
+    expected = torch.tensor([0.5, 0.5, 0], dtype=dtype).expand(1, 9, 3)
+    torch.testing.assert_close(crf.marginals(potentials)[..., :3], expected, rtol=0, atol=MARGINAL_TOLERANCE[dtype])
+    potentials[0, ::2, 1], potentials[0, 1::2, 0] = 0.01, 0.01
+    assert crf.decode(potentials).tolist() == [[1, 0, 1, 0, 1, 0, 1, 0, 1]]

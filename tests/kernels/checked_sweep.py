@@ -33,7 +33,7 @@ TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-7}
 
 ENOUGH_SAMPLES = 200
 
-ROWS = [1, *routes.sizes_at_thresholds("rows")]
+ROWS = routes.sizes_at_thresholds("rows")
 SHORT_ROW, LONG_ROW, LONGEST_SINGLE, PAST_SINGLE = routes.sizes_at_thresholds("time")
 FEW_LABELS = [1, 2, 3, 4, 5, 7, 8, 9, 10, 15, 16, 17, 18, 19]  # Around a bundle, and around a tile and its rest.
 BLOCK_LABELS = [11, 12, 13, 23, 24, 25, 31, 32, 33, 40, 63, 64, 65]  # Around each smallest block, and whole panels.
@@ -75,13 +75,20 @@ def large_block(draw):
     return draw.choice([whole_block, whole_block, partial_block])(draw, LARGE_BLOCK_LABELS)
 
 
+def helped_block(draw):
+    return whole_block(draw, [*routes.sizes_at_thresholds("side"), 192, 193])
+
+
 def wide(draw):
     num_labels, words = few_labels(draw) if draw.random() < 0.9 else whole_block(draw, [12, 13])
     return num_labels, words or [(0, 0)]
 
 
 FAMILIES = [few_labels, wide, whole_block, partial_block, large_block]
-GRID = list(itertools.product(FAMILIES, ROWS, ["float32", "float64", "float32 in long rows"]))
+GRID = [
+    *itertools.product([helped_block] * 2, [1], ["float32", "float64"]),
+    *itertools.product(FAMILIES, ROWS, ["float32", "float64", "float32 in long rows"]),
+]
 
 
 def random_rules(draw, num_labels):
@@ -345,7 +352,7 @@ LIMITS = [
 
 
 def run_case(number, taken):
-    """Run one case, and count in ``taken`` each job's task and route, and whether it had a block and checkpoints."""
+    """Run one case. ``taken`` counts the jobs by task, route, and whether they had a block, checkpoints, a helper."""
     draw = random.Random(number)
     torch.manual_seed(number)
     cell, query = divmod(number % CASES_IN_GRID, len(QUERIES))
@@ -357,7 +364,8 @@ def run_case(number, taken):
         lengths = self.inputs.array("lengths")[self.value.isfinite().numpy()]
         # A job that had next to nothing to do shows nothing about its route.
         if (lengths > 1).any() and fields.get("num_samples", ENOUGH_SAMPLES) >= ENOUGH_SAMPLES:
-            taken[self.task, self.route, self.tables.num_sources > 0, bool((lengths > job.segment).any())] += 1
+            has_checkpoints = bool((lengths > job.segment).any())
+            taken[self.task, self.route, self.tables.num_sources > 0, has_checkpoints, job.has_helper] += 1
         return job
 
     with contextlib.ExitStack() as stack:
@@ -366,7 +374,7 @@ def run_case(number, taken):
         for module, limit, lowered, share in LIMITS:
             if draw.random() < share:
                 stack.enter_context(mock.patch.object(module, limit, lowered))
-        if draw.random() < 0.3:
+        if draw.random() < 0.3 or GRID[cell][0] is helped_block:
             stack.enter_context(mock.patch.object(launch, "_THREAD_WORK", 1))
             stack.enter_context(mock.patch.object(launch.torch, "get_num_threads", lambda: 3))
         stack.enter_context(checked())

@@ -1,5 +1,6 @@
 """The route tables give what docs/internals.md says, and their listing is complete."""
 
+import itertools
 import random
 
 import pytest
@@ -45,3 +46,10 @@ def test_the_listing_holds_the_route_of_any_call():
     lines = routes.listing().splitlines()
     assert "  rows <= 2: 1. Two rows can have a thread each." in lines
     assert len(lines) - 1 - lines.index(next(line for line in lines if line.startswith("Task"))) == len(listed)
+
+
+def test_only_a_row_that_runs_alone_has_a_helper():
+    for task, rows, side in itertools.product(routes.JOBS, (0, 1, 2), (179, 180)):
+        shape = Shape(rows, 128, False, False)
+        assert routes.wants_helper(shape, side) == (rows < 2 and side == 180)
+        assert decide(task, shape, side)[0].width == 1

@@ -1,31 +1,63 @@
 """The checked sweep goes through its grid once, and then on until it has taken every route."""
 
+import itertools
 import sys
 from collections import Counter
 
 import pytest
-from checked_sweep import CASES_IN_GRID, QUERIES, routes_not_taken, run_case
+from checked_sweep import (
+    CASES_IN_GRID,
+    GRID,
+    PAST_SINGLE,
+    QUERIES,
+    few_labels,
+    helped_block,
+    routes_not_taken,
+    run_case,
+    wide,
+)
 
 from torch_patterncrf._backends.compiled import routes
 
+MOST_ROUNDS = 30
 
-def not_taken(taken, tasks):
-    """The routes that never ran, and the widths that never ran with checkpoints."""
+
+def never_checkpointed(taken, tasks):
     widths = {(task, route.width) for task, route, _ in routes.all_routes() if task in tasks}
-    checkpointed = {(task, route.width) for task, route, _, has_checkpoints in taken if has_checkpoints}
-    return [*routes_not_taken(taken, tasks), *sorted(widths - checkpointed)]
+    return widths - {(task, route.width) for task, route, _, has_checkpoints, _ in taken if has_checkpoints}
+
+
+def never_helped(taken, tasks):
+    with_block = {task for task, _, has_block in routes.all_routes() if has_block and task in tasks}
+    return with_block - {task for task, *_, has_helper in taken if has_helper}
+
+
+def could_take(cell, task, route, has_block):
+    """Whether a cell of the grid has the sizes and the dtype for a route."""
+    family, rows, precision = cell
+    shape = routes.Shape(rows, PAST_SINGLE if "long" in precision else 2, family is wide, precision == "float64")
+    choices = itertools.product(routes._tiers(task, shape), routes.sizes_at_thresholds("sources") if has_block else [0])
+    fits = any(routes.choose_route(task, *in_tier, sources) == route for in_tier, sources in choices)
+    return fits and not (has_block and family is few_labels)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the checked mode needs Linux")
 @pytest.mark.parametrize("query", QUERIES, ids=lambda query: query.__name__)
 def test_no_route_overruns_or_differs_from_the_tensor_backend(query):
-    taken = Counter()
-    for number in range(list(QUERIES).index(query), 3 * CASES_IN_GRID, len(QUERIES)):
-        # The later tiers depend on the drawn scores, so one round of the grid may leave some out.
-        if number >= CASES_IN_GRID and not not_taken(taken, QUERIES[query]):
-            break
+    taken, tasks, first = Counter(), QUERIES[query], list(QUERIES).index(query)
+    numbers = zip(range(first, MOST_ROUNDS * CASES_IN_GRID, len(QUERIES)), itertools.cycle(GRID))
+    for number, _ in itertools.islice(numbers, len(GRID)):
         run_case(number, taken)
-    assert not_taken(taken, QUERIES[query]) == []
+    # A route also depends on what is drawn, so one round may leave some out. Later ones run only what may take those.
+    for number, cell in numbers:
+        missed, unchecked, unhelped = (
+            find(taken, tasks) for find in (routes_not_taken, never_checkpointed, never_helped)
+        )
+        if not (missed or unchecked or unhelped):
+            return
+        if unchecked or (unhelped and cell[0] is helped_block) or any(could_take(cell, *route) for route in missed):
+            run_case(number, taken)
+    pytest.fail(f"not taken: {missed}; never with checkpoints: {unchecked}; never with a helper: {unhelped}")
 
 
 def test_every_task_has_a_query():

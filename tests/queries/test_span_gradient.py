@@ -97,10 +97,11 @@ def test_the_steps_that_the_kernels_take_grow_as_the_length_does(monkeypatch):
 
 @pytest.mark.parametrize("backend", ["torch", "numba"])
 @pytest.mark.parametrize("low", [-90, -110, -1e6, -1e9, -1e30, torch.finfo(torch.float32).min])
-def test_a_very_unlikely_span_leaves_the_gradient_of_the_others_alone(low, backend):
+@pytest.mark.parametrize("positions", [[7], [6, 7]], ids=str)
+def test_a_very_unlikely_span_leaves_the_gradient_of_the_others_alone(positions, low, backend):
     # Without patterns the positions are independent, and each has the gradient of a softmax.
     crf, potentials, tags = PatternCRF(PatternSet(3), backend=backend), torch.randn(1, 40, 3), torch.randint(3, (1, 40))
-    potentials[0, 7, tags[0, 7]] = low
+    potentials[0, positions, tags[0, positions]] = low
     spans = [(0, start, start + 2) for start in range(0, 40, 2)]
     crf.distribution(potentials.requires_grad_()).span_log_prob(tags, spans).sum().backward()
     assert_close(potentials.grad, torch.eye(3)[tags] - potentials.softmax(2), rtol=0, atol=1e-4)

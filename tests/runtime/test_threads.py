@@ -10,6 +10,8 @@ from cases import BACKENDS, random_patterns
 from processes import LOSS, run, trained
 from torch.testing import assert_close
 
+from torch_patterncrf import PatternSet
+
 every_backend = pytest.mark.parametrize("backend", BACKENDS)
 
 
@@ -33,14 +35,31 @@ def test_concurrent_calls(backend):
         assert_close(list(pool.map(answer, batches)), list(map(answer, batches)))
 
 
-def test_the_number_of_threads_changes_no_answer(two_threads):
+@pytest.mark.parametrize("shared", ["groups", "products"])
+def test_the_number_of_threads_changes_no_answer(two_threads, shared):
     crf, potentials = trained("auto", random_patterns(5, 300)), torch.randn(70, 60, 5)
+    if shared == "products":
+        crf, potentials = trained("auto", PatternSet.linear_chain(200)), torch.randn(1, 2000, 200)
     results = []
     for threads in 2, 1:
         torch.set_num_threads(threads)
         samples = crf.sample(potentials, generator=torch.Generator().manual_seed(0))
         results.append((crf.marginals(potentials), crf.decode(potentials), samples))
     assert_close(*results, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("order", ["never", "after the row"])
+def test_a_row_does_not_wait_for_a_helper_that_has_not_started(two_threads, monkeypatch, order):
+    crf, potentials, counts = trained("auto", PatternSet.linear_chain(200)), torch.randn(1, 20, 200), []
+    expected = crf.marginals(potentials)
+
+    def one_after_the_other(function, job, num_threads):
+        counts.append(num_threads)
+        for _ in range(1 if order == "never" else num_threads):
+            function(job.address)
+
+    monkeypatch.setattr("torch_patterncrf._backends.compiled.machine.compiler.run_together", one_after_the_other)
+    assert torch.equal(crf.marginals(potentials), expected) and 2 in counts
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

@@ -56,6 +56,10 @@ class Batch(NamedTuple):
         """Return the same rows and mask with other potentials and weights."""
         return Batch(self.structure, potentials, weight, self.mask, self.backend, self.home)
 
+    def in_double(self) -> Batch:
+        """Return the batch with float64 potentials and weights."""
+        return self.scored(self.potentials.double(), None if self.weight is None else self.weight.double())
+
     def labelled(self, tags: Tensor) -> Batch:
         """Return the batch with every position masked whose tag, in the ``[batch, time]`` tags, is -100."""
         mask = self.full_mask() & (tags != IGNORE_INDEX)

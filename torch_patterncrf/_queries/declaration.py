@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._backends import Backend, CannotCompileError, choose, fall_back, open_call, spelled_out
-from .._circuit import structure_from_spec
+from .._circuit import Structure, structure_from_spec
 from .._inputs import Batch, make_batch
 from .._runtime.modes import has_values
 from .._runtime.private import may_be_transformed
@@ -200,7 +200,7 @@ def _keep(ctx: Any, batch: Batch, arguments: Sequence[Any], results: Sequence[An
     ctx.kept = others, holes, len(batch), len(batch) + len(arguments)
 
 
-_PLAIN = frozenset((type(None), bool, str))
+_PLAIN = frozenset((type(None), bool, float, str, Structure))
 """Types that hold no tensor. Asking whether something is a tensor takes long where it is not."""
 
 

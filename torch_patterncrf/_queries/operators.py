@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -49,13 +50,17 @@ def _evaluate(
 
     Args:
         share: Only an eager call gives it. If every row's value is finite, the result is then already reduced: it is
-            the sum of the rows times this number, in the potentials' dtype. That saves two autograd nodes.
+            the sum of the rows times this number, in the potentials' dtype. That saves two autograd nodes. The counts
+            are then the ``[patterns]`` sum of the rows', or ``None`` if the weights need no gradient.
     """
     result = backend.evaluate(batch, tags if tags is None or tags.dtype == torch.int64 else tags.long(), gradient)
     if share is None or not result.finite:
         return result
     total = torch.scalar_tensor(share * sum(result.value.tolist()), dtype=batch.potentials.dtype, device="cpu")
-    return Evaluation(total, *result[1:])
+    counts = result.counts if batch.weight is not None and batch.weight.requires_grad else None
+    if counts is not None:  # Now, while what they are made of is still in the cache.
+        counts = counts.sum(0) if isinstance(counts, Tensor) else counts.total(None)
+    return Evaluation(total, result.marginals, counts, True, result.shared)
 
 
 def _evaluate_shapes(batch: Batch, tags: Tensor | None, gradient: bool) -> Sequence[Tensor]:
@@ -70,29 +75,30 @@ def _pull_back_value(call: Call, upstream: Tensor) -> Gradients:
     batch, (tags, has_gradient, *share) = call.batch, call.arguments
     results = call.results if has_gradient else EVALUATE(batch, tags, True)  # As when an exported program is trained.
     value, marginals, counts, finite, shared = Evaluation(*results)
-    assert marginals is not None and counts is not None
+    assert marginals is not None
     # A plain backward pass records no graph and is not traced, so it may take short cuts.
     plain = not torch.is_grad_enabled() and has_values(upstream)
     # Marginals that nobody will read again are scaled in place. A wide copy would cost as much as the whole kernel.
     spare = plain and not shared and not may_keep_graph()
-    if call.results[0].dim() == 0:  # The value was reduced with a share.
+    if call.results[0].dim() == 0:  # The value was reduced with a share, and the counts were summed.
+        total: Any = counts
         if plain:
-            factor, total = share[0] * upstream.item(), None
-            if call.wanted[1]:
-                total = _scaled(counts.sum(0) if isinstance(counts, Tensor) else counts.total(None), factor, True)
-            return _scaled(marginals, factor, spare) if call.wanted[0] else None, total
-        upstream = (upstream * share[0]).expand(batch.potentials.shape[0])
+            factor = share[0] * upstream.item()
+            by_position = _scaled(marginals, factor, spare) if call.wanted[0] else None
+            return by_position, _scaled(total, factor, spare) if call.wanted[1] else None
+        rows = batch.potentials.shape[0]
+        upstream, counts = (upstream * share[0]).expand(rows), None if total is None else total.expand(rows, -1) / rows
 
     if torch.is_grad_enabled():
         # The gold score is linear, so the loss has the Hessian of log Z.
         varying, varying_counts, _ = MARGINALS(batch if tags is None else batch.labelled(tags), batch.is_wide())
         marginals = marginals + (varying - varying.detach())
-        counts = spelled_out(counts) + (varying_counts - varying_counts.detach())
+        counts = None if counts is None else spelled_out(counts) + (varying_counts - varying_counts.detach())
     if not finite:
         # A gradient scaler looks for NaN in the gradients. A row that the caller left out must not put any there.
         upstream = upstream.masked_fill(value.isnan() & (upstream != 0), math.nan)
     upstream, by_weight = upstream.to(batch.potentials.dtype), None
-    if call.wanted[1]:
+    if counts is not None and call.wanted[1]:
         by_weight = summed_over_rows(counts if plain else spelled_out(counts), upstream)
     return _scaled(marginals, upstream.reshape(-1, 1, 1), spare) if call.wanted[0] else None, by_weight
 

@@ -27,11 +27,13 @@ from .operators import EVALUATE, MARGINALS
 _SPANS_PER_PASS = 8
 """A pass over the mixture costs about as much as so many plain ones. With fewer spans, each takes its own."""
 _RUNS_PER_SPAN = 5000
-"""The mixture's automaton is five times the model's, and is kept. For so many runs it takes one more span to pay."""
+"""The mixture's automaton is five times the model's. So many runs add one to the spans that a pass must serve."""
 _MOST_RUNS = 2_000_000
 """For a model with more runs than these, the mixture's automaton would take gigabytes."""
-_LOWEST = {torch.float32: -100.0, torch.float64: -1e7}
-"""A span's weight is one over its probability. Below this log-probability, rounding has left that too few digits."""
+_LOWEST_SINGLE = -100.0
+"""A span's weight is one over its probability. Below this log-probability, that is computed again in float64."""
+_LOWEST_DOUBLE = -1e7
+"""Below this one, not even float64 leaves the weight enough digits, so the span takes a pass of its own."""
 
 
 def _pull_back(call: Call, upstream: Tensor) -> Gradients:
@@ -58,23 +60,25 @@ def _span_by_span(batch: Batch, allowed: Tensor, spans: Tensor, upstream: Tensor
 
 def _by_mixtures(batch: Batch, allowed: Tensor, spans: Tensor, logs: Tensor, upstream: Tensor) -> Gradient | None:
     """The gradient in a pass for each set of spans that do not overlap, or ``None`` where that would not pay."""
+    num_runs, dtype = len(batch.structure.automaton.run_key), batch.potentials.dtype
+    spans_per_pass = _SPANS_PER_PASS + num_runs // _RUNS_PER_SPAN
+    if len(spans) <= spans_per_pass or num_runs > _MOST_RUNS or batch.potentials.is_mps:
+        return None
     row, start, stop = in_steps(batch, spans)
     factors, log_probs = (values.cpu().double().numpy() for values in (upstream, logs))
-    factors, num_runs = factors * (start < stop), len(batch.structure.automaton.run_key)  # An empty span is certain.
+    factors = factors * (start < stop)  # An empty span is certain.
+    # The two parts nearly cancel, and each is as large as all the factors together. So they need float64.
+    batch = batch.in_double()
+    if dtype != torch.float64 and (log_probs[factors != 0] < _LOWEST_SINGLE).any():  # Even -inf may be an overflow.
+        log_probs = SPANS(batch, allowed, spans)[0].cpu().numpy()
     possible = (factors != 0) & np.isfinite(log_probs)  # Given any other span, the marginals are 0.
-    too_faint = possible & (log_probs < _LOWEST[torch.float64])
+    too_faint = possible & (log_probs < _LOWEST_DOUBLE)
     factors, possible = factors * ~too_faint, possible & ~too_faint
     # Weights cannot be negative, so the spans of each sign have passes of their own.
     passes = pass_of_each((2 * row + (factors < 0))[possible], start[possible], stop[possible])
-    too_few = len(spans) <= (_SPANS_PER_PASS + num_runs // _RUNS_PER_SPAN) * (passes.max(initial=0) + 1)
-    if too_few or num_runs > _MOST_RUNS or batch.potentials.is_mps or not np.isfinite(factors).all():
+    if len(spans) <= spans_per_pass * (passes.max(initial=0) + 1) or not np.isfinite(factors).all():
         return None
 
-    # The two parts nearly cancel, and each is as large as all the factors together. So they need float64.
-    dtype = batch.potentials.dtype
-    batch = batch.scored(batch.potentials.double(), None if batch.weight is None else batch.weight.double())
-    if (log_probs[possible] < _LOWEST[dtype]).any():
-        log_probs = SPANS(batch, allowed, spans)[0].cpu().numpy()
     by_position, by_weight = _scaled_gradient(batch, -np.bincount(row, factors, len(batch.potentials)))
     if too_faint.any():
         rest = _span_by_span(batch, allowed, spans[too_faint], upstream[too_faint])

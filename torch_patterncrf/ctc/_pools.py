@@ -32,6 +32,10 @@ class Pools(NamedTuple):
     blank_member: int
     """The index of the blank in ``members``."""
 
+    def _ordered(self, logits: Tensor) -> Tensor:
+        """A copy of the logits with their labels in the order of ``members``."""
+        return logits.gather(2, self.members.expand_as(logits))
+
     def _by_size(self, ordered: Tensor) -> list[Tensor]:
         """Logits in the order of ``members`` as one ``[batch, frames, pools, size]`` view for each size."""
         parts = ordered.split([count * size for count, size in self.shapes], 2)
@@ -39,16 +43,14 @@ class Pools(NamedTuple):
 
     def sums(self, logits: Tensor) -> Tensor:
         """``[batch, frames, pools]``: the log-sum of each pool's logits, in float64 so that no digit is lost."""
-        return torch.cat(
-            [_log_sum(part) for part in self._by_size(logits.gather(2, self.members.expand_as(logits)))], 2
-        )
+        return torch.cat([_log_sum(part) for part in self._by_size(self._ordered(logits))], 2)
 
     def best(self, logits: Tensor, blank_penalty: float) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """The highest logit of each pool once the blank has been penalised, as ``[batch, frames, pools]``.
 
         The second result maps ``[batch, frames]`` pools to the labels that have those logits.
         """
-        ordered = logits.gather(2, self.members.expand_as(logits))
+        ordered = self._ordered(logits)
         if blank_penalty:
             ordered[..., self.blank_member] -= blank_penalty
         parts = self._by_size(ordered)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._inputs import Batch, check_tag_range
 from .kernels import LONGEST, NUM_STEPS, ROWS_FAILED, GroupKernel, Inputs, Tables, prepare_kernel
 from .machine import Route, ceil_div
-from .routes import PATTERN_SUMS, Shape, Tier, choose_route, first_tier, smallest_block
+from .routes import PATTERN_SUMS, Shape, Tier, choose_route, first_tier, smallest_block, wants_helper
 from .tabulate import tables_for
 from .workspace import Workspace, in_memory
 
@@ -81,6 +81,7 @@ class Launch:
         self.task, self.batch, self.tier = task, batch, tier or first_tier(task, shape)
         self.tables = tables = batch.circuit.table(tables_for, smallest_block(task, shape, self.tier))
         self.route = route = choose_route(task, shape, self.tier, tables.num_sources)
+        self._wants_helper = wants_helper(shape, min(tables.num_sources, tables.num_targets))
         self.by_pattern = task == PATTERN_SUMS or (route.dual and route.wide)
         shared_weights = not route.wide
         self.inputs = inputs = Inputs(
@@ -118,7 +119,8 @@ class Launch:
         """Run a kernel on every row, and return its job. ``fields`` are those that its kind adds to :class:`Job`."""
         tables, route, by_pattern, longest = self.tables, self.route, self.by_pattern, self._longest
         segment = _segment_steps(tables, route, longest)
-        num_threads = _num_threads(tables, route, self.inputs.num_rows, longest)
+        has_helper = self._wants_helper and torch.get_num_threads() > 1
+        num_threads = 2 if has_helper else _num_threads(tables, route, self.inputs.num_rows, longest)
         workspace = Workspace.take()
         num_checkpoints = max(0, longest - 1) // segment
         job: Any = kernel.record(
@@ -128,6 +130,7 @@ class Launch:
             by_pattern=by_pattern,
             segment=segment,
             num_threads=num_threads,
+            has_helper=has_helper,
             work=workspace.divide(kernel.work, route, tables, by_pattern, num_threads, segment, num_checkpoints),
             value=self.value,
             **fields,

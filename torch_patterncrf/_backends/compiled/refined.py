@@ -33,7 +33,7 @@ from .routes import (
     Tier,
     first_tier,
 )
-from .sums import Summed, in_double, rows_out_of_range
+from .sums import Summed, rows_out_of_range
 from .workspace import in_memory
 
 _MARGINS = {FLOAT32: 1e6, FLOAT64: 1e10}
@@ -53,7 +53,7 @@ def _by_tiers(
     results, failed = attempt(batch, tier, *per_row)
     if failed.any():
         rest = (part[failed].double() if part.is_floating_point() else part[failed] for part in per_row)
-        redone = _by_tiers(attempt, task, in_double(batch.rows(failed)), *rest, tier=NEXT_TIER[tier])
+        redone = _by_tiers(attempt, task, batch.rows(failed).in_double(), *rest, tier=NEXT_TIER[tier])
         for result, later in zip(results, redone, strict=True):
             result[failed] = later.to(result.dtype)
     return results

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import sys
 from collections.abc import Container, Iterator
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 from .machine import Route
@@ -69,7 +69,8 @@ class Case:
 
     Args:
         conditions: By the name of a fact about the call, the values for which the case holds. The facts are the fields
-            of :class:`Shape`, ``task``, ``tier``, and ``sources``, which is the number of the block's sources or 0.
+            of :class:`Shape`, ``task``, ``tier``, and two that are 0 without a block: ``sources``, the number of its
+            sources, and ``side``, the smaller of that and the number of its targets.
     """
 
     def __init__(self, result: Any, reason: str, **conditions: Container[Any]) -> None:
@@ -135,6 +136,14 @@ WIDTH = [
 ]
 """The number of rows in a group. It is a power of two, as the transposes of ``machine/memory.py`` need."""
 
+HELPER = [
+    Case(True, "Half of so large a product takes longer than handing it over.", rows=_up_to(1), side=_from(180)),
+    Case(False, "Several rows give each thread a group, and a small product is done too soon."),
+]
+"""Whether a second thread, if torch has one, helps with the block's products: see ``kernels/helper.py``."""
+
+_TABLES = {"First tier": FIRST_TIER, "Smallest block": SMALLEST_BLOCK, "Width": WIDTH, "Helper": HELPER}
+
 
 def _decide(table: list[Case], shape: Shape, **facts: Any) -> Any:
     facts |= shape._asdict()
@@ -168,9 +177,16 @@ def choose_route(task: str, shape: Shape, tier: Tier, sources: int) -> Route:
     return Route(JOBS[task], tier.semiring, width, tier.double, shape.double_inputs, shape.wide)
 
 
+@lru_cache(maxsize=1024)
+def wants_helper(shape: Shape, side: int) -> bool:
+    """Whether a helper pays for a block with at least so many sources and targets."""
+    wanted: bool = _decide(HELPER, shape, side=side)
+    return wanted
+
+
 def sizes_at_thresholds(fact: str) -> list[int]:
     """The positive values of a numeric fact just below and at each point where some case starts or stops to hold."""
-    cases = itertools.chain(FIRST_TIER, SMALLEST_BLOCK, WIDTH)
+    cases = itertools.chain(*_TABLES.values())
     ranges = [allowed for case in cases if isinstance(allowed := case.conditions.get(fact), range)]
     bounds = {bound for allowed in ranges for bound in (allowed.start, allowed.stop)} - {sys.maxsize}
     return sorted({size for bound in bounds for size in (bound - 1, bound) if size > 0})
@@ -185,7 +201,8 @@ def _tiers(task: str, shape: Shape) -> Iterator[tuple[Shape, Tier]]:
         shape, tier = shape._replace(double_inputs=True), NEXT_TIER.get(tier)
 
 
-def all_routes() -> set[tuple[str, Route, bool]]:
+@cache
+def all_routes() -> frozenset[tuple[str, Route, bool]]:
     """Every task and route that the tables can give, and for each whether it then runs with a block."""
     found, both = set(), (False, True)
     shapes = itertools.product(sizes_at_thresholds("rows"), sizes_at_thresholds("time"), both, both)
@@ -194,7 +211,7 @@ def all_routes() -> set[tuple[str, Route, bool]]:
             smallest = smallest_block(task, shape, tier)
             blocks = [] if smallest is None else [max(size, smallest) for size in sizes_at_thresholds("sources")]
             found |= {(task, choose_route(task, shape, tier, sources), sources > 0) for sources in [0, *blocks]}
-    return found
+    return frozenset(found)
 
 
 def _condition_text(name: str, allowed: Any) -> str:
@@ -206,7 +223,7 @@ def _condition_text(name: str, allowed: Any) -> str:
 def listing() -> str:
     """The tables and all routes, for people to read."""
     lines = []
-    for title, table in ("First tier", FIRST_TIER), ("Smallest block", SMALLEST_BLOCK), ("Width", WIDTH):
+    for title, table in _TABLES.items():
         lines += ["", title]
         for case in table:
             conditions = ", ".join(itertools.starmap(_condition_text, case.conditions.items()))

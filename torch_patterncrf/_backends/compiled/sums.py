@@ -22,11 +22,6 @@ _REPORTED_AS = {FLOAT32: "numba-float32", FLOAT64: "numba-float64"}
 """The tiers' names in ``diagnostics.record_recomputations``."""
 
 
-def in_double(batch: Batch) -> Batch:
-    """The batch with float64 scores. The later tiers take it so, and need no kernels of their own for float32 input."""
-    return batch.scored(batch.potentials.double(), None if batch.weight is None else batch.weight.double())
-
-
 def rows_out_of_range(job: Any) -> Tensor:
     """``[batch]``, bool: the rows of a finished ``ForwardJob`` that the next tier must run."""
     return torch.from_numpy(job.array("status") == OUT_OF_RANGE)
@@ -105,7 +100,7 @@ class _Flows(NamedTuple):
         num_results = 1 if summed else counts.shape[0]
         if self.sources is not None and self.targets is not None:
             products = _products(self.sources, self.targets, shares, summed)
-        gradient = new_tensor((num_results, tables.num_columns), counts.dtype, zeros=True)
+        gradient = new_tensor((num_results, tables.num_columns), counts.dtype)
         count_kernel(
             CountJob(
                 self.route,
@@ -224,6 +219,6 @@ def run_sums(
     if not (launch.succeeded or summed.refused) and len(rows := rows_out_of_range(summed.job).nonzero()[:, 0]):
         names, tags = rows if names is None else names[rows], None if tags is None else tags[rows]
         report(_REPORTED_AS[launch.tier], names.tolist())
-        rest = in_double(batch.rows(rows))
+        rest = batch.rows(rows).in_double()
         summed.take_over(rows, run_sums(rest, tags, with_gradient, by_pattern, NEXT_TIER[launch.tier], names))
     return summed

@@ -4,7 +4,8 @@ Read the files in this order. Each declares its records above the code that inde
 
 1. ``tables``: the circuit, as arrays of indices whose ranges are checked when they are made.
 2. ``inputs``: a batch, and the kernel that finds its steps and turns its weights into the arcs' weights.
-3. ``jobs``: what every kind of job has, and how threads share its groups of rows.
+3. ``jobs``: what every kind of job has, and how threads share its groups of rows. ``helper``: how two threads
+   share the products of one row.
 4. ``step``, ``backward``: the first pass, which every job runs. It leaves the tape.
 5. ``forward``: the second pass of the jobs that sum, which are in ``sum_job`` and ``span_job``.
 6. ``moves``: the second pass of the jobs that walk, which are in ``walk_jobs``.

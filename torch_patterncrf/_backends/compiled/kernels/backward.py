@@ -42,7 +42,6 @@ from ..machine import (
     inverse,
     maximum,
     members,
-    multiply,
     normalised,
     one,
     plus,
@@ -58,6 +57,7 @@ from ..machine import (
     when,
     zero,
 )
+from .helper import BACKWARDS, multiply_block
 from .inputs import ARC_PEAK, CLOSING_PEAK, LARGEST_WEIGHT
 from .jobs import Job, Work
 from .step import bundle_weights, entry_weight, fetch_ahead, locate, total_of, weigh
@@ -87,13 +87,13 @@ def _step_backwards(job: Job, work: Work, later_line: int, to_start: bool) -> La
         The caller keeps ``later_line <= job.segment``, and below it unless ``to_start``. The spilled values and every
         ``term_offset`` lie within ``2 * num_states + num_spilled`` items of that line's start, and the tape is
         declared with that much room after the start of line ``segment``. ``bundle`` counts the inner bundles and then
-        those of the states, which is how ``term_start`` is declared, and ``index + 3`` stays in its bundle. Where
-        ``inputs.transpose`` has no items, ``Job`` requires that there is no block, so nothing is multiplied.
+        those of the states, which is how ``term_start`` is declared, and ``index + 3`` stays in its bundle. The spilled
+        values have room for the block's results in whole panels.
     """
     tables, later, spilled = job.tables, work.tape[later_line], work.tape[later_line + 2]
     for index in range(tables.num_targets):
         work.gathered[index] = later[tables.block_targets[index]]
-    multiply(job, spilled + tables.num_inner, tables.num_sources, work.gathered, job.inputs.transpose)
+    multiply_block(job, work, spilled + tables.num_inner, BACKWARDS)
     bundle = index = 0
     while bundle < tables.num_inner_bundles:
         store_bundle(_bundle_sums(job, work, later, bundle), spilled, index)

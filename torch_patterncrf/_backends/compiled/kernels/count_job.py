@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
-from ..machine import PANEL, Doubles, Floats, Int32s, Kernel, Record, Scalars, reads, scratch, writes
+from ..machine import PANEL, Doubles, Floats, Int32s, Kernel, Record, Scalars, reads, scratch, subroutine, writes
 from .tables import Tables
 
 
@@ -35,7 +35,27 @@ class CountJob(Record):
     """The weights of the block's arcs, as the sum job had them."""
     totals: Doubles = scratch("tables.num_entries")
     gradient: Floats = writes("1 if summed else num_rows, tables.num_columns")
-    """It must be 0 before the call."""
+
+
+@subroutine
+def _add_block(job: CountJob, products: Scalars, matrix: Scalars) -> None:
+    """Add each arc's product times its weight to its entry's total.
+
+    The products lie by source and the weights by panel. Going through them in squares keeps both in the cache.
+
+    Bounds:
+        ``source`` stops at ``num_sources``, and ``count`` keeps the targets of a panel below ``num_targets``.
+    """
+    tables, totals = job.tables, job.totals
+    for first in range(0, tables.num_sources, PANEL):
+        stop = first + PANEL if first + PANEL < tables.num_sources else tables.num_sources
+        for panel in range(matrix.shape[0]):
+            left = tables.num_targets - panel * PANEL
+            count = left if left < PANEL else PANEL
+            for source in range(first, stop):
+                entries, weights, own = tables.matrix_entries[panel][source], matrix[panel][source], products[source]
+                for within in range(count):
+                    totals[entries[within]] += own[panel * PANEL + within] * weights[within]
 
 
 @partial(Kernel, CountJob)
@@ -50,13 +70,14 @@ def count_kernel(job: CountJob) -> None:
 
     Bounds:
         ``gold_entries`` has passed through autograd and the user's hooks, so each is compared with ``num_entries``.
-        ``target`` stops at ``num_targets``, and moves through one panel after the other. ``set_column`` is compared
-        with ``num_columns`` before it indexes ``gradient``.
+        ``set_column`` is compared with ``num_columns`` before it indexes ``gradient``.
     """
     tables, totals = job.tables, job.totals
     for result in range(job.gradient.shape[0]):
         for entry in range(tables.num_entries):
             totals[entry] = 0.0
+        for column in range(tables.num_columns):
+            job.gradient[result][column] = 0.0
         for row in range(result, job.num_rows if job.summed else result + 1):
             share = job.shares[row] if job.has_shares else 1.0
             for entry in range(tables.num_plain_entries):
@@ -65,13 +86,7 @@ def count_kernel(job: CountJob) -> None:
                 if 0 <= job.gold_entries[row][step] < tables.num_entries:
                     totals[job.gold_entries[row][step]] -= share
         for part in range(job.parts):
-            for source in range(tables.num_sources):
-                products, target = job.products[part][result][source], 0
-                for panel in range(job.matrix.shape[1]):
-                    entries, weights, within = tables.matrix_entries[panel][source], job.matrix[part][panel][source], 0
-                    while within < PANEL and target < tables.num_targets:
-                        totals[entries[within]] += products[target] * weights[within]
-                        within, target = within + 1, target + 1
+            _add_block(job, job.products[part][result], job.matrix[part])
         for index in range(tables.num_sets - 1, -1, -1):
             total, column = totals[tables.set_entry[index]], tables.set_column[index]
             totals[tables.set_parent_entry[index]] += total

@@ -40,7 +40,6 @@ from ..machine import (
     inverse,
     load_bundle,
     members,
-    multiply,
     normalised,
     one,
     owns,
@@ -57,6 +56,7 @@ from ..machine import (
     zero,
 )
 from .backward import next_line
+from .helper import FORWARDS, multiply_block
 from .inputs import LARGEST_WEIGHT, ROWS_FAILED
 from .jobs import Job, Work
 from .step import bundle_weights, fetch_ahead, locate, one_weight, total_of, weigh
@@ -140,6 +140,10 @@ def _add_arcs(job: Job, work: Work, before: Vectors, arc: int, incoming: Bundle,
 def _add_marginals(job: Job, work: Work, state: int, shares: Bundle) -> None:
     """Add the shares of four states to their labels' marginals, one after the other, since labels may repeat."""
     labels, columns, (a, b, c, d) = job.tables.state_label, work.columns, members(shares)
+    if labels[state] == labels[state + 1] == labels[state + 2] == labels[state + 3]:
+        # This is usual in a large circuit. Four additions to one item would each wait for the one before.
+        columns[labels[state]] = plus(columns[labels[state]], total_of(shares))
+        return
     columns[labels[state]] = plus(columns[labels[state]], a)
     columns[labels[state + 1]] = plus(columns[labels[state + 1]], b)
     columns[labels[state + 2]] = plus(columns[labels[state + 2]], c)
@@ -158,7 +162,7 @@ def advance(job: Job, work: ForwardWork, before: Vectors, after: Vectors, line: 
         The caller gives ``before`` and ``after`` with ``num_slots`` items each, and a line from ``next_line``. The
         slots have room for the states, the gates' results and the block's padded results, in that order. ``state``
         starts at 1 and moves by a bundle, so ``state + 3 < num_states``. ``arc_start`` rises in multiples of four, so
-        ``arc + 3 < stop <= num_arcs``. Where ``inputs.matrix`` has no items, ``Job`` requires that there is no block.
+        ``arc + 3 < stop <= num_arcs``.
     """
     tables = job.tables
     for gate in range(tables.num_gates):
@@ -166,8 +170,7 @@ def advance(job: Job, work: ForwardWork, before: Vectors, after: Vectors, line: 
         before[slots[2]] = plus(before[slots[0]], before[slots[1]])
     for index in range(tables.num_sources):
         work.gathered[index] = before[tables.block_sources[index]]
-    results = before + (tables.num_states + tables.num_gate_slots)
-    multiply(job, results, tables.num_targets, work.gathered, job.inputs.matrix)
+    multiply_block(job, work, before + (tables.num_states + tables.num_gate_slots), FORWARDS)
     for label in range(tables.num_labels):
         work.columns[label] = zero(job)
 

@@ -49,7 +49,7 @@ class Inputs(Record):
     """The number of steps of each row."""
     order: Int64s = owns("num_rows")
     """The rows in the order in which groups take them. ``Launch`` sorts it by falling length before a job runs."""
-    counters: Int64s = owns("5")
+    counters: Int64s = owns("6")
     """The numbers that are named below this class."""
 
     # The weights.
@@ -81,16 +81,19 @@ class Inputs(Record):
     requires = ("has_direction < parts <= 1 + as_probabilities",)
 
 
-# The items of ``Inputs.counters``. The first two describe the batch; the job's threads count the rest up from 0.
+# The items of ``Inputs.counters``. The first two describe the batch; the rest start at 0, for the job's threads.
 NUM_STEPS = 0
 """The steps of all rows together, or -1 if a tag is out of range. No job may run then."""
 LONGEST = 1
 """The steps of the longest row."""
 THREADS_STARTED, GROUPS_TAKEN, ROWS_FAILED = 2, 3, 4
+REQUEST = 5
+"""What a row that has a helper asks of it: see ``helper.py``."""
 
 # The items of ``Inputs.peaks``.
 CLOSING_PEAK, ARC_PEAK = 0, 1
-"""What was taken off the scores of the closing entries and of the arcs' entries, so that none of them exceeds 0."""
+"""What was taken off the scores of the closing entries and of the arcs' entries, so that none of them exceeds 0. It is
+0 in extended numbers and in the max semiring, which have the range for any score."""
 LARGEST_WEIGHT = 2
 """The largest item of ``weight``, or ``+inf`` if one is NaN."""
 
@@ -163,7 +166,8 @@ def prepare_kernel(inputs: Inputs) -> None:
         A second part is touched only if ``parts`` is 2, which ``has_direction`` requires.
     """
     _find_steps(inputs)
-    inputs.counters[THREADS_STARTED] = inputs.counters[GROUPS_TAKEN] = inputs.counters[ROWS_FAILED] = 0
+    for counter in range(THREADS_STARTED, REQUEST + 1):
+        inputs.counters[counter] = 0
 
     tables, scores = inputs.tables, inputs.entry_scores
     scores[UNIT], scores[NEVER] = 0.0, -math.inf
@@ -181,8 +185,11 @@ def prepare_kernel(inputs: Inputs) -> None:
             arc_peak = score
         elif entry < tables.first_arc_entry and score > closing_peak:
             closing_peak = score
-    closing_peak = closing_peak if inputs.as_probabilities and closing_peak > -math.inf else 0.0
-    arc_peak = arc_peak if inputs.as_probabilities and arc_peak > -math.inf else 0.0
+    # A huge peak that no labelling reads rounds the other scores away. The last tier must not do that.
+    extended = inputs.parts == 2 and not inputs.has_direction
+    is_scaled = inputs.as_probabilities and not extended
+    closing_peak = closing_peak if is_scaled and closing_peak > -math.inf else 0.0
+    arc_peak = arc_peak if is_scaled and arc_peak > -math.inf else 0.0
     inputs.peaks[CLOSING_PEAK], inputs.peaks[ARC_PEAK], inputs.peaks[LARGEST_WEIGHT] = closing_peak, arc_peak, largest
 
     weights = inputs.entry_weights[0]
@@ -190,7 +197,7 @@ def prepare_kernel(inputs: Inputs) -> None:
         score = scores[entry] - (closing_peak if entry < tables.first_arc_entry else arc_peak)
         weights[entry] = score if entry < tables.num_used_entries else -math.inf
     weights[UNIT] = 0.0
-    if inputs.parts == 2 and not inputs.has_direction:
+    if extended:
         _split_off_exponents(inputs)
     if inputs.as_probabilities:
         exponentiate(inputs, weights, tables.num_used_entries)

@@ -12,6 +12,7 @@ from typing import Any, ClassVar, get_args
 
 from ..machine import (
     EXP_CHUNK,
+    PANEL,
     Doubles,
     Int64s,
     Kernel,
@@ -26,6 +27,7 @@ from ..machine import (
     subroutine,
     writes,
 )
+from .helper import dismiss_helper, help_first_thread
 from .inputs import GROUPS_TAKEN, THREADS_STARTED, Inputs
 from .tables import Tables
 
@@ -58,9 +60,9 @@ class Work(Record):
     weights: Vectors = scratch("tables.num_entries", only_if="route.wide")
     """By entry: its weight at this step, which differs between lanes on a wide route."""
     peak: Vectors = scratch("1")
-    """The score that ``weigh`` took off those weights, so that none exceeds one."""
-    gathered: Vectors = scratch("max(tables.num_sources, tables.num_targets)")
-    """The inputs of the block's product, side by side."""
+    """The score that ``weigh`` took off those weights, so that no scaled one exceeds one."""
+    gathered: Vectors = scratch(f"round_up(max(tables.num_sources, tables.num_targets), {PANEL})")
+    """The inputs of the block's product, side by side. A helper keeps its outputs here."""
     scale: Vectors = scratch("1")
     """In the first pass: one over the sum of the line that was written last."""
 
@@ -86,15 +88,17 @@ class Job(Record):
     segment: int
     """The steps between two checkpoints, at least 1. A row that is no longer needs no checkpoint."""
     num_threads: int
+    has_helper: int
+    """Whether thread 1 takes no group, and helps thread 0 with the block's products instead."""
     work: Several[Work]
     """One for each of the ``num_threads``."""
     value: Doubles = writes("inputs.num_rows")
     """Log Z of each row, or its best score in the max semiring. It is NaN if the row reads NaN or ``+inf``."""
 
     requires: ClassVar[tuple[str, ...]] = (
-        "segment >= 1 and tables is inputs.tables",
-        # Only these routes are compiled with the block's product, and only they are given its matrix.
-        "not tables.num_sources or not (route.wide or route.extended)",
+        "segment >= 1 and tables.serial == inputs.tables.serial",
+        "not tables.num_sources or route.has_products",
+        "not has_helper or (num_threads == 2 and route.width == 1 and tables.num_sources)",
         "inputs.parts == 1 + (route.paired and not route.wide)",
         "route.wide or (inputs.for_backward and (inputs.for_forward or route.walks))",
     )
@@ -132,9 +136,12 @@ class GroupKernel(Kernel):
         def run_thread(job: Job) -> None:
             # More threads may start than were asked for. Those have no Work, and return at once.
             thread, mode = claim(job.inputs.counters, THREADS_STARTED), flush_denormals()
-            while thread < job.num_threads:
+            if job.has_helper and thread == 1:
+                help_first_thread(job)
+            while thread < job.num_threads - job.has_helper:
                 used = take_group(job, job.work[thread])
                 if not used:
+                    dismiss_helper(job)
                     break
                 run_group(job, job.work[thread], used)
             restore_mode(mode)

@@ -126,8 +126,9 @@ def weigh(job: Job, work: Work, step: int, closing: bool) -> None:
         score[set]          = score[its parent] + the potential of its column, or -inf if that cannot end at this step
         weights[its entry]  = the semiring's element for  score[set] + entry_weights[its entry] - peak
 
-    The potentials of single labels are left out, since they are in the factors. ``peak`` is the largest of those sums
-    and is left in ``work.peak``. A lane that does not use the weights at this step gets zeros.
+    The potentials of single labels are left out, since they are in the factors. ``peak`` is left in ``work.peak``.
+    It is the largest of those sums on a scaled route, and 0 on the others, which have the range for any score. A lane
+    that does not use the weights at this step gets zeros.
 
     Bounds:
         The route is wide, so ``work.weights`` has an item for every entry and ``work.columns`` for every column.
@@ -156,7 +157,8 @@ def weigh(job: Job, work: Work, step: int, closing: bool) -> None:
         peak = maximum(score + shared[entry], peak)
     work.largest[0] = maximum(work.largest[0], select(in_use, largest, -math.inf))
 
-    work.peak[0] = peak = select(in_use, select(peak > -math.inf, constant(peak), 0.0), 0.0)
+    peak = select(peak > -math.inf, constant(peak), 0.0) if job.route.scaled else full(job, 0.0)
+    work.peak[0] = peak = select(in_use, peak, 0.0)
     first, stop = (2, tables.first_arc_entry) if closing else (tables.first_arc_entry, tables.num_plain_entries)
     for entry in range(first, stop):
         weights[entry] = select(in_use, from_score(weights[entry] + shared[entry] - peak), zero(job))

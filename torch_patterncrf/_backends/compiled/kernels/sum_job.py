@@ -50,6 +50,8 @@ from .tables import UNIT
 
 _COUNT_EVERY = 256
 """The flows are moved into the counts after so many steps. A longer float32 sum of small flows would lose digits."""
+_JUDGE_EVERY = 256
+"""After so many steps, the second pass asks whether it can give up because no row is still in range."""
 _LARGEST_STEP = 1e6
 """Past this much log Z for each step, not even float64 keeps the digits of a loss."""
 
@@ -268,7 +270,7 @@ def _sum_group(job: SumJob, work: SumWork, used: int) -> None:
     start_forward(job, work)
     line = 0
     for step in range(work.lengths[0]):
-        if step % _COUNT_EVERY == 0 and all_out_of_range(job, work, used):
+        if step % _JUDGE_EVERY == 0 and all_out_of_range(job, work, used):
             for lane in range(used):
                 report_status(job, work, lane, OUT_OF_RANGE)
             return

@@ -14,7 +14,7 @@ from .buffers import GARBAGE, Record, Several, ceil_div, owns, reads, round_up, 
 from .bundles import bundled, gather, load_bundle, members, repeated, scatter, shared_bundle, store_bundle
 from .compiler import Kernel, inline, subroutine, when
 from .fences import KernelFault, checked, is_checked
-from .memory import claim, flush_denormals, prefetch, read_columns, restore_mode, write_columns
+from .memory import change, claim, flush_denormals, observe, prefetch, read_columns, restore_mode, write_columns
 from .pairs import LOG_UNIT
 from .products import EXP_CHUNK, PANEL, exponentiate, multiply
 from .simd import constant, full, maximum, pair, select, to_double

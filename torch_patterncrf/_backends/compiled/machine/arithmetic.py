@@ -57,7 +57,7 @@ def inverse(emit: Emitter, value: Value) -> Value:
 
 @operation
 def from_score(emit: Emitter, score: Value) -> Value:
-    """The semiring's element for a score of at most 0."""
+    """The semiring's element for a score, which on a scaled route must be at most 0."""
     return score if emit.route.maximal else emit.exp(score)
 
 

@@ -23,8 +23,8 @@ import ast
 import math
 from array import array
 from collections.abc import Callable, Sequence
-from dataclasses import InitVar
-from functools import lru_cache
+from ctypes import addressof, c_char
+from dataclasses import InitVar, dataclass
 from types import CodeType
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, get_origin, get_type_hints
 
@@ -124,38 +124,52 @@ class Extent(NamedTuple):
         return math.prod(self.shape) * self.item_bytes
 
 
-class _Layout(NamedTuple):
+@dataclass(eq=False)
+class _Layout:
     """What all records of one class, route and sizes have in common."""
 
     words: array[int]
-    """The record's words, with the sizes of the axes filled in."""
+    """The record's words, with its numbers and the sizes of its axes filled in."""
     extents: dict[str, Extent]
-    given: list[tuple[str, int, tuple[Any, ...], tuple[int, ...]]]
-    """For each buffer that the caller gives: its name, its word, its dtype in torch and in NumPy, and its shape."""
+    given: list[tuple[str, int, Any, tuple[int, ...]]]
+    """For each buffer that the caller gives: its name, its word, its dtype in torch, and its shape."""
     allocated: list[tuple[int, int]]
     """For each buffer that the record allocates: its word and its offset."""
     num_bytes: int
 
 
-@lru_cache(maxsize=1024)  # Working a layout out takes as long as a small kernel runs.
-def _lay_out(record: Any, route: Route | None, shapes: tuple[tuple[int, ...] | None, ...]) -> _Layout:
-    """The layout of a record class for its buffers' shapes. One whose ``only_if`` is false has the shape ``None``."""
-    words, extents, given, allocated, num_bytes = array("q", [0] * record._num_words), {}, [], [], 0
+_layouts: dict[tuple[Any, ...], _Layout] = {}
+"""Working a layout out takes as long as a small kernel runs, so up to ``_KEPT_LAYOUTS`` are remembered."""
+_KEPT_LAYOUTS = 2048
+
+
+def _check(record: type[Record], requirements: list[tuple[str, CodeType]], values: dict[str, Any]) -> None:
+    for text, requirement in requirements:
+        if not eval(requirement, _VOCABULARY, values):
+            raise ValueError(f"{record.__name__} requires {text}")
+
+
+def _lay_out(record: type[Record], values: dict[str, Any]) -> _Layout:
+    """The layout of a record class for these fields, once they have met its requirements on sizes."""
+    _check(record, record._on_sizes, values)
+    layout, route = _Layout(array("q", [0] * record._num_words), {}, [], [], 0), values["route"]
+    for name in record._numbers:
+        layout.words[record.fields[name].word] = values[name]
     buffers = [(name, field, field.buffer.role) for name, field in record.fields.items() if field.buffer]
-    for (name, field, role), shape in zip(buffers, shapes, strict=True):
-        if shape is None:
+    for (name, field, role), shape in zip(buffers, eval(record._shapes, _VOCABULARY, values), strict=True):
+        if shape is None:  # Its ``only_if`` is false.
             continue
         dtype = item_dtype(field.kind, route)
-        item_bytes = route.vector_bytes if route and field.kind is Vectors else np.dtype(dtype).itemsize
-        extents[name] = extent = Extent(name, field.word, role, dtype, shape, item_bytes, num_bytes)
+        item_bytes = route.vector_bytes if field.kind is Vectors else np.dtype(dtype).itemsize
+        layout.extents[name] = extent = Extent(name, field.word, role, dtype, shape, item_bytes, layout.num_bytes)
         if len(shape) > 1:
-            words[field.word + 1 : field.word + 1 + len(shape)] = array("q", shape)
+            layout.words[field.word + 1 : field.word + 1 + len(shape)] = array("q", shape)
         if role in ("reads", "writes"):
-            given.append((name, field.word, (getattr(torch, dtype), np.dtype(dtype)), shape))
+            layout.given.append((name, field.word, getattr(torch, dtype), shape))
         else:
-            allocated.append((field.word, num_bytes))
-            num_bytes += round_up(extent.num_bytes, _CACHE_LINE)
-    return _Layout(words, extents, given, allocated, num_bytes)
+            layout.allocated.append((field.word, layout.num_bytes))
+            layout.num_bytes += round_up(extent.num_bytes, _CACHE_LINE)
+    return layout
 
 
 def _fresh_memory(num_bytes: int) -> Any:
@@ -185,23 +199,28 @@ class Record:
     fields: ClassVar[dict[str, Field]]
     requires: ClassVar[tuple[str, ...]] = ()
     """What the bounds of the kernels need of the fields, beyond their shapes and ranges."""
-    _requirements: ClassVar[list[tuple[str, CodeType]]]
+    _on_sizes: ClassVar[list[tuple[str, CodeType]]]
+    """The requirements that name no buffer. They are checked once for each layout."""
+    _on_contents: ClassVar[list[tuple[str, CodeType]]]
     _num_words: ClassVar[int]
-    _numbers: ClassVar[list[tuple[str, int]]]
+    _numbers: ClassVar[list[str]]
     _records: ClassVar[list[tuple[str, int]]]
     _init_vars: ClassVar[list[str]]
+    _sizes: ClassVar[CodeType]
+    """One expression for all that a layout depends on: the route, the numbers and the other records' layouts."""
     _ranges: ClassVar[list[tuple[str, str]]]
     _shapes: ClassVar[CodeType]
     """One expression for the shapes of all buffers."""
 
     def __init_subclass__(cls) -> None:
         cls.fields, cls._numbers, cls._records, cls._init_vars, cls._ranges = {}, [], [], [], []
-        word, shapes = 0, ""
+        word, shapes, sizes = 0, "", "route, "
         for name, kind in get_type_hints(cls, include_extras=True).items():
             if name in Record.__annotations__:
                 continue
             if isinstance(kind, InitVar):
                 cls._init_vars.append(name)
+                sizes += f"{name}._layout, " if issubclass(kind.type, Record) else f"{name}, "
             elif isinstance(buffer := getattr(cls, name, None), Buffer):
                 tree: Any = ast.parse(f"{buffer.axes},", mode="eval")
                 axes = tuple(map(ast.unparse, tree.body.elts))
@@ -209,46 +228,53 @@ class Record:
                 cls._ranges += [(name, buffer.within)] if buffer.within else []
                 shapes += f"({buffer.axes},) if {buffer.only_if} else None, "
                 word += 1 if len(axes) == 1 else 1 + len(axes)
-            else:
-                assert kind is int or issubclass(get_origin(kind) or kind, Record | Several), name
+            elif kind is int:
                 cls.fields[name] = Field(kind, word)
-                (cls._numbers if kind is int else cls._records).append((name, word))
-                word += 1
+                cls._numbers.append(name)
+                word, sizes = word + 1, f"{sizes}{name}, "
+            else:
+                assert issubclass(get_origin(kind) or kind, Record | Several), name
+                cls.fields[name] = Field(kind, word)
+                cls._records.append((name, word))
+                word, sizes = word + 1, f"{sizes}{name}._layout, "
         cls._num_words, cls._shapes = word, compile(f"({shapes})", f"the axes of {cls.__name__}", "eval")
-        cls._requirements = [(text, compile(text, f"{cls.__name__}.requires", "eval")) for text in cls.requires]
+        cls._sizes = compile(sizes, f"the sizes of {cls.__name__}", "eval")
+        cls._on_sizes, cls._on_contents = [], []
+        for text in cls.requires:
+            code = compile(text, f"{cls.__name__}.requires", "eval")
+            names_buffer = any(isinstance(getattr(cls, name, None), Buffer) for name in code.co_names)
+            (cls._on_contents if names_buffer else cls._on_sizes).append((text, code))
 
     def __init__(self, route: Route | None, allocate: Callable[[int], Any] = _fresh_memory, /, **values: Any) -> None:
         values["route"] = route
-        record: Any = type(self)
-        layout = _lay_out(record, route, eval(self._shapes, _VOCABULARY, values))
+        key = type(self), eval(self._sizes, _VOCABULARY, values)
+        if (layout := _layouts.get(key)) is None:
+            if len(_layouts) >= _KEPT_LAYOUTS:
+                _layouts.clear()
+            layout = _layouts[key] = _lay_out(type(self), values)
         words = layout.words[:]
-        for name, word in self._numbers:
-            words[word] = values[name]
         for name, word in self._records:
             words[word] = values[name].address
-        for name, word, dtypes, shape in layout.given:
+        for name, word, dtype, shape in layout.given:
             given = values[name]
             if type(given) is np.ndarray:
-                fits, words[word] = given.dtype == dtypes[1] and given.flags.c_contiguous, given.ctypes.data
+                fits = given.dtype == layout.extents[name].dtype and given.flags.c_contiguous
+                words[word] = given.ctypes.data
             else:
-                fits, words[word] = (
-                    given.dtype is dtypes[0] and given.is_cpu and given.is_contiguous(),
-                    given.data_ptr(),
-                )
+                fits, words[word] = given.dtype is dtype and given.is_cpu and given.is_contiguous(), given.data_ptr()
             if not fits or given.shape != shape:
                 raise self._misfit(layout.extents[name], given)
         for name, within in self._ranges:
             self._check_range(name, values[name], eval(f"range({within})", _VOCABULARY, values))
-        for text, requirement in self._requirements:
-            if not eval(requirement, _VOCABULARY, values):
-                raise ValueError(f"{type(self).__name__} requires {text}")
+        if self._on_contents:
+            _check(type(self), self._on_contents, values)
         for name in self._init_vars:
             del values[name]
 
         self.__dict__ = values
         if layout.allocated:
             self.memory = allocate(layout.num_bytes + _CACHE_LINE)
-            address = self.memory.ctypes.data
+            address = addressof(c_char.from_buffer(self.memory))  # NumPy's own way takes five times as long.
             self._skipped = -address % _CACHE_LINE
             address += self._skipped
             for word, offset in layout.allocated:
@@ -293,6 +319,7 @@ class Several(Generic[Inner]):
 
     def __init__(self, records: Sequence[Inner]) -> None:
         self.inner_records = list(enumerate(records))
+        self._layout = tuple(record._layout for record in records)
         self.words = array("q", [record.address for record in records])
         self.address: int = self.words.buffer_info()[0]
 

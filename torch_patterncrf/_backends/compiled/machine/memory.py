@@ -1,4 +1,4 @@
-"""What the kernels need of the processor: transposes, prefetching, an atomic counter and the floating-point mode.
+"""What the kernels need of the processor: transposes, prefetching, atomic counters and the floating-point mode.
 
 A tensor holds a row's columns side by side, and a kernel wants one column of several rows side by side, one row in
 each lane. :func:`read_columns` and :func:`write_columns` transpose between the two.
@@ -92,16 +92,18 @@ def read_columns(job: Record, vectors: Vectors, matrix: Floats, indices: Int64s,
     Bounds:
         The caller gives ``vectors`` with at least ``matrix.shape[1]`` items, and one index below ``matrix.shape[0]``
         for each lane. Columns move in tiles only if there are enough for one, and the last tile is shifted back to
-        end at the last column. A rest of very few columns moves number by number.
+        end at the last column. A rest of very few columns moves number by number, and so do those of a single lane.
     """
     width, num_columns, done = job.route.width, matrix.shape[1], 0
-    while num_columns >= width and num_columns - done > width // 8:
+    while 1 < width <= num_columns and num_columns - done > width // 8:
         first = done if done + width < num_columns else num_columns - width
         _read_tile(vectors, matrix.flat, indices, num_columns, first, part)
         done += width
-    for column in range(done, num_columns):
-        for lane in range(width):
-            vectors[column, part * width + lane] = matrix[indices[lane]][column]
+    for lane in range(width):
+        row, column = matrix[indices[lane]], done
+        while column < num_columns:
+            vectors[column, part * width + lane] = row[column]
+            column += 1
 
 
 @subroutine
@@ -111,13 +113,15 @@ def write_columns(job: Record, vectors: Vectors, matrix: Floats, indices: Int64s
     ``part`` is as there. Where several lanes have the same index, the first of them wins.
     """
     width, num_columns, done = job.route.width, matrix.shape[1], 0
-    while num_columns >= width and num_columns - done > width // 8:
+    while 1 < width <= num_columns and num_columns - done > width // 8:
         first = done if done + width < num_columns else num_columns - width
         _write_tile(vectors, matrix.flat, indices, num_columns, first, part)
         done += width
-    for column in range(done, num_columns):
-        for lane in range(width - 1, -1, -1):
-            matrix[indices[lane]][column] = vectors[column, part * width + lane]
+    for lane in range(width - 1, -1, -1):
+        row, column = matrix[indices[lane]], done
+        while column < num_columns:
+            row[column] = vectors[column, part * width + lane]
+            column += 1
 
 
 @intrinsic
@@ -143,6 +147,27 @@ def claim(typer: Any, counters: Any, index: Any) -> Any:
         return builder.atomic_rmw("add", builder.gep(values[0], [values[1]]), INT64(1), "monotonic")
 
     return types.int64(counters, types.int64), lower
+
+
+@intrinsic
+def observe(typer: Any, counters: Any, index: Any) -> Any:
+    """Read ``counters[index]``. Whatever the thread that has set it wrote before that can then be read too."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load_atomic(builder.gep(values[0], [values[1]]), "acquire", 8)
+
+    return types.int64(counters, types.int64), lower
+
+
+@intrinsic
+def change(typer: Any, counters: Any, index: Any, old: Any, new: Any) -> Any:
+    """Set ``counters[index]`` to ``new`` atomically if it is ``old``, and return whether it was."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = builder.cmpxchg(builder.gep(values[0], [values[1]]), values[2], values[3], "acq_rel", "acquire")
+        return builder.extract_value(result, 1)
+
+    return types.boolean(counters, types.int64, types.int64, types.int64), lower
 
 
 def _control_register(builder: Any, name: str, word: Any) -> None:

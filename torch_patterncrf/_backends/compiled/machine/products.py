@@ -19,7 +19,7 @@ from numba.extending import intrinsic
 
 from .arithmetic import emit_zero
 from .buffers import Record
-from .compiler import when
+from .compiler import inline
 from .elementary import Emitter
 from .simd import INT32, INT64, VectorsType, emitter, emitter_class
 from .types import Route, Scalars, Vectors
@@ -88,26 +88,25 @@ def _sum_outputs(typer: Any, outputs: Any, inputs: Any, num_inputs: Any, panel: 
     return types.int64(outputs, inputs, types.int64, panel, slopes, types.int64), lower
 
 
-@when(lambda route: not route.wide and not route.extended)
-def multiply(job: Record, outputs: Vectors, num_outputs: int, inputs: Vectors, matrix: Scalars) -> None:
-    """``outputs[j] = sum over i of inputs[i] * the weight of i in j``, for ``j < num_outputs``.
-
-    The routes for which this is not compiled never have a matrix.
+@inline
+def multiply(job: Record, outputs: Vectors, inputs: Vectors, matrix: Scalars, first: int, stop: int) -> None:
+    """``outputs[j] = sum over i of inputs[i] * the weight of i in j``, for ``first <= j < stop``.
 
     Bounds:
-        The caller gives ``inputs`` with ``matrix.shape[2]`` items, a matrix with ``ceil_div(num_outputs, PANEL)``
-        panels in each part, and ``outputs`` with room for ``round_up(num_outputs, PANEL)`` items, all of which may be
-        written. ``first`` moves in steps that divide ``PANEL``, so one call of ``_sum_outputs`` stays within one panel.
+        The caller gives ``inputs`` with ``matrix.shape[2]`` items, a matrix with at least ``ceil_div(stop, PANEL)``
+        panels in each part, and ``outputs`` with room for ``round_up(stop, PANEL)`` items, all of which from ``first``
+        on may be written. ``first`` starts at a multiple of ``PANEL`` and moves in steps that divide it, so one call of
+        ``_sum_outputs`` stays within one panel.
     """
-    first, slopes = 0, matrix[1 if job.route.dual else 0]
-    while first < num_outputs:
+    slopes = matrix[1 if job.route.dual else 0]
+    while first < stop:
         own, own_slopes = matrix[0][first // PANEL].flat, slopes[first // PANEL].flat
         first += _sum_outputs(outputs + first, inputs, matrix.shape[2], own, own_slopes, first % PANEL)
 
 
 @intrinsic
 def exponentiate(typer: Any, record: Any, scores: Any, count: Any) -> Any:
-    """Replace the first ``count`` items, which are scores of at most 0, by the semiring's elements for them.
+    """Replace the first ``count`` items, which are scores of at most about 0, by the semiring's elements for them.
 
     That changes nothing in the max semiring. The buffer holds ``Vectors`` or ``Scalars``.
 

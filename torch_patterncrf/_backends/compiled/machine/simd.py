@@ -200,13 +200,23 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @lower_builtin(operator.getitem, VectorsType, types.Integer)
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.load(_address(context, builder, signature, values), align=4)
+    address = _address(context, builder, signature, values)
+    vector = address.type.pointee
+    if vector.count > 1:
+        return builder.load(address, align=4)
+    # LLVM vectorises a loop over plain floats by itself, but not one over vectors of one lane.
+    number = builder.load(builder.bitcast(address, vector.element.as_pointer()))
+    return builder.insert_element(vector(None), number, INT32(0))
 
 
 @lower_builtin(operator.setitem, VectorsType, types.Integer, types.Any)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> None:
     value = _as_vector(context, builder, values[2], signature.args[2], signature.args[0].vector)
-    builder.store(value, _address(context, builder, signature, values), align=4)
+    address = _address(context, builder, signature, values)
+    if value.type.count == 1:  # As in ``_load``.
+        value = builder.extract_element(value, INT32(0))
+        address = builder.bitcast(address, value.type.as_pointer())
+    builder.store(value, address, align=4)
 
 
 def _lane_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:

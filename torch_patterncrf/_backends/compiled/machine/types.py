@@ -54,6 +54,11 @@ class Route(NamedTuple):
         return self.dual or self.extended
 
     @property
+    def has_products(self) -> bool:
+        """Whether it is compiled with the block's product. The other routes are never given a block."""
+        return not self.wide and not self.extended
+
+    @property
     def walks(self) -> bool:
         """Whether the second pass follows single labellings, instead of summing over all of them."""
         return self.job in ("decode", "rank", "sample")
