@@ -15,7 +15,7 @@ from . import deployment, devices, large_work, queries, real, resources, rules, 
 
 TABLES = (
     *("speed", "rows", "rules", "operations", "queries", "patterns", "alignment", "durations", "entropy", "spans"),
-    *("growth", "memory", "start-up", "real", "chains", "onnx"),
+    *("tenfold", "growth", "memory", "start-up", "real", "chains", "onnx"),
 )
 """The last two start other runtimes, whose threads would disturb the rest."""
 
@@ -50,6 +50,7 @@ def main() -> None:
         "durations": large_work.durations,
         "entropy": large_work.entropy,
         "spans": large_work.spans,
+        "tenfold": large_work.ten_times,
         "growth": lambda: resources.growth(sequences),
         "memory": lambda: resources.memory(sequences),
         "start-up": resources.start_up,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import string
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
@@ -13,6 +13,7 @@ from torch.nn.functional import ctc_loss
 from torch_patterncrf import PatternCRF, PatternSet, constraints, diagnostics
 from torch_patterncrf.ctc import TextCRF
 
+from .probe import in_new_process
 from .timing import Call, figure, in_turns, milliseconds, print_table
 from .workloads import BATCH, LABELS, TIME, inputs, layer, training_step, uniform
 
@@ -32,11 +33,17 @@ def many_patterns() -> None:
     print_table("Many patterns", ["Patterns", "Items", "Training step, ms", "ns for an item", "Growth"], rows)
 
 
-def alignment_calls(num_tokens: int, rows: int = 1, frames: int = 0) -> tuple[Call, Call, Call]:
-    """Log Z and backward under a transcript, the same by ``ctc_loss``, and ``decode``, once they have agreed."""
-    vocabulary, frames = ["", *string.ascii_lowercase], frames or 4 * num_tokens
-    tokens, logits = torch.randint(1, 27, (num_tokens,)), torch.randn(rows, frames, 27, requires_grad=True)
+def _transcript(num_tokens: int, rows: int, frames: int) -> tuple[TextCRF, torch.Tensor, torch.Tensor]:
+    """A reader whose grammar is one random text, the tokens of that text, and random logits."""
+    vocabulary, tokens = ["", *string.ascii_lowercase], torch.randint(1, 27, (num_tokens,))
     reader = TextCRF(vocabulary, grammar="".join(vocabulary[token] for token in tokens.tolist()))
+    return reader, tokens, torch.randn(rows, frames, 27, requires_grad=True)
+
+
+def alignment_calls(num_tokens: int, rows: int) -> tuple[Call, Call, Call]:
+    """Log Z and backward under a transcript, the same by ``ctc_loss``, and ``decode``, once they have agreed."""
+    frames = 4 * num_tokens
+    reader, tokens, logits = _transcript(num_tokens, rows, frames)
 
     def theirs(scores: torch.Tensor) -> torch.Tensor:
         logs = scores.log_softmax(2).transpose(0, 1)
@@ -107,3 +114,45 @@ def spans() -> None:
     times = in_turns(*map(span_step, lengths), rounds=3)
     rows = ((f"{n:,}", milliseconds(t), figure(1e6 * t / n)) for n, t in zip(lengths, times, strict=True))
     print_table("Spans", ["Length", "All spans and backward, ms", "us for a position"], rows)
+
+
+def _patterns_step(count: int) -> Call:
+    return training_step(layer(uniform(LABELS, count, 8)), *inputs(LABELS))
+
+
+def _alignment_step(num_tokens: int, frames: int) -> Call:
+    reader, _, logits = _transcript(num_tokens, 1, frames)
+    return lambda: torch.autograd.grad(reader.log_fit(logits).sum(), logits)
+
+
+def _durations_step(longest: int) -> Call:
+    return training_step(duration_layer(10, longest), *inputs(10, 0, BATCH, 4 * TIME))
+
+
+def _entropy_step(labels: int, length: int) -> Call:
+    return entropy_step(layer(PatternSet.linear_chain(labels)), inputs(labels, 0, BATCH, length)[0])
+
+
+def _one_row_step(labels: int, length: int) -> Call:
+    return training_step(layer(PatternSet.linear_chain(labels)), *inputs(labels, 0, 1, length))
+
+
+def ten_times() -> None:
+    """Time and memory at a usual size and at ten times that, each in a process of its own."""
+    changes: dict[str, tuple[Callable[..., Call], tuple[int, ...], tuple[int, ...]]] = {
+        "Random patterns: 10,000 to 100,000": (_patterns_step, (10_000,), (100_000,)),
+        "Aligning 2,000 tokens: 8,000 to 80,000 frames": (_alignment_step, (2000, 8000), (2000, 80_000)),
+        "Aligning 20,000 frames: 500 to 5,000 tokens": (_alignment_step, (500, 20_000), (5000, 20_000)),
+        "Durations of 10 labels: 200 to 2,000 lengths": (_durations_step, (200,), (2000,)),
+        "Entropy, 300 labels: length 128 to 1,280": (_entropy_step, (300, TIME), (300, 10 * TIME)),
+        "Entropy: 100 to 1,000 labels": (_entropy_step, (100, TIME), (1000, TIME)),
+        "Spans: length 12,800 to 128,000": (span_step, (12_800,), (128_000,)),
+        "One row, 1,000 labels: length 128 to 1,280": (_one_row_step, (1000, TIME), (1000, 10 * TIME)),
+    }
+
+    def rows() -> Rows:
+        for name, (set_up, *sizes) in changes.items():
+            peaks, times = zip(*(in_new_process("whole_job", set_up, *size) for size in sizes), strict=True)
+            yield name, " to ".join(map(milliseconds, times)), " to ".join(map(figure, peaks))
+
+    print_table("Ten times the work", ["Change", "Time, ms", "Peak memory, MB"], rows())

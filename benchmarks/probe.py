@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,25 @@ def memory(patterns: Any, columns: int, batch: int, length: int, backend: str) -
     before, start = _megabytes("VmRSS"), time.perf_counter()
     step()
     return _megabytes("VmHWM") - before, _megabytes("VmHWM") - imported, time.perf_counter() - start
+
+
+def whole_job(set_up: Callable[..., Callable[[], object]], *sizes: int) -> tuple[float, float]:
+    """The peak MB of setting a call up and making it twice, above that of a tiny step, and the second's seconds."""
+    import torch
+
+    from torch_patterncrf import PatternSet
+
+    from .workloads import inputs, layer, training_step
+
+    torch.set_num_threads(2)
+    torch.manual_seed(0)
+    training_step(layer(PatternSet.linear_chain(2)), *inputs(2, 0, 1, 2))()
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    before, call = _megabytes("VmRSS"), set_up(*sizes)
+    call()
+    start = time.perf_counter()
+    call()
+    return _megabytes("VmHWM") - before, time.perf_counter() - start
 
 
 def start_up() -> list[float]:
