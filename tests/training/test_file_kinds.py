@@ -330,3 +330,15 @@ def test_a_token_may_be_a_hash_and_a_word_between_tabs(tmp_path):
 def test_headlines_without_a_flag_do_not_switch_the_flags_off(tmp_path):
     content = "Title _ O\n\nwe _ O\ngo EOS O\nAda _ B-X\nran EOS O\n\n" * 3
     assert [len(tokens) for tokens, _ in read(saved(tmp_path, "a", content))] == [1, 2, 2] * 3
+
+
+@pytest.mark.parametrize("separator", [",", "\t"])
+def test_the_first_heading_after_a_hash_may_have_two_words(tmp_path, separator):
+    content = "# surface form,label,pos\n" + "Ada,name,NNP\nleft,other,VBD\n\n" * 2
+    file = saved(tmp_path, "a", content.replace(",", separator))
+    assert read(file, column="label") == [(["Ada", "left"], ["name", "other"])] * 2
+
+
+def test_labels_that_stay_the_same_in_a_sentence_are_no_numbering(tmp_path):
+    content = "".join(f"walk_up\t{label}\nrun_down\t{label}\nsit_up\t{label}\n\n" for label in "123")
+    assert read(saved(tmp_path, "a", content)) == [(["walk_up", "run_down", "sit_up"], [label] * 3) for label in "123"]

@@ -86,7 +86,8 @@ def _check_inline(lines: Sequence[Line], request: Request) -> None:
     columns = [Column(i, None, [[row[i] for row in rows if len(row) == width]]) for i in range(width)]
     # A few sentences can be equally long by chance, so spaces and a usual mark in nearly every word still mean text.
     is_text = mark in "/|_" and not any(map(has_tabs, lines)) and sum(mark in w for w in words) > 0.9 * len(words)
-    is_table = sum(not _is_numbering(column) for column in columns) > 1 and not is_text
+    num_content = sum(not _is_numbering(column) for column in columns[:-1]) + (not columns[-1].is_counter)
+    is_table = num_content > 1 and not is_text
     if not is_table and width != request.trained_on.get("width"):
         raise lines[0].error(f"{cause}, or add --token-column 1 if it is a table with its tokens first")
 

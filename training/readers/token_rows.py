@@ -72,7 +72,10 @@ class TokenRows:
         self._has_remarks = True  # until the columns are chosen, so that no remark sways that choice
 
     def set_label_column(self, index: int, has_labels: bool) -> None:
-        """Choose the column that tells a remark from the token ``#``. Without labels it only raises doubts."""
+        """Choose the column that tells a remark from the token ``#``.
+
+        If the table has no labels, no row is taken for a remark, and the column only decides which get a warning.
+        """
         self._label_index = index
         hashed = {label for row in self._rows if (label := self._label_after_hash(row)) is not None}
         others = (self._syntax.fitted(row, self.width) for row in self._rows if self._label_after_hash(row) is None)

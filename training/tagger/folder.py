@@ -51,7 +51,7 @@ def _write(tagger: Tagger, folder: Path, training: dict[str, Any], logs: Path | 
     encoder: Any = model.encoder
     has_other_outside = any(label != "O" for label in tagger._trained_on.get("outside_labels", ()))
     description = {
-        "format": FORMAT if has_other_outside else 2,
+        "format": 3 if has_other_outside else 2,
         "scheme": tagger.scheme,
         "potentials": model.potentials,
         "decoding": model.decoding,

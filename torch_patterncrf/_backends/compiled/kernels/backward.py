@@ -87,8 +87,8 @@ def _step_backwards(job: Job, work: Work, later_line: int, to_start: bool) -> La
         The caller keeps ``later_line <= job.segment``, and below it unless ``to_start``. The spilled values and every
         ``term_offset`` lie within ``2 * num_states + num_spilled`` items of that line's start, and the tape is
         declared with that much room after the start of line ``segment``. ``bundle`` counts the inner bundles and then
-        those of the states, which is how ``term_start`` is declared, and ``index + 3`` stays in its bundle. The spilled
-        values have room for the block's results in whole panels.
+        those of the states, which is how ``term_start`` is declared, and ``index + 3`` stays in its bundle.
+        ``num_spilled`` counts the block's results in whole panels.
     """
     tables, later, spilled = job.tables, work.tape[later_line], work.tape[later_line + 2]
     for index in range(tables.num_targets):

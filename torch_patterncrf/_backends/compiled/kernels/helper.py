@@ -42,8 +42,9 @@ def multiply_block(job: Any, work: Any, outputs: Vectors, direction: int) -> Non
     """Multiply ``work.gathered`` with the block's matrix, or for ``BACKWARDS`` with its transpose.
 
     Bounds:
-        The caller gives ``outputs`` with room for the product's outputs in whole panels, which ``gathered`` has too.
-        ``Job`` requires the matrix of each direction that its route uses, and a second ``Work`` if it has a helper.
+        The caller gives ``outputs`` with room for the product's outputs in whole panels. ``Tables`` requires that room
+        at the end of ``num_slots`` and of ``num_spilled``, and ``gathered`` is declared with it. ``Job`` requires the
+        matrix of each direction that its route uses, a ``Work`` for each thread, and two threads if it has a helper.
     """
     counters, stop = job.inputs.counters, _num_outputs(job, direction)
     if job.route.width > 1 or not job.has_helper:
@@ -63,7 +64,11 @@ def multiply_block(job: Any, work: Any, outputs: Vectors, direction: int) -> Non
 
 @when(lambda route: route.has_products and route.width == 1)
 def help_first_thread(job: Any) -> None:
-    """Be the helper of thread 0 until it dismisses this one. The results go into this thread's ``gathered``."""
+    """Be the helper of thread 0 until it dismisses this one. The results go into this thread's ``gathered``.
+
+    Bounds:
+        They are those of :func:`multiply_block`. Only thread 1 of a job that has a helper calls this.
+    """
     counters, outputs, inputs = job.inputs.counters, job.work[1].gathered, job.work[0].gathered
     request = IDLE
     while request != DISMISSED:

@@ -60,7 +60,7 @@ class Work(Record):
     weights: Vectors = scratch("tables.num_entries", only_if="route.wide")
     """By entry: its weight at this step, which differs between lanes on a wide route."""
     peak: Vectors = scratch("1")
-    """The score that ``weigh`` took off those weights, so that no scaled one exceeds one."""
+    """The score that ``weigh`` took off those weights, so that none exceeds one. It is 0 in extended numbers."""
     gathered: Vectors = scratch(f"round_up(max(tables.num_sources, tables.num_targets), {PANEL})")
     """The inputs of the block's product, side by side. A helper keeps its outputs here."""
     scale: Vectors = scratch("1")
@@ -97,6 +97,7 @@ class Job(Record):
 
     requires: ClassVar[tuple[str, ...]] = (
         "segment >= 1 and tables.serial == inputs.tables.serial",
+        "len(work.inner_records) == num_threads and work[0].segment >= segment",
         "not tables.num_sources or route.has_products",
         "not has_helper or (num_threads == 2 and route.width == 1 and tables.num_sources)",
         "inputs.parts == 1 + (route.paired and not route.wide)",

@@ -127,8 +127,8 @@ def weigh(job: Job, work: Work, step: int, closing: bool) -> None:
         weights[its entry]  = the semiring's element for  score[set] + entry_weights[its entry] - peak
 
     The potentials of single labels are left out, since they are in the factors. ``peak`` is left in ``work.peak``.
-    It is the largest of those sums on a scaled route, and 0 on the others, which have the range for any score. A lane
-    that does not use the weights at this step gets zeros.
+    It is the largest of those sums, or 0 in extended numbers, which have the range for any score. A lane that does not
+    use the weights at this step gets zeros.
 
     Bounds:
         The route is wide, so ``work.weights`` has an item for every entry and ``work.columns`` for every column.
@@ -157,7 +157,7 @@ def weigh(job: Job, work: Work, step: int, closing: bool) -> None:
         peak = maximum(score + shared[entry], peak)
     work.largest[0] = maximum(work.largest[0], select(in_use, largest, -math.inf))
 
-    peak = select(peak > -math.inf, constant(peak), 0.0) if job.route.scaled else full(job, 0.0)
+    peak = full(job, 0.0) if job.route.extended else select(peak > -math.inf, constant(peak), 0.0)
     work.peak[0] = peak = select(in_use, peak, 0.0)
     first, stop = (2, tables.first_arc_entry) if closing else (tables.first_arc_entry, tables.num_plain_entries)
     for entry in range(first, stop):

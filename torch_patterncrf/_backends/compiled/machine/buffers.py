@@ -198,7 +198,8 @@ class Record:
     """What ``allocate`` gave."""
     fields: ClassVar[dict[str, Field]]
     requires: ClassVar[tuple[str, ...]] = ()
-    """What the bounds of the kernels need of the fields, beyond their shapes and ranges."""
+    """What the bounds of the kernels need of the fields, beyond their shapes and ranges. A requirement on the items of
+    a buffer must name that buffer directly, and not through another record or inside a comprehension."""
     _on_sizes: ClassVar[list[tuple[str, CodeType]]]
     """The requirements that name no buffer. They are checked once for each layout."""
     _on_contents: ClassVar[list[tuple[str, CodeType]]]
