@@ -5,6 +5,9 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 QUICK := tests/test_layer.py tests/test_distribution.py tests/test_rules.py tests/inputs tests/backends/test_invariants.py \
 	tests/kernels/test_checked_mode.py tests/stored
 
+# pip compiles no bytecode below. Python must keep what it compiles, or each process that a test starts does it again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo quick test sweep routes lint bench
 
 demo: .venv/.train

@@ -14,6 +14,7 @@ from .workloads import LABELS, TIME, Sequences, frequent, inputs, layer, trainin
 _LABELS = 5, 17, 45, 200, 1000
 SHAPES = [
     *((labels, rows, TIME) for labels in _LABELS for rows in (1, 4, 32)),
+    *((labels, 1, TIME) for labels in (30, 100, 300, 500)),
     *((labels, 1, 20_000) for labels in _LABELS[:-1]),
     # Between them, and where the routes change.
     *((10, 2, 32), (11, 5, 512), (30, 8, TIME), (100, 5, TIME), (100, 17, TIME), (500, 3, TIME), (500, 9, TIME)),

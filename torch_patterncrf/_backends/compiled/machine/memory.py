@@ -99,11 +99,12 @@ def read_columns(job: Record, vectors: Vectors, matrix: Floats, indices: Int64s,
         first = done if done + width < num_columns else num_columns - width
         _read_tile(vectors, matrix.flat, indices, num_columns, first, part)
         done += width
-    for lane in range(width):
-        row, column = matrix[indices[lane]], done
-        while column < num_columns:
-            vectors[column, part * width + lane] = row[column]
-            column += 1
+    first_row = matrix[indices[0]]  # Looked up before the loop, so that LLVM vectorises the copy of a single lane.
+    while done < num_columns:
+        vectors[done, part * width] = first_row[done]
+        for lane in range(1, width):
+            vectors[done, part * width + lane] = matrix[indices[lane]][done]
+        done += 1
 
 
 @subroutine
@@ -117,11 +118,12 @@ def write_columns(job: Record, vectors: Vectors, matrix: Floats, indices: Int64s
         first = done if done + width < num_columns else num_columns - width
         _write_tile(vectors, matrix.flat, indices, num_columns, first, part)
         done += width
-    for lane in range(width - 1, -1, -1):
-        row, column = matrix[indices[lane]], done
-        while column < num_columns:
-            row[column] = vectors[column, part * width + lane]
-            column += 1
+    first_row = matrix[indices[0]]
+    while done < num_columns:
+        for lane in range(width - 1, 0, -1):
+            matrix[indices[lane]][done] = vectors[done, part * width + lane]
+        first_row[done] = vectors[done, part * width]
+        done += 1
 
 
 @intrinsic
