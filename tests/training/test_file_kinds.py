@@ -306,7 +306,8 @@ def test_a_joined_tag_is_named_beside_sentence_numbers(tmp_path, row, count):
 
 
 @pytest.mark.parametrize(
-    "comment", ["# columns: token, form, ner", "# Made in May, words, tags", "# Columns:,word,tag"]
+    "comment",
+    ["# columns: token, form, ner", "# Made in May, words, tags", "# Columns:,word,tag", "# The columns are,word,tag"],
 )
 def test_prose_with_headings_in_it_is_no_header(tmp_path, comment):
     content = f"{comment}\n" + "Ada,NNP,B-X\nleft,VBD,O\n\n" * 2

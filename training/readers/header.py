@@ -60,7 +60,8 @@ def _could_be_header(comment: Row, plain: Sequence[Row], request: Request) -> bo
         return False
     if comment.cells[0].strip("#"):
         # Prose, or an opening such as "# columns:", would push the headings after it onto the wrong columns.
-        is_prose = " " in COMMENT_MARK.sub("", comment.cells[0]) and ", " in comment.lines[0].text
+        names_tokens = any(TOKEN_HEADING.fullmatch(heading(cell)) for cell in comment.cells[1:])
+        is_prose = " " in COMMENT_MARK.sub("", comment.cells[0]) and (names_tokens or ", " in comment.lines[0].text)
         return 0 in headed or not (is_prose or ":" in comment.cells[0])
     # A "#" by itself must head a column of numbers, or else each word of a comment would name the wrong column.
     return len(headed) > 1 and all(re.search(r"\d", row.cells[0]) for row in below)

@@ -101,7 +101,7 @@ def _restore(folder: Path) -> Tagger:
     description = json.loads((folder / _DESCRIPTION).read_text(encoding="utf-8-sig"))
     if description["format"] == 1:
         description = _from_format_1(description)
-    elif description["format"] not in (2, FORMAT):
+    elif description["format"] not in range(2, FORMAT + 1):
         raise InputError(
             f"{folder}: has format {description['format']}, and this version reads formats 1 to {FORMAT}; "
             "upgrade torch-patterncrf"
