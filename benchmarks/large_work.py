@@ -140,7 +140,7 @@ def _one_row_step(labels: int, length: int) -> Call:
 def ten_times() -> None:
     """Time and memory at a usual size and at ten times that, each in a process of its own."""
     changes: dict[str, tuple[Callable[..., Call], tuple[int, ...], tuple[int, ...]]] = {
-        "Random patterns: 10,000 to 100,000": (_patterns_step, (10_000,), (100_000,)),
+        "Random patterns of 3 to 8 labels: 10,000 to 100,000": (_patterns_step, (10_000,), (100_000,)),
         "Aligning 2,000 tokens: 8,000 to 80,000 frames": (_alignment_step, (2000, 8000), (2000, 80_000)),
         "Aligning 20,000 frames: 500 to 5,000 tokens": (_alignment_step, (500, 20_000), (5000, 20_000)),
         "Durations of 10 labels: 200 to 2,000 lengths": (_durations_step, (200,), (2000,)),

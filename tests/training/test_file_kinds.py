@@ -334,8 +334,9 @@ def test_headlines_without_a_flag_do_not_switch_the_flags_off(tmp_path):
 
 
 @pytest.mark.parametrize("separator", [",", "\t"])
-def test_the_first_heading_after_a_hash_may_have_two_words(tmp_path, separator):
-    content = "# surface form,label,pos\n" + "Ada,name,NNP\nleft,other,VBD\n\n" * 2
+@pytest.mark.parametrize("header", ["# surface form,label,pos", "# raw spelling,label,word"])
+def test_the_first_heading_after_a_hash_may_have_two_words(tmp_path, header, separator):
+    content = f"{header}\n" + "Ada,name,Ada\nleft,other,left\n\n" * 2
     file = saved(tmp_path, "a", content.replace(",", separator))
     assert read(file, column="label") == [(["Ada", "left"], ["name", "other"])] * 2
 

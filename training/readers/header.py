@@ -61,7 +61,8 @@ def _could_be_header(comment: Row, plain: Sequence[Row], request: Request) -> bo
     if comment.cells[0].strip("#"):
         # Prose, or an opening such as "# columns:", would push the headings after it onto the wrong columns.
         names_tokens = any(TOKEN_HEADING.fullmatch(heading(cell)) for cell in comment.cells[1:])
-        is_prose = " " in COMMENT_MARK.sub("", comment.cells[0]) and (names_tokens or ", " in comment.lines[0].text)
+        num_words = len(comment.cells[0].split()) - 1
+        is_prose = (num_words > 1 and ", " in comment.lines[0].text) or (num_words > 2 and names_tokens)
         return 0 in headed or not (is_prose or ":" in comment.cells[0])
     # A "#" by itself must head a column of numbers, or else each word of a comment would name the wrong column.
     return len(headed) > 1 and all(re.search(r"\d", row.cells[0]) for row in below)
