@@ -17,7 +17,7 @@ test: .venv/.dev
 	$(PYTEST)
 
 quick: .venv/.dev
-	$(PYTEST) $(QUICK)
+	$(PYTEST) --hypothesis-profile=quick $(QUICK)
 
 sweep: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python tests/kernels/checked_sweep.py $(ARGS)
