@@ -7,6 +7,7 @@ import contextlib
 import json
 import os
 import pickle
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -15,6 +16,7 @@ import torch
 from safetensors.torch import save_file
 
 from torch_patterncrf import END, START, Acceptor, PatternCRF, PatternSet, Regex, compat, constraints
+from torch_patterncrf.ctc import TextCRF
 
 PATTERNS = PatternSet(
     "SioH", ["HH", "ioi", (START, "S"), ("o", END), Regex("[^H]H{2,3}[^H]"), Regex("iH+o"), Regex("i$")]
@@ -25,6 +27,13 @@ GRAMMAR = Regex("S* [io]+ (H{2,} [io]+)*"), EVEN_HELICES
 SPANS = torch.tensor([[0, 1, 4], [0, 2, 9], [2, 0, 3]])
 SENTENCES = [["Ada", "Moss", "left", "Oslo", "."], ["Lima", "is", "far"]]
 TEXT = "Ada Moss left Oslo, for Lima."
+VOCABULARY = ["1", "2", "", ".", "25", "a", "B", "x", "y", ""]
+READER = {
+    "blank": 2,
+    "grammar": [r"\d+(\.\d+)?[aB]*", r".{1,6}"],
+    "forbidden": ["111"],
+    "patterns": {r"2\b": 0.5, re.compile("ab", re.IGNORECASE): -1.0},
+}
 
 
 class Queries(torch.nn.Module):
@@ -84,6 +93,7 @@ def write_layer():
     for name, thing in (pickled | {"chain": chain, "drop_in": drop_in}).items():
         Path(f"{name}.pickle").write_bytes(pickle.dumps(thing))
     torch.save(crf, "layer.pt")
+    torch.save((PATTERNS, FORBIDDEN, GRAMMAR), "described.pt")
     torch.save(crf.state_dict(), "state_dict.pt")
     save_file(crf.state_dict(), "state_dict.safetensors")
 
@@ -117,6 +127,58 @@ def write_divergence():
     potentials[0, 0, 1] = -torch.inf
     save_file({"potentials": potentials, "divergence": model(potentials).detach()}, "divergence.safetensors")
     save_program(torch.export.export(model, (potentials,)), "divergence.pt2")
+
+
+def reader_answers(reader, logits, tokens, mask):
+    """What a reader says, as tensors by name, and its transcripts."""
+    loss = reader(logits, tokens, mask, reduction="none")
+    answers = {"reader_loss": loss, "log_fit": reader.log_fit(logits, mask)}
+    answers["reader_gradient"] = torch.autograd.grad(loss.sum(), reader.weight)[0]
+    return answers, [[each.text, each.tokens, list(map(list, each.frames))] for each in reader.decode(logits, mask)]
+
+
+def write_reader():
+    reader = TextCRF(VOCABULARY, **READER)
+    reader.weight.data += torch.randn(2)
+    logits, mask = torch.randn(3, 9, len(VOCABULARY)), torch.arange(9) < torch.tensor([[9], [7], [4]])
+    tokens = torch.tensor([[0, 3, 4, 5, 6], [1, 1, -100, -100, -100], [4, 3, 1, -100, -100]])
+    answers, transcripts = reader_answers(reader, logits, tokens, mask)
+    inputs = logits, reader.crf.sample(logits, mask)[0], mask, SPANS
+    answers |= dict(zip(("logits", "tags", "mask", "spans"), inputs, strict=True)) | {"tokens": tokens}
+    answers |= Queries(reader.crf)(*inputs)
+    save_file({name: value.detach().clone() for name, value in answers.items()}, "reader_answers.safetensors")
+    Path("transcripts.json").write_text(json.dumps(transcripts))
+
+    Path("reader.json").write_text(json.dumps(reader.to_dict()))
+    with torch.no_grad():
+        dist = reader.crf.distribution(logits, mask)
+    frozen = TextCRF(VOCABULARY, **READER, learn_weights=False, backend="torch")
+    pickled = {"reader": reader, "frozen_reader": frozen, "frames": reader.crf, "frame_distribution": dist}
+    for name, thing in pickled.items():
+        Path(f"{name}.pickle").write_bytes(pickle.dumps(thing))
+    torch.save(reader.state_dict(), "reader_state_dict.pt")
+    torch.save(reader.crf.state_dict(), "frames_state_dict.pt")
+    save_program(torch.export.export(Queries(reader.crf), inputs), "frames.pt2")
+
+
+def write_kept_head():
+    """A classifier whose head has several layers, which needs format 2 of the configuration."""
+    import transformers
+    from tiny_encoders import FAMILIES
+
+    from torch_patterncrf import hf
+
+    config = FAMILIES["modernbert"]()[1]
+    config.id2label = dict(enumerate(["O", "B-PER", "I-PER"]))
+    config.label2id = {name: index for index, name in config.id2label.items()}
+    stock = transformers.AutoModelForTokenClassification.from_config(config)
+    model = hf.PatternCRFForTokenClassification.from_classifier(stock).eval()
+    for weight in model.parameters():
+        weight.data += 0.3 * torch.randn_like(weight)
+    model.save_pretrained("kept_head")
+    ids = torch.tensor([[5, 9, 7, 8, 6]])
+    output = model(input_ids=ids, word_mask=torch.ones_like(ids))
+    return {"kept_head_input_ids": ids, "kept_head_tags": output.tags, "kept_head_logits": output.logits}
 
 
 def write_classifier(encoder):
@@ -159,14 +221,20 @@ def write_model_folders(encoder):
                 print(file=file)
     Path("model_input.txt").write_text("Eve Moss flew to San Jose\nto Lima flew Tom\n")
     rules = ["--grammar", "<B-PER> .*", "--forbid", "<B-LOC> .* <B-PER>", "--pattern", "O+ <B-LOC>"]
-    sizes = {"model": ["--hidden-size", "4"], "transformer_model": ["--encoder", encoder]}
-    for name, options in sizes.items():
-        options = [*rules, *options, "--decode", "posterior", "--max-epochs", "1"]
-        assert main(["fit", "train.conll", "--out", name, *options]) == 0
+    # An outside label other than O needs format 3.
+    Path("other.conll").write_text(Path("train.conll").read_text().replace(" O\n", " none\n"))
+    runs = {
+        "model": ["train.conll", *rules, "--hidden-size", "4"],
+        "transformer_model": ["train.conll", *rules, "--encoder", encoder],
+        "outside_model": ["other.conll", "--hidden-size", "4"],
+    }
+    for name, options in runs.items():
+        assert main(["fit", *options, "--out", name, "--decode", "posterior", "--max-epochs", "1"]) == 0
         shutil.rmtree(f"{name}/logs")
         with open(f"{name}_output.txt", "w") as file, contextlib.redirect_stdout(file):
             assert main(["tag", name, "model_input.txt", "--format", "text", "--confidence"]) == 0
     os.remove("train.conll")
+    os.remove("other.conll")
 
 
 if __name__ == "__main__":
@@ -177,8 +245,9 @@ if __name__ == "__main__":
     os.chdir(sys.argv[1])
     torch.manual_seed(0)
     encoder = save_encoder("roberta", "tiny-roberta")
-    answers = write_layer() | write_classifier(encoder)
+    answers = write_layer() | write_classifier(encoder) | write_kept_head()
     save_file({name: value.detach().clone() for name, value in answers.items()}, "answers.safetensors")
     write_model_folders(encoder)
     write_divergence()
+    write_reader()
     shutil.rmtree(encoder)
