@@ -2,8 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 # The layer against enumeration, its inputs, rules and stored files, and the kernels between fences.
-QUICK := tests/test_layer.py tests/test_distribution.py tests/test_rules.py tests/inputs tests/backends/test_invariants.py \
-	tests/kernels/test_checked_mode.py tests/stored
+QUICK := tests/test_layer.py tests/test_distribution.py tests/circuit/test_rules.py tests/inputs tests/backends/test_invariants.py \
+	tests/backends/compiled/test_checked_mode.py tests/stored
 
 # pip compiles no bytecode below. Python must keep what it compiles, or each process that a test starts does it again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -20,7 +20,7 @@ quick: .venv/.dev
 	$(PYTEST) --hypothesis-profile=quick $(QUICK)
 
 sweep: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python tests/kernels/checked_sweep.py $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python tests/backends/compiled/checked_sweep.py $(ARGS)
 
 routes: .venv/.dev
 	@$(BIN)/python -c 'from torch_patterncrf._backends.compiled import routes; print(routes.listing())'
@@ -28,7 +28,7 @@ routes: .venv/.dev
 # The tests on real Hugging Face checkpoints, which download about 2.3 GB.
 .PHONY: test-models
 test-models: .venv/.dev
-	$(BIN)/pytest -q -m models tests/stacks/test_hf_checkpoints.py
+	$(BIN)/pytest -q -m models tests/hf/test_hf_checkpoints.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -238,7 +238,7 @@ def write_model_folders(encoder):
 
 
 if __name__ == "__main__":
-    sys.path.append(str(Path(__file__).resolve().parents[1]))
+    sys.path.append(str(Path(__file__).resolve().parents[1] / "support"))
     from tiny_encoders import save_encoder
 
     os.mkdir(sys.argv[1])

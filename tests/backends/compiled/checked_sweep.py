@@ -4,8 +4,8 @@ A case is one query on one problem, and is made from its number alone. Cases go 
 that choose the route, and draw everything else. ``test_sweep.py`` runs until it has taken every route.
 To run more, or one case again:
 
-    python tests/kernels/checked_sweep.py --cases 5000
-    python tests/kernels/checked_sweep.py --first 1234 --cases 1
+    python tests/backends/compiled/checked_sweep.py --cases 5000
+    python tests/backends/compiled/checked_sweep.py --first 1234 --cases 1
 """
 
 import argparse
@@ -381,7 +381,7 @@ def run_case(number, taken):
         try:
             query(problem)
         except Exception as error:
-            raise AssertionError(f"case {number} of tests/kernels/checked_sweep.py has failed") from error
+            raise AssertionError(f"case {number} of tests/backends/compiled/checked_sweep.py has failed") from error
 
 
 def routes_not_taken(taken, tasks):
