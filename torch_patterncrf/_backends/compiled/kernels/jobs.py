@@ -7,13 +7,13 @@ next group from a shared counter until none is left, and works in a :class:`Work
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import InitVar
 from typing import Any, ClassVar, get_args
 
 from ..machine import (
     EXP_CHUNK,
     PANEL,
     Doubles,
+    ForAxes,
     Int64s,
     Kernel,
     Record,
@@ -35,8 +35,8 @@ from .tables import Tables
 class Work(Record):
     """One thread's working memory for the first pass. Each kind of job adds what its second pass needs."""
 
-    tables: InitVar[Tables]
-    by_pattern: InitVar[bool]
+    tables: ForAxes[Tables]
+    by_pattern: ForAxes[bool]
 
     # The group.
     rows: Int64s = scratch("route.width")

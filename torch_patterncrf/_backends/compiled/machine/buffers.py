@@ -24,9 +24,9 @@ import math
 from array import array
 from collections.abc import Callable, Sequence
 from ctypes import addressof, c_char
-from dataclasses import InitVar, dataclass
+from dataclasses import dataclass
 from types import CodeType
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, get_origin, get_type_hints
+from typing import Annotated, Any, ClassVar, Generic, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 import torch
@@ -59,6 +59,11 @@ GARBAGE = 0x7F
 """The checked mode fills new memory with this byte, which makes a huge number of any type."""
 checks_open: list[None] = []
 """It has an item for each ``with checked()`` that is open."""
+
+
+Kind = TypeVar("Kind")
+ForAxes = Annotated[Kind, "for the axes"]
+"""Marks a field that the axes may use but the record does not keep. Python 3.10 cannot evaluate an ``InitVar``."""
 
 
 class Buffer(NamedTuple):
@@ -184,7 +189,7 @@ class Record:
     - An ``int``, which takes one word.
     - Another record, or :class:`Several` of them. The word is its address.
     - A buffer. The word is its address, and if it has several axes their sizes follow.
-    - An ``InitVar``, which the axes may use but the record does not keep.
+    - A number or a record that is marked :data:`ForAxes`. It takes no word.
 
     Args:
         route: It settles the item types ``Floats``, ``Scalars`` and ``Vectors``. ``None`` if there are none of these.
@@ -219,9 +224,9 @@ class Record:
         for name, kind in get_type_hints(cls, include_extras=True).items():
             if name in Record.__annotations__:
                 continue
-            if isinstance(kind, InitVar):
+            if get_args(kind)[1:] == ("for the axes",):
                 cls._init_vars.append(name)
-                sizes += f"{name}._layout, " if issubclass(kind.type, Record) else f"{name}, "
+                sizes += f"{name}._layout, " if issubclass(get_args(kind)[0], Record) else f"{name}, "
             elif isinstance(buffer := getattr(cls, name, None), Buffer):
                 tree: Any = ast.parse(f"{buffer.axes},", mode="eval")
                 axes = tuple(map(ast.unparse, tree.body.elts))
