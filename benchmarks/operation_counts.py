@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_patterncrf import PatternSet, algorithms, semirings
-from torch_patterncrf._circuit import structure_of
+from torch_patterncrf._models import label_model
 from torch_patterncrf.diagnostics import record_recomputations
 
 Count = Callable[[PatternSet, int], int]
@@ -112,12 +112,9 @@ def comparisons(patterns: PatternSet, length: int) -> int:
 
 def circuit_operations(patterns: PatternSet, length: int) -> int:
     """An addition per gate; a multiplication and an addition per arc; for phi, a multiplication per prefix."""
-    structure = structure_of(patterns)
+    model = label_model(patterns)
     return length * (
-        len(structure.circuit.gates)
-        + 2 * len(structure.circuit.arc_set)
-        + len(structure.circuit.automaton.step_sets.parent)
-        - 1
+        len(model.circuit.gates) + 2 * len(model.circuit.arc_set) + len(model.circuit.automaton.step_sets.parent) - 1
     )
 
 

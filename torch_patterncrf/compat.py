@@ -9,12 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from . import _backends, _queries
-from ._circuit import structure_of
-from ._inputs import Batch, as_tags
-from ._language import IGNORE_INDEX, Grammar, Labels, PatternLike, PatternSet, Regex
-from ._runtime.modes import has_values, is_exporting, is_in_onnx_export
-from ._runtime.tracers import refuse_proxy, unserved
-from ._stored import StartsUniform
+from ._inputs import Arguments, Batch, as_tags, make_batch
+from ._language import IGNORE_INDEX, Grammar, Labels, PatternLike, PatternSet, Regex, decode, encode_all, encoded_of
+from ._models import label_model
+from ._runtime import has_values, is_exporting, is_in_onnx_export, refuse_proxy, unserved
+from ._stored import StartsUniform, current_attributes
 from .layer import PatternCRF
 
 __all__ = ["CRF"]
@@ -49,8 +48,11 @@ class CRF(nn.Module):
             # Callers match on the wording of pytorch-crf's errors, so it is kept here and below.
             if value <= 0:
                 raise ValueError(f"invalid number of tags: {value}")
-            self._structure = structure_of(PatternSet.linear_chain(value))
+            self._crf_model = label_model(PatternSet.linear_chain(value))
         super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(current_attributes(state))
 
     def reset_parameters(self) -> None:
         """Draw every parameter uniformly from -0.1 to 0.1."""
@@ -158,8 +160,8 @@ class CRF(nn.Module):
             emissions = emissions.to(torch.promote_types(self.transitions.dtype, torch.float32))
         emissions = _rows_first(emissions, batch_first)
         tags, mask = (None if given is None else _rows_first(given, batch_first) for given in (tags, mask))
-        batch, gold = _backends.open_call(self._structure, emissions, self._weight(), mask, "auto", tags)
-        return batch, gold
+        given = _backends.placed(self._crf_model, Arguments(emissions, self._weight(), mask, (tags,)), "auto")
+        return make_batch(self._crf_model, given, "auto"), given.others[0]
 
     def _validated(self, emissions: Tensor, tags: Tensor | None, mask: Tensor | None) -> tuple[Batch, Any]:
         """What :meth:`_open` returns, after the checks of :meth:`_validate`.
@@ -233,13 +235,14 @@ _REPLACEABLE = {
 
 def _extended(chain: PatternSet, patterns: Iterable[PatternLike | Regex]) -> PatternSet:
     """A linear chain followed by the patterns that it lacks. The chain is listed only if there are any."""
-    if isinstance(patterns, PatternSet) and patterns._is_chain and set(patterns.labels) <= set(chain.labels):
+    if isinstance(patterns, PatternSet) and encoded_of(patterns).is_chain and set(patterns.labels) <= set(chain.labels):
         return chain
-    further = [term for term in chain._encode_all("patterns", patterns) if chain._column(term) is None]
+    encoded = encoded_of(chain)
+    further = [term for term in encode_all(encoded.alphabet, "patterns", patterns) if encoded.column(term) is None]
     if not further:
         return chain
-    chain._refuse_long_chain("further patterns")
-    return PatternSet(chain.labels, [*chain, *map(chain._decode, dict.fromkeys(further))])
+    terms = *encoded.listed("further patterns"), *dict.fromkeys(further)
+    return PatternSet(chain.labels, [decode(encoded.alphabet, term) for term in terms])
 
 
 def _checked(reduction: str) -> str:

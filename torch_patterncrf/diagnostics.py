@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from . import _circuit
-from ._circuit import Structure
+from . import _models
 from ._language import IGNORE_INDEX, Label, as_python, encode_row
-from ._runtime.recomputations import listeners
+from ._runtime import listeners
+from ._stored import model_of
 from .layer import PatternCRF
 
 __all__ = [
@@ -25,10 +25,10 @@ __all__ = [
 ]
 
 
-def _structure(crf: PatternCRF) -> Structure:
+def _model(crf: PatternCRF) -> _models.Model:
     if not isinstance(crf, PatternCRF):
         raise TypeError(f"expected a PatternCRF, got {type(crf).__name__}")
-    return crf._structure
+    return model_of(crf)
 
 
 class Fault(NamedTuple):
@@ -52,13 +52,13 @@ def find_fault(
             indices, where -100 takes a position out.
         mask: ``[time]``, true where a position is kept.
     """
-    structure = _structure(crf)
+    model = _model(crf)
     kept = None if mask is None else list(as_python(mask))
     if kept is not None and any(flag not in (0, 1) for flag in kept):
         raise ValueError(f"mask must be one row of 0 and 1, with 1 to keep a position, got {kept!r:.80}")
-    row = encode_row(structure.patterns._alphabet, labels, kept)
+    row = encode_row(model.encoded.alphabet, labels, kept)
     positions = [position for position, tag in enumerate(row) if tag != IGNORE_INDEX]
-    found = _circuit.find_fault(structure, [row[position] for position in positions], positions)
+    found = _models.find_fault(model, [row[position] for position in positions], positions)
     return None if found is None else Fault(found.position, found.allowed, f"the labels {found.cause}")
 
 
@@ -75,7 +75,7 @@ class AutomatonSize(NamedTuple):
 
 def automaton_size(crf: PatternCRF) -> AutomatonSize:
     """The size of the layer's patterns and rules together. Time grows with arcs plus gates, and memory with states."""
-    circuit = _structure(crf).circuit
+    circuit = _model(crf).circuit
     return AutomatonSize(circuit.num_states, len(circuit.arc_set), len(circuit.gates))
 
 
@@ -87,8 +87,7 @@ def to_graphviz(crf: PatternCRF, *, scores: bool = True) -> str:
     Args:
         scores: Whether to show where each pattern longer than one label scores, or only what is allowed.
     """
-    structure = _structure(crf)
-    return _circuit.to_graphviz(structure if scores else structure.unscored())
+    return _models.to_graphviz(_model(crf), scores)
 
 
 class Recomputation(NamedTuple):

@@ -13,7 +13,7 @@ from . import _queries
 from ._inputs import Batch, as_sets, as_spans, as_tags
 from ._language import IGNORE_INDEX, PatternSet, check_count
 from ._queries import log_ratio
-from ._runtime.modes import has_values
+from ._runtime import has_values
 
 
 class PatternDistribution(Distribution):
@@ -29,7 +29,7 @@ class PatternDistribution(Distribution):
         weight = None if batch.weight is None else batch.weight.clone()
         mask = None if batch.mask is None else batch.mask.clone()
         # Centring copies the potentials. The [batch, time] offset that it takes out is added back to every score.
-        copied = Batch(batch.structure, batch.potentials, weight, mask, batch.backend, batch.home)
+        copied = Batch(batch.model, batch.potentials, weight, mask, batch.backend, batch.home)
         self._batch, self._offset = copied.centred()
         self._posterior = _queries.Posterior(self._batch)
         self._dtype = batch.potentials.dtype
@@ -38,7 +38,8 @@ class PatternDistribution(Distribution):
     @property
     def patterns(self) -> PatternSet:
         """The patterns, whose order is that of :meth:`pattern_marginals`."""
-        return self._batch.structure.patterns
+        assert self._batch.model.patterns is not None
+        return self._batch.model.patterns
 
     @property
     def support(self) -> constraints.Constraint:
@@ -148,6 +149,12 @@ class PatternDistribution(Distribution):
         return f"PatternDistribution({self.patterns!r}, shape={tuple(self._batch.potentials.shape[:2])})"
 
 
+def posterior_of(distribution: PatternDistribution) -> _queries.Posterior:
+    """For the rest of the package: the batch of a distribution, with the sweep that its queries share."""
+    return distribution._posterior
+
+
 @register_kl(PatternDistribution, PatternDistribution)
 def _kl_divergence(first: PatternDistribution, second: PatternDistribution) -> Tensor:
-    return first._batch.sent_home(_queries.kl_divergence(first._posterior, second._posterior))
+    own = posterior_of(first)
+    return own.batch.sent_home(_queries.kl_divergence(own, posterior_of(second)))

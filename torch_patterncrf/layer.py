@@ -9,10 +9,21 @@ import torch
 from torch import Tensor, nn
 
 from . import _backends, _queries
-from ._circuit import structure_from_dict, structure_of
-from ._inputs import Batch, as_tags
-from ._language import Acceptor, Grammar, Item, PatternLike, PatternSet, Regex, check_count, source_columns
-from ._runtime.tracers import unserved
+from ._inputs import Arguments, Batch, as_tags, make_batch
+from ._language import (
+    Acceptor,
+    Grammar,
+    Item,
+    PatternLike,
+    PatternSet,
+    Regex,
+    check_count,
+    decode,
+    encoded_of,
+    source_columns,
+)
+from ._models import LabelRules, Model, label_model, label_model_from_dict, label_rules, rules_to_dict
+from ._runtime import unserved
 from ._stored import KnowsItsPatterns, StartsAtZero
 from .distribution import PatternDistribution
 
@@ -55,32 +66,42 @@ class PatternCRF(KnowsItsPatterns):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self._structure = structure_of(patterns, forbidden, grammar)
-        self.backend = _backends.check_name(backend, self._structure)
+        # Within the package, another front end may hand over a finished model.
+        self._crf_model = patterns if isinstance(patterns, Model) else label_model(patterns, forbidden, grammar)
+        self.backend = _backends.check_name(backend, self._crf_model)
         if dtype is not None and not dtype.is_floating_point:
             raise TypeError(f"dtype must be a floating-point dtype, got {dtype}")
-        weight = StartsAtZero(torch.zeros(len(patterns), device=device, dtype=dtype)) if learn_weights else None
+        size = self._crf_model.num_columns
+        weight = StartsAtZero(torch.zeros(size, device=device, dtype=dtype)) if learn_weights else None
         self.register_parameter("weight", weight)
 
     @property
     def patterns(self) -> PatternSet:
         """The patterns, in the order of ``weight`` and of the potentials' columns."""
-        return self._structure.patterns
+        assert self._crf_model.patterns is not None
+        return self._crf_model.patterns
 
     @property
     def forbidden(self) -> tuple[Item, ...]:
         """The forbidden patterns, each once."""
-        return tuple(map(self.patterns._decode, self._structure.forbidden))
+        return _forbidden(self._crf_model)
 
     @property
     def grammar(self) -> tuple[Regex | Acceptor, ...]:
         """The rules that every row must match, each once."""
-        return self._structure.grammars
+        return label_rules(self._crf_model).grammars
 
     def to_dict(self) -> dict[str, Any]:
         """The patterns and rules, and whether there are weights, in a versioned form for JSON."""
-        patterns, rules = self.patterns._to_short_dict(), self._structure.rules_to_dict()
+        rules = rules_to_dict(self._own_rules("call to_dict() of the TextCRF that it belongs to"))
+        patterns = self._crf_model.encoded.to_json(short=True)
         return {"version": _FORMAT, "patterns": patterns, **rules, "learn_weights": self.weight is not None}
+
+    def _own_rules(self, instead: str) -> LabelRules:
+        """The rules, or an error that ends with the advice ``instead`` if this is the layer of a reader."""
+        if not isinstance(self._crf_model.rules, LabelRules):
+            raise TypeError(f"this layer's rules are over text; {instead}")
+        return self._crf_model.rules
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> PatternCRF:
@@ -89,9 +110,9 @@ class PatternCRF(KnowsItsPatterns):
             raise ValueError(f"expected what PatternCRF.to_dict gives, got {data!r:.80}")
         if data["version"] != _FORMAT:
             raise ValueError(f"expected layer format {_FORMAT}, got {data['version']!r}; upgrade")
-        structure = structure_from_dict(patterns := PatternSet.from_dict(data["patterns"]), data)
-        forbidden = map(patterns._decode, structure.forbidden)
-        return cls(patterns, forbidden=forbidden, grammar=structure.grammars, learn_weights=data["learn_weights"])
+        model = label_model_from_dict(patterns := PatternSet.from_dict(data["patterns"]), data)
+        grammar = label_rules(model).grammars
+        return cls(patterns, forbidden=_forbidden(model), grammar=grammar, learn_weights=data["learn_weights"])
 
     def with_patterns(
         self,
@@ -111,6 +132,7 @@ class PatternCRF(KnowsItsPatterns):
             grammar: The new layer's grammar, by default that of this layer. If this layer has one and the labels
                 change, the argument must be given; ``()`` is no grammar.
         """
+        self._own_rules("make another TextCRF instead")
         if isinstance(patterns, PatternSet) and set(patterns.labels) != set(self.patterns.labels):
             # The old rules would be wrong: a tagging scheme leaves new labels free, and a grammar rules them out.
             for name, given in ("forbidden", forbidden), ("grammar", grammar):
@@ -127,7 +149,8 @@ class PatternCRF(KnowsItsPatterns):
             backend=self.backend,
         )
         if self.weight is not None:
-            source = torch.as_tensor(source_columns(self.patterns, patterns), device=self.weight.device)
+            columns = source_columns(self._crf_model.encoded, encoded_of(patterns))
+            source = torch.as_tensor(columns, device=self.weight.device)
             weight = self.weight.detach().index_select(0, source.clamp(min=0)).masked_fill_(source < 0, 0)
             layer.weight = StartsAtZero(weight, self.weight.requires_grad)
         return layer.train(self.training)
@@ -139,8 +162,8 @@ class PatternCRF(KnowsItsPatterns):
 
     def _batch(self, potentials: Tensor, mask: Tensor | None) -> Batch:
         """The checked inputs of a query, on the device where the backend will run."""
-        batch: Batch = _backends.open_call(self._structure, potentials, self.weight, mask, self.backend)[0]
-        return batch
+        model, backend = self._crf_model, self.backend
+        return make_batch(model, _backends.placed(model, Arguments(potentials, self.weight, mask), backend), backend)
 
     def forward(
         self,
@@ -162,9 +185,9 @@ class PatternCRF(KnowsItsPatterns):
         Returns:
             A scalar, or ``[batch]`` for ``reduction="none"``.
         """
-        batch, tags, cost = _backends.open_call(
-            self._structure, potentials, self.weight, mask, self.backend, tags, cost
-        )
+        model, backend = self._crf_model, self.backend
+        given = _backends.placed(model, Arguments(potentials, self.weight, mask, (tags, cost)), backend)
+        batch, (tags, cost) = make_batch(model, given, backend), given.others
         return _queries.loss(batch, as_tags(batch, tags), cost, reduction)
 
     def log_partition(self, potentials: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -220,10 +243,14 @@ class PatternCRF(KnowsItsPatterns):
         raise unserved("torch.jit.script")
 
     def extra_repr(self) -> str:
-        structure = self._structure
-        grammar = f"grammar={list(structure.grammars)!r:.200}, " if structure.grammars else ""
+        model, rules = self._crf_model, label_rules(self._crf_model)
+        grammar = f"grammar={list(rules.grammars)!r:.200}, " if rules.grammars else ""
         return (
-            f"num_labels={structure.num_labels}, num_patterns={structure.num_patterns}, "
-            f"num_forbidden={len(structure.forbidden)}, {grammar}learn_weights={self.weight is not None}, "
+            f"num_labels={model.num_labels}, num_patterns={model.num_columns}, "
+            f"num_forbidden={len(rules.forbidden)}, {grammar}learn_weights={self.weight is not None}, "
             f"backend={self.backend!r}"
         )
+
+
+def _forbidden(model: Model) -> tuple[Item, ...]:
+    return tuple(decode(model.encoded.alphabet, term) for term in label_rules(model).forbidden)

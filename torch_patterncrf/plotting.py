@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from ._language import PatternLike, Regex, warn_of_bare_pattern
-from .distribution import PatternDistribution
+from ._language import PatternLike, Regex, encoded_of, warn_of_bare_pattern
+from .distribution import PatternDistribution, posterior_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,9 +40,9 @@ def plot_marginals(
     known, (rows,), (time,) = distribution.patterns, distribution.batch_shape, distribution.event_shape
     if not 0 <= row < rows:
         raise ValueError(f"row must be from 0 to {rows - 1}, got {row}")
-    warn_of_bare_pattern(known._alphabet, "patterns", patterns)
+    warn_of_bare_pattern(encoded_of(known).alphabet, "patterns", patterns)
     columns = [*range(known.num_labels), *map(known.index, patterns)]
-    single = PatternDistribution(distribution._batch.rows(slice(row, row + 1)))
+    single = PatternDistribution(posterior_of(distribution).batch.rows(slice(row, row + 1)))
     with torch.no_grad():
         best = single.mode[0].cpu()
         marginals = single.pattern_marginals() if len(columns) > known.num_labels else single.label_marginals()

@@ -8,7 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
-from ._runtime.logspace import finite_or_zero, safe_log
+from ._runtime import finite_or_zero, safe_log
 
 __all__ = ["COUNT", "LOG", "MAX", "Semiring"]
 

@@ -11,7 +11,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from torch_patterncrf import PatternSet, algorithms, semirings
-from torch_patterncrf._circuit import structure_of, tree_rounds
+from torch_patterncrf._circuit import tree_rounds
+from torch_patterncrf._models import label_model
 from torch_patterncrf._runtime.derived import on_device
 from torch_patterncrf.algorithms._parts.additions import SumBuilder, evaluate
 from torch_patterncrf.algorithms._parts.intervals import DoublingTable, RangeMaxima
@@ -39,8 +40,8 @@ def spelling(trie, node):
 
 
 def tables(patterns):
-    structure = structure_of(patterns)
-    return structure, structure.table(plain_words).trie
+    model = label_model(patterns)
+    return model, model.table(plain_words).trie
 
 
 def prefixes(patterns):
@@ -89,9 +90,9 @@ def test_every_algorithm_on_figure_1():
 @given(patterns=plain_sets())
 @example(patterns=FIGURE_1)
 def test_the_sets_delta_and_their_total_size(patterns):
-    structure, automaton = tables(patterns)
-    spans = on_device(structure, delta_spans, torch.zeros(()))
-    deltas, listed = structure.table(delta_lists)
+    model, automaton = tables(patterns)
+    spans = on_device(model, delta_spans, torch.zeros(()))
+    deltas, listed = model.table(delta_lists)
     every, total = prefixes(patterns), 0
     for node in range(1, len(automaton)):
         alpha = spelling(automaton, node)
@@ -123,8 +124,8 @@ def test_the_special_words_and_their_bound(patterns):
 @given(patterns=plain_sets(max_length=8))
 @example(patterns=FIGURE_1)
 def test_the_sets_i_and_phi_and_the_bound_on_phi(patterns):
-    structure, automaton = tables(patterns)
-    tree = structure.table(overlaps).tree
+    model, automaton = tables(patterns)
+    tree = model.table(overlaps).tree
     members = list(map(partial(spelling, automaton), tree.nodes))
     both = prefixes(patterns) & suffixes(patterns)
     assert set(members) == both
@@ -144,7 +145,7 @@ def test_the_sets_i_and_phi_and_the_bound_on_phi(patterns):
 @example(patterns=FIGURE_1)
 @example(patterns=PatternSet.ngrams(2, 4))
 def test_i_infinity(patterns):
-    structure, automaton = tables(patterns)
+    model, automaton = tables(patterns)
     words, expected = set(patterns), {()}
     contexts = list(itertools.product(range(patterns.num_labels), repeat=3))
     for beta in (prefixes(patterns) & suffixes(patterns)) - {()}:
@@ -153,7 +154,7 @@ def test_i_infinity(patterns):
             if any(not j for _, j in reaches) and any(not i for i, _ in reaches) and not any(map(all, reaches)):
                 expected.add(beta)
                 break
-    assert set(map(partial(spelling, automaton), structure.table(exposed_overlaps).nodes)) == expected
+    assert set(map(partial(spelling, automaton), model.table(exposed_overlaps).nodes)) == expected
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 9, 16, 17, 33, 130])

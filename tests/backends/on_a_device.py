@@ -89,7 +89,7 @@ def test_the_torch_backend_stays_on_the_device():
 
 def test_the_rule_keeps_large_work_on_the_device():
     chain, mined, dense = (
-        PatternCRF(p)._structure
+        PatternCRF(p)._crf_model
         for p in (PatternSet.linear_chain(17), random_patterns(17, 2000), PatternSet.linear_chain(500))
     )
     assert host_is_cheaper(chain, 32, 17) and host_is_cheaper(mined, 32, 17)

@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_patterncrf import PatternSet
-from torch_patterncrf._circuit import structure_of
+from torch_patterncrf._models import label_model
 
 
 def assert_one_arc_per_state_and_label(patterns):
     """No path is counted twice or lost: the sums that feed one label's arcs partition the states."""
-    circuit = structure_of(patterns).circuit
+    circuit = label_model(patterns).circuit
     members = [[state] for state in range(circuit.num_states)]
     for left, right in circuit.gates.tolist():
         members.append(members[left] + members[right])
@@ -34,5 +34,5 @@ def test_large_sets(num_labels, lengths):
 
 
 def test_a_linear_chain_needs_no_additions():
-    circuit = structure_of(PatternSet.linear_chain(17)).circuit
+    circuit = label_model(PatternSet.linear_chain(17)).circuit
     assert (circuit.num_states, len(circuit.gates), len(circuit.arc_set)) == (18, 0, 17 * 18)

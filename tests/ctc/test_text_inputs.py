@@ -169,7 +169,7 @@ def test_probabilities_in_the_place_of_logits_give_a_warning(recwarn):
 
 def size(reader):
     """The states, arcs and gates of what the reader runs for each frame."""
-    circuit = reader._structure.pooled.circuit
+    circuit = reader._pooled_model.circuit
     return circuit.num_slots + len(circuit.arc_set)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from torch_patterncrf._circuit.rules import rule_machine
-from torch_patterncrf._language.acceptors import Acceptor
+from torch_patterncrf._language import Acceptor, rule_from_json, to_json
 from torch_patterncrf._language.words import Alphabet
 
 ARCS = [(0, "i", "in"), ("in", 7, 0)]
@@ -31,7 +31,7 @@ def test_an_acceptor_is_a_value():
     ],
 )
 def test_an_acceptor_survives_json(acceptor, arcs):
-    restored = Acceptor._from_json(json.loads(json.dumps(acceptor._to_json())))
+    restored = rule_from_json(json.loads(json.dumps(to_json(acceptor))))
     assert restored == acceptor
     assert list(restored.arcs) == arcs
 

@@ -204,7 +204,7 @@ def test_large_layers_and_weights_that_only_some_rows_read(tmp_path):
     assert torch.equal(best[::2], many.decode(scores[::2, :, :4], mask[::2])) and (best[1::2] == -100).all()
     assert torch.equal(chain_best, chain.decode(scores))
 
-    assert onnx.load(exported.path).graph.SerializeToString().count(many._structure.spec.encode()) <= 2
+    assert onnx.load(exported.path).graph.SerializeToString().count(many._crf_model.spec.encode()) <= 2
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
     options.optimized_model_filepath = str(tmp_path / "loaded.onnx")

@@ -93,7 +93,7 @@ def test_the_drop_in_compiles():
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_opcheck(backend):
     crf, (potentials, tags, mask) = layer(backend), inputs(2, 5, len(PATTERNS))
-    batch = crf._structure.spec, potentials, crf.weight, mask
+    batch = crf._crf_model.spec, potentials, crf.weight, mask
     constant = batch[0], potentials.detach(), crf.weight.detach(), mask
     operators = torch.ops.torch_patterncrf
     calls = [

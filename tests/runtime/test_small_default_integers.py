@@ -121,7 +121,7 @@ def answers():
     for case, crf in layers().items():
         torch.manual_seed(0)
         crf.double().requires_grad_(False).weight.normal_()
-        emissions, circuit = torch.randn(1, 10, crf.patterns.num_labels).double(), crf._structure.circuit
+        emissions, circuit = torch.randn(1, 10, crf.patterns.num_labels).double(), crf._crf_model.circuit
         fields = vars(circuit) | {"arc_target": circuit.arc_target}
         named = dict(pair for name, value in fields.items() for pair in arrays(name, value))
         found[case] = {
@@ -156,7 +156,7 @@ def paper_answers():
     ]:
         results.append(function(patterns, potentials, **options))
     results += algorithms.nonnegative_map(patterns, potentials, fft=True)
-    tables = [*crf._structure._tables.items(), *crf._structure.circuit._tables.items()]
+    tables = [*crf._crf_model._tables.items(), *crf._crf_model.circuit._tables.items()]
     dtypes = {name: array.dtype.name for (build, _), table in tables for name, array in arrays(build.__name__, table)}
     return {"results": [result.tolist() for result in results], "dtypes": dtypes}
 

@@ -1,7 +1,7 @@
 """The backends, which take a circuit and a batch and give plain tensors, and the choice between them."""
 
 from .choice import check_name, choose, fall_back
-from .host import open_call
+from .host import placed
 from .protocol import (
     Backend,
     CannotCompileError,
@@ -14,4 +14,4 @@ from .protocol import (
     summed_over_rows,
 )
 from .span_passes import in_batches, in_steps, pass_of_each
-from .tensor import hessian_product, log_marginals_product
+from .tensor import Layer, SetTree, hessian_product, log_marginals_product, network

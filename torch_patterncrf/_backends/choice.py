@@ -5,8 +5,8 @@ from __future__ import annotations
 import warnings
 from functools import cache
 
-from .._circuit import Structure
 from .._inputs import Batch
+from .._models import Model, words_of
 from .protocol import Backend, CannotCompileError
 from .ring import RingBackend
 from .tensor import TensorBackend
@@ -18,22 +18,22 @@ _given_up = False
 """Whether ``"auto"`` has found that Numba does not work in this process."""
 
 
-def check_name(name: str, structure: Structure) -> str:
+def check_name(name: str, model: Model) -> str:
     """Return the name, unless the backend is unknown or cannot run the model."""
     if name not in NAMES:
         raise ValueError(f"backend must be one of {', '.join(map(repr, NAMES))}, got {name!r}")
     if name == "ring":
-        structure.refuse_rules("backend 'ring'")
+        words_of(model, "backend 'ring'")  # It refuses a model that is more than a list of words.
     return name
 
 
 def choose(batch: Batch) -> Backend:
-    """The backend for a batch that ``open_call`` has already put on the device where it runs."""
+    """The backend for a batch that ``placed`` has already put on the device where it runs."""
     if batch.backend == "auto":
         return (batch.potentials.is_cpu and compiled_or_none()) or _TENSOR
     if batch.backend == "numba":
         return _compiled() or _TENSOR
-    return _RING if check_name(batch.backend, batch.structure) == "ring" else _TENSOR
+    return _RING if check_name(batch.backend, batch.model) == "ring" else _TENSOR
 
 
 @cache

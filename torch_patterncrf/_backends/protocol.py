@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._inputs import Batch, match_gold, score_matches, subtract_matches
-from .._runtime.modes import has_values
+from .._runtime import has_values
 
 _SPAN_ELEMENTS = 2**24
 """Each span costs a copy of its row's potentials. At most so many potentials are copied at a time."""
@@ -41,9 +41,11 @@ def spelled_out(counts: Tensor | Counts) -> Tensor:
     return counts if isinstance(counts, Tensor) else counts.by_row()
 
 
-def summed_over_rows(counts: Tensor | Counts, shares: Tensor) -> Tensor:
-    """``[patterns]``: the sum of the rows' counts, whichever form they have, each times its item of ``shares``."""
-    return (counts * shares[:, None]).sum(0) if isinstance(counts, Tensor) else counts.total(shares)
+def summed_over_rows(counts: Tensor | Counts, shares: Tensor | None) -> Tensor:
+    """``[patterns]``: the sum of the rows' counts, whichever form they have, each times its share if there are any."""
+    if not isinstance(counts, Tensor):
+        return counts.total(shares)
+    return (counts if shares is None else counts * shares[:, None]).sum(0)
 
 
 class Gradient(NamedTuple):

@@ -12,15 +12,12 @@ import torch
 from torch import Tensor
 
 from .._inputs import Batch
-from .._runtime.modes import has_values, recorded, recording
-from .._runtime.recomputations import report
+from .._runtime import has_values, recorded, recording, report
 from ..algorithms._parts.plain import plain_batch
 from ..algorithms._ring import RingMessages, forward_messages
 from ..algorithms._sampling import sample_from_messages
 from .protocol import Gradient
-from .tensor import TensorBackend
-from .tensor.dense import best_sweep
-from .tensor.sweep import TensorSweep
+from .tensor import TensorBackend, TensorSweep, best_sweep
 
 
 class RingSweep:
@@ -35,10 +32,10 @@ class RingSweep:
     def __init__(self, batch: Batch) -> None:
         with recording():
             weight = batch.potentials.new_zeros(()) if batch.weight is None else batch.weight
-            rows = weight.expand(len(batch.potentials), batch.structure.num_patterns)
+            rows = weight.expand(len(batch.potentials), batch.model.num_columns)
             self._inputs = recorded(batch.widened().potentials), recorded(rows)
             mask = None if batch.mask is None else batch.mask.clone()
-            self._plain = plain_batch(Batch(batch.structure, *self._inputs, mask))
+            self._plain = plain_batch(Batch(batch.model, *self._inputs, mask))
             self._messages: RingMessages = forward_messages(self._plain, batch.potentials.dtype)
         spoiled, broken = self._messages.spoiled, self._plain.broken
         self._trusted = ~(spoiled | broken)
@@ -48,7 +45,7 @@ class RingSweep:
         if has_values(spoiled) and len(rows := (spoiled & ~broken).nonzero()[:, 0]):
             report("ring", rows.tolist())
             potentials, weight = (tensor.detach().to(self.log_z.dtype) for tensor in self._inputs)
-            self._again = rows, best_sweep(Batch(batch.structure, potentials, weight, mask).rows(rows))
+            self._again = rows, best_sweep(Batch(batch.model, potentials, weight, mask).rows(rows))
             self.log_z[rows] = self._again[1].log_z
 
     def marginals(self, per_pattern: bool) -> Gradient:
@@ -58,7 +55,7 @@ class RingSweep:
             total = self._messages.log_z.sum() + self._plain.scores[:0].sum()
             marginals, counts = torch.autograd.grad(total, self._inputs, retain_graph=True)
         if not per_pattern:
-            marginals = marginals[..., : self._plain.structure.num_labels]
+            marginals = marginals[..., : self._plain.model.num_labels]
         # The gradient of a difference may round to just outside the range of a probability.
         marginals = marginals.clamp(0, 1).where(self._trusted[:, None, None], 0).contiguous()
         counts = counts.clamp(min=0).where(self._trusted[:, None], 0)

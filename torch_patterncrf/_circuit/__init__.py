@@ -1,18 +1,26 @@
-"""From what a layer scores and forbids to the circuit that the backends run. It computes in NumPy.
+"""From patterns and rules to an automaton, and from that to the circuit that the backends run. It computes in NumPy.
 
-``structure`` leads the way. The words become an automaton (``word_automaton``, or ``chain`` for a linear chain), and
-the expressions and acceptors become a machine (``rules``). ``words_and_rules`` multiplies the two, and ``circuit``
-turns one step of the resulting ``automaton`` into gates and arcs. Rules over the text of a CTC model reach an automaton
-by a way of their own, in ``text``.
+Words become an automaton (``word_automaton``, or ``chain`` for a linear chain), and expressions and acceptors become a
+machine (``rules``). ``words_and_rules`` multiplies the two. Rules over the text of a CTC model reach an automaton by a
+way of their own, in ``text``. ``circuit`` turns one step of any ``automaton`` into gates and arcs.
 """
 
-from . import phases
 from .automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
+from .chain import chain_automaton, chain_fit
 from .circuit import Circuit
-from .drawing import to_graphviz
-from .faults import Fault, find_fault
-from .specs import restore_structure, structure_from_spec
-from .structure import Structure, structure_from_dict, structure_of
-from .text import TextStructure, text_structure_of
-from .trie import Indices, depths, tree_rounds
-from .word_automaton import Fit, word_fit
+from .rules import (
+    NONE,
+    Budget,
+    Machine,
+    TooLargeError,
+    can_match,
+    describe_rules,
+    limited,
+    minimise,
+    rule_machine,
+    scored_ends,
+)
+from .text import Tokens, frame_automaton, label_pools, spelling_hint, token_automaton
+from .trie import ROOT, Indices, Trie, depths, tree_rounds
+from .word_automaton import ANY_STEP, Fit, word_automaton, word_fit
+from .words_and_rules import ProductTooLargeError, product

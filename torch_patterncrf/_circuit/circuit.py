@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._runtime.derived import HasTables
+from .._runtime import HasTables
 from .automaton import DEAD, EMPTY, Automaton
 from .partial_sums import NOTHING, share_sums
 from .trie import Indices

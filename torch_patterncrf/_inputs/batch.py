@@ -3,23 +3,36 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._circuit import Circuit, Structure
+from .._circuit import Circuit
 from .._language import IGNORE_INDEX
-from .._runtime.logspace import common_offset, is_moderate
+from .._models import Model
+from .._runtime import common_offset, is_moderate
+
+
+class Arguments(NamedTuple):
+    """The tensors of one call, before any check."""
+
+    potentials: Tensor
+    weight: Tensor | None
+    mask: Tensor | None
+    others: tuple[Any, ...] = ()
+    """The call's further arguments, such as its tags."""
+    home: torch.device | None = None
+    """The caller's device, if the tensors were copied from there to the host."""
 
 
 class Batch(NamedTuple):
-    """A model's structure with the checked scores and mask of one call. ``make_batch`` makes it.
+    """A model with the checked scores and mask of one call. ``make_batch`` makes it.
 
     Pickled distributions hold a batch, so a new field must go last and have a default.
     """
 
-    structure: Structure
+    model: Model
     potentials: Tensor
     """``[batch, time, labels]`` or, if wide, ``[batch, time, patterns]``; float32 or float64."""
     weight: Tensor | None
@@ -36,7 +49,7 @@ class Batch(NamedTuple):
 
     @property
     def circuit(self) -> Circuit:
-        return self.structure.circuit
+        return self.model.circuit
 
     def sent_home(self, result: Tensor) -> Tensor:
         """Return a result on the caller's device, which is a copy if the batch was moved to the host."""
@@ -44,7 +57,7 @@ class Batch(NamedTuple):
 
     def is_wide(self) -> bool:
         """Whether the potentials have a column for every pattern, and not only for the single labels."""
-        return self.potentials.shape[2] != self.structure.num_labels
+        return self.potentials.shape[2] != self.model.num_labels
 
     def full_mask(self) -> Tensor:
         """Return the ``[batch, time]`` mask, or one that is true everywhere if the batch has none."""
@@ -54,7 +67,13 @@ class Batch(NamedTuple):
 
     def scored(self, potentials: Tensor, weight: Tensor | None) -> Batch:
         """Return the same rows and mask with other potentials and weights."""
-        return Batch(self.structure, potentials, weight, self.mask, self.backend, self.home)
+        return Batch(self.model, potentials, weight, self.mask, self.backend, self.home)
+
+    def restated(self, model: Model, potentials: Tensor, weight: Tensor | None) -> Batch:
+        """Return the same rows and mask under a derived model. That need not be a list of words, as the ring needs."""
+        return Batch(
+            model, potentials, weight, self.mask, "torch" if self.backend == "ring" else self.backend, self.home
+        )
 
     def in_double(self) -> Batch:
         """Return the batch with float64 potentials and weights."""
@@ -63,7 +82,7 @@ class Batch(NamedTuple):
     def labelled(self, tags: Tensor) -> Batch:
         """Return the batch with every position masked whose tag, in the ``[batch, time]`` tags, is -100."""
         mask = self.full_mask() & (tags != IGNORE_INDEX)
-        return Batch(self.structure, self.potentials, self.weight, mask, self.backend, self.home)
+        return Batch(self.model, self.potentials, self.weight, mask, self.backend, self.home)
 
     def restricted(self, allowed: Tensor) -> Batch:
         """Return the batch with a potential of ``-inf`` for each label outside the ``[batch, time, labels]`` sets."""
@@ -78,12 +97,12 @@ class Batch(NamedTuple):
         Returns:
             The batch, whose potentials are always a new tensor, and the ``[batch, time]`` offsets, 0 where masked.
         """
-        labels = self.potentials[..., : self.structure.num_labels]
+        labels = self.potentials[..., : self.model.num_labels]
         # The compiled kernels keep log Z in float64, where a moderate offset does no harm.
         if self.backend in ("auto", "numba") and is_moderate(labels):
             return self.scored(self.potentials.clone(), self.weight), labels.new_zeros(labels.shape[:2])
         offset = common_offset(labels)
-        is_label = torch.arange(self.potentials.shape[2], device=offset.device) < self.structure.num_labels
+        is_label = torch.arange(self.potentials.shape[2], device=offset.device) < self.model.num_labels
         potentials = self.potentials - offset.where(is_label, 0)
         return self.scored(potentials, self.weight), offset[..., 0].where(self.full_mask(), 0)
 
@@ -91,9 +110,9 @@ class Batch(NamedTuple):
         """Return the batch of the rows with the given indices, which may repeat."""
         weight = self.weight if self.weight is None or self.weight.dim() == 1 else self.weight[rows]
         mask = None if self.mask is None else self.mask[rows]
-        return Batch(self.structure, self.potentials[rows], weight, mask, self.backend, self.home)
+        return Batch(self.model, self.potentials[rows], weight, mask, self.backend, self.home)
 
     def widened(self) -> Batch:
         """Return the same distribution with wide potentials, in which the added columns are 0."""
-        missing = self.structure.num_patterns - self.potentials.shape[2]
+        missing = self.model.num_columns - self.potentials.shape[2]
         return self.scored(torch.nn.functional.pad(self.potentials, (0, missing)), self.weight) if missing else self

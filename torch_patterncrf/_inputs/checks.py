@@ -12,43 +12,47 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._circuit import Structure
 from .._language import IGNORE_INDEX
-from .._runtime.modes import has_values
-from .._runtime.tracers import refuse_proxy
-from .batch import Batch
+from .._models import Model
+from .._runtime import has_values, refuse_proxy
+from .batch import Arguments, Batch
 
 INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
+MAX_POSITIONS = 2**30
+"""The longest row. The kernels and the columns' ``Fit`` count positions in 32 bits."""
 
 
-def make_batch(
-    structure: Structure, potentials: Tensor, weight: Tensor | None, mask: Tensor | None, backend: str = "torch"
-) -> Batch:
-    """Check the shapes, dtypes and devices of a call's tensors, and return them as a batch.
+def make_batch(model: Model, given: Arguments, backend: str = "torch") -> Batch:
+    """Check the shapes, dtypes and devices of a call's potentials, weights and mask, and return them as a batch.
 
     The scores become float64 if the potentials or the weights are float64, and float32 otherwise.
     """
+    potentials, weight, mask, _, home = given
     _check_tensor("potentials", potentials)
-    if not potentials.is_floating_point():
-        raise TypeError(f"potentials must have a floating-point dtype, got {potentials.dtype}")
-    if potentials.dim() != 3:
-        raise ValueError(f"potentials must have 3 dimensions [batch, time, columns], got {tuple(potentials.shape)}")
-    if potentials.shape[2] != structure.num_labels and potentials.shape[2] != structure.num_patterns:
+    shape, own_dtype = potentials.shape, potentials.dtype
+    if not own_dtype.is_floating_point:
+        raise TypeError(f"potentials must have a floating-point dtype, got {own_dtype}")
+    if len(shape) != 3:
+        raise ValueError(f"potentials must have 3 dimensions [batch, time, columns], got {tuple(shape)}")
+    if shape[2] != model.num_labels and shape[2] != model.num_columns:
         raise ValueError(
-            f"potentials has {potentials.shape[2]} columns; expected {structure.num_labels} (one per label) "
-            f"or {structure.num_patterns} (one per pattern)"
+            f"potentials has {shape[2]} columns; expected {model.num_labels} (one per label) "
+            f"or {model.num_columns} (one per pattern)"
         )
-    double = potentials.dtype == torch.float64 or (weight is not None and weight.dtype == torch.float64)
+    # A tracer would take this comparison for a bound on a dynamic size. Its operators check again when they run.
+    if type(shape[1]) is int and not torch.compiler.is_compiling() and shape[1] > MAX_POSITIONS:
+        raise ValueError(f"potentials has {shape[1]:,} positions in a row; the limit is {MAX_POSITIONS:,}, so cut it")
+    double = own_dtype == torch.float64 or (weight is not None and weight.dtype == torch.float64)
     dtype = torch.float64 if double else torch.float32
-    if potentials.dtype != dtype:
+    if own_dtype != dtype:
         potentials = potentials.to(dtype)
     if weight is not None:
         check_device("the layer's weight", weight, potentials.device)
-        if weight.shape != (structure.num_patterns,):
-            raise ValueError(f"weight has shape {tuple(weight.shape)}; expected ({structure.num_patterns},)")
+        if weight.shape != (model.num_columns,):
+            raise ValueError(f"weight has shape {tuple(weight.shape)}; expected ({model.num_columns},)")
         if weight.dtype != dtype:
             weight = weight.to(dtype)
-    return Batch(structure, potentials, weight, None if mask is None else _as_mask(mask, potentials), backend)
+    return Batch(model, potentials, weight, None if mask is None else _as_mask(mask, potentials), backend, home)
 
 
 def _check_tensor(name: str, value: Any) -> None:
@@ -107,9 +111,9 @@ def as_tags(batch: Batch, tags: Tensor, *, samples: bool = False) -> Tensor:
     tags = beside(batch, "tags", tags)
     shape = batch.potentials.shape[:2]
     if tags.dtype == torch.bool:
-        if tags.shape != (*shape, batch.structure.num_labels):
+        if tags.shape != (*shape, batch.model.num_labels):
             raise ValueError(
-                f"bool tags are sets of allowed labels and must have shape {(*shape, batch.structure.num_labels)} "
+                f"bool tags are sets of allowed labels and must have shape {(*shape, batch.model.num_labels)} "
                 f"[batch, time, labels], got {tuple(tags.shape)}"
             )
         return tags
@@ -149,7 +153,7 @@ def as_sets(batch: Batch, tags: Tensor, spans: Tensor) -> Tensor:
     """
     if tags.dtype == torch.bool:
         return tags
-    count = batch.structure.num_labels
+    count = batch.model.num_labels
     if has_values(tags) and ((tags >= count) | ((tags < 0) & (tags != IGNORE_INDEX))).any():
         # With 1 at each start and -1 at each stop, the running sum counts the spans that cover a position.
         opened = tags.new_zeros(len(tags), tags.shape[1] + 1)

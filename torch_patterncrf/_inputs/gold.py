@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._circuit import DEAD, EMPTY, NO_COLUMN, Circuit, depths, find_fault
-from .._runtime.derived import on_device
-from .._runtime.modes import has_values
+from .._circuit import DEAD, EMPTY, NO_COLUMN, Circuit, depths
+from .._models import find_fault
+from .._runtime import has_values, on_device
 from .batch import Batch
 from .checks import check_tag_range
 from .packing import packing_of
@@ -121,9 +121,9 @@ def match_gold(batch: Batch, tags: Tensor) -> Matches:
     """
     mask = batch.labelled(tags).full_mask()
     matches = match(batch.circuit, tags, mask)
-    if batch.structure.is_constrained and has_values(tags) and matches.violation.any():
+    if batch.model.is_constrained and has_values(tags) and matches.violation.any():
         row = int(matches.violation.nonzero()[0, 0])
-        fault = find_fault(batch.structure, tags[row][mask[row]].tolist(), mask[row].nonzero()[:, 0].tolist())
+        fault = find_fault(batch.model, tags[row][mask[row]].tolist(), mask[row].nonzero()[:, 0].tolist())
         assert fault is not None
         raise ValueError(f"the tags of row {row} {fault.cause}; correct them, or mask those positions")
     return matches

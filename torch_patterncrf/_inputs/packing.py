@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._circuit import Structure
-from .._runtime.derived import on_device
+from .._models import Model
+from .._runtime import on_device
 from .batch import Batch
 
 
@@ -81,14 +81,14 @@ class Packed(NamedTuple):
     """
 
 
-def _fit(structure: Structure) -> Any:
-    return structure.fit
+def _fit(model: Model) -> Any:
+    return model.fit
 
 
 def pack(batch: Batch) -> Packed:
     """Order a batch by step and clear what is not read. It is differentiable, and a cleared score gets gradient 0."""
     packing = packing_of(batch.full_mask(), all_kept=batch.mask is None)
-    first, last, closes = fit = on_device(batch.structure, _fit, batch.potentials)
+    first, last, closes = fit = on_device(batch.model, _fit, batch.potentials)
     potentials = packing.pack(batch.potentials, 0)
     if batch.is_wide():
         potentials = potentials.where(fits(fit, packing), 0)

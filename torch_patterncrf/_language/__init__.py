@@ -1,17 +1,20 @@
 """Labels, patterns and sets of them as users write them. Nothing here knows of torch.
 
-A *pattern* is written in label names. A *word* is the same in label indices, and a *term* is a word or a ``Regex``. A
-pattern set gives each of its terms a *column*: its index in the weights and in the potentials.
+A *pattern* is written in label names. A *word* is the same in label indices, and a *term* is a word or an expression.
+A pattern set gives each of its terms a *column*: its index in the weights and in the potentials. Users hold a
+``PatternSet``, and later stages read the ``EncodedPatterns`` inside it.
 """
 
-from .acceptors import Acceptor
+from .acceptors import Acceptor, State
 from .chain_columns import ChainColumns
-from .expressions import Regex
-from .forms import Grammar, Term, as_grammars, warn_of_bare_pattern
+from .encoded import EncodedPatterns, Item, decode, encode_all
+from .expressions import Expression, Regex, refuse_empty, tree_of
+from .forms import Grammar, Term, as_grammars, rule_from_json, terms_from_json, to_json, warn_of_bare_pattern
 from .label_rows import encode_row
-from .names import literal
-from .patterns import Item, PatternSet
+from .names import literal, names_of
+from .patterns import PatternSet, encoded_of, pattern_set_of
 from .shared_columns import source_columns
+from .syntax import Atom, Chain, Character, Choice, Condition, Node, Repeat, leaves
 from .text_rules import TextRule, TextRules
 from .words import (
     END,

@@ -67,15 +67,6 @@ class Acceptor:
     def __repr__(self) -> str:
         return f"Acceptor({_abridged(self._arcs)}, start={self._start!r}, final={_abridged(self._final)})"
 
-    def _to_json(self) -> dict[str, Any]:
-        return {"arcs": [list(arc) for arc in self._arcs], "start": self._start, "final": list(self._final)}
-
-    @classmethod
-    def _from_json(cls, stored: Any) -> Acceptor:
-        if not isinstance(stored, Mapping) or set(stored) != {"arcs", "start", "final"}:
-            raise ValueError(f"a stored acceptor has the keys 'arcs', 'start' and 'final', got {stored!r:.100}")
-        return cls(**stored)
-
 
 def _as_list(name: str, what: str, values: Any) -> Iterable[Any]:
     """The argument ``name`` as an iterable, or a ``TypeError`` that says it must be a list of ``what``."""

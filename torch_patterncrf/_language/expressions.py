@@ -1,13 +1,36 @@
-"""Regular expressions over labels."""
+"""Regular expressions over labels, and what they have in common with those over text."""
 
 from __future__ import annotations
 
-from typing import Any
-
-from .syntax import matches_empty, parse
+from .syntax import Node, matches_empty, parse
 
 
-class Regex:
+class Expression:
+    """A regular expression as it was written, with its syntax tree. It can own a column, as a word can."""
+
+    __slots__ = ("__weakref__", "_text", "_tree")
+
+    def __init__(self, text: str, tree: Node) -> None:
+        self._text, self._tree = text, tree
+
+    @property
+    def text(self) -> str:
+        """The expression as it was written."""
+        return self._text
+
+
+def tree_of(expression: Expression) -> Node:
+    """The syntax tree. It is no attribute, because those of a ``Regex`` are public."""
+    return expression._tree
+
+
+def refuse_empty(expression: Expression, role: str) -> None:
+    """Raise if the expression can match without reading a label. ``role`` is "scored" or "forbidden"."""
+    if matches_empty(tree_of(expression)):
+        raise ValueError(f"the {role} {expression!r:.200} matches the empty stretch; it must need a label")
+
+
+class Regex(Expression):
     """A regular expression over labels, such as ``Regex("[^H]H{15,30}[^H]")`` or ``Regex("<B-PER> <I-.*>*")``.
 
     The syntax is the regular part of Python's ``re``, and white space is ignored. A character is the label of that
@@ -18,25 +41,12 @@ class Regex:
         ValueError: If the syntax is wrong. The labels are checked where the expression is used.
     """
 
-    __slots__ = ("__weakref__", "_text", "_tree")
+    __slots__ = ()
 
     def __init__(self, text: str) -> None:
         if not isinstance(text, str):
             raise TypeError(f"a Regex is made from a string, got {type(text).__name__}")
-        self._text, self._tree = str(text), parse(text)
-
-    @property
-    def text(self) -> str:
-        """The expression as it was written."""
-        return self._text
-
-    def _to_json(self) -> dict[str, Any]:
-        return {"regex": self._text}
-
-    def _refuse_empty(self, role: str) -> None:
-        """Raise if the expression can match without reading a label. ``role`` is "scored" or "forbidden"."""
-        if matches_empty(self._tree):
-            raise ValueError(f"the {role} {self!r:.200} matches the empty stretch; it must need a label")
+        super().__init__(str(text), parse(text))
 
     def __eq__(self, other: object) -> bool:
         return self._text == other._text if isinstance(other, Regex) else NotImplemented

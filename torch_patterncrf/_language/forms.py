@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Set
 from typing import Any, TypeAlias
 
-from .._runtime.messages import warn_user
+from .._runtime import warn_user
 from .acceptors import Acceptor
-from .expressions import Regex
+from .expressions import Expression, Regex
 from .words import END_SYMBOL, Alphabet, Anchor, Pattern, Word, as_python
 
-Term: TypeAlias = Word | Regex
+Term: TypeAlias = Word | Expression
 """What a column scores, or a layer forbids."""
 Grammar: TypeAlias = str | Regex | Acceptor | Iterable[str | Regex | Acceptor]
 """What the argument ``grammar`` takes: one rule or several. A string is the text of a ``Regex``."""
@@ -61,14 +61,22 @@ def to_json(item: Term | Acceptor) -> Any:
     """A term or a rule for JSON: a word is the list of its symbols, and a rule is a dict whose key names its kind."""
     if isinstance(item, tuple):
         return list(item)
-    return item._to_json() if isinstance(item, Regex) else {"acceptor": item._to_json()}
+    if isinstance(item, Acceptor):
+        return {"acceptor": {"arcs": list(map(list, item.arcs)), "start": item.start, "final": list(item.final)}}
+    if not isinstance(item, Regex):
+        raise TypeError("these patterns are over text and not over labels; use or store the TextCRF that has them")
+    return {"regex": item.text}
 
 
 def rule_from_json(stored: Any) -> Regex | Acceptor:
     """The ``Regex`` or ``Acceptor`` that :func:`to_json` described."""
     if not isinstance(stored, Mapping) or set(stored) not in ({"regex"}, {"acceptor"}):
         raise ValueError(f"expected a stored rule, with the key 'regex' or 'acceptor', got {stored!r:.100}")
-    return Regex(stored["regex"]) if "regex" in stored else Acceptor._from_json(stored["acceptor"])
+    if "regex" in stored:
+        return Regex(stored["regex"])
+    if not isinstance(parts := stored["acceptor"], Mapping) or set(parts) != {"arcs", "start", "final"}:
+        raise ValueError(f"a stored acceptor has the keys 'arcs', 'start' and 'final', got {parts!r:.100}")
+    return Acceptor(**parts)
 
 
 def terms_from_json(alphabet: Alphabet, stored: Iterable[Any]) -> Iterator[Pattern | Any]:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Set
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
-from .expressions import Regex
+from .expressions import Expression, refuse_empty
 from .python_syntax import parse_python
 from .words import as_python, check_count, check_size
 
@@ -15,32 +15,34 @@ _MEANINGFUL = (re.IGNORECASE | re.MULTILINE | re.DOTALL | re.VERBOSE | re.ASCII)
 """The flags that change what an expression matches."""
 
 
-class TextRule(Regex):
-    """A Python expression over the characters of a text. Being a ``Regex``, it can own a column of a pattern set."""
+class TextRule(Expression):
+    """A Python expression over the characters of a text, with the flags that it is compiled with."""
 
-    __slots__ = ("_flags",)
+    __slots__ = ("flags",)
 
     def __init__(self, text: str, flags: int = 0) -> None:
-        self._text, self._flags = str(text), flags & _MEANINGFUL
+        text, self.flags = str(text), flags & _MEANINGFUL
         try:
-            self._tree = parse_python(self._text, self._flags)
+            super().__init__(text, parse_python(text, self.flags))
         except ValueError as error:
-            raise ValueError(f"cannot use the expression {self!r:.200}: {error}") from None
-
-    def _to_json(self) -> NoReturn:
-        raise TypeError("these patterns are over text and not over labels; use or store the TextCRF that has them")
+            raise ValueError(f"cannot use the expression {_shown(text, self.flags):.200}: {error}") from None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return re.compile, (self._text, self._flags)
+        return re.compile, (self.text, self.flags)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, TextRule) and (self._text, self._flags) == (other._text, other._flags)
+        return isinstance(other, TextRule) and (self.text, self.flags) == (other.text, other.flags)
 
     def __hash__(self) -> int:
-        return hash((self._text, self._flags))
+        return hash((self.text, self.flags))
 
     def __repr__(self) -> str:
-        return f"re.compile({self._text!r}, {re.RegexFlag(self._flags)!r})" if self._flags else repr(self._text)
+        return _shown(self.text, self.flags)
+
+
+def _shown(text: str, flags: int) -> str:
+    """An expression as its user wrote it."""
+    return f"re.compile({text!r}, {re.RegexFlag(flags)!r})" if flags else repr(text)
 
 
 class TextRules(NamedTuple):
@@ -76,13 +78,13 @@ class TextRules(NamedTuple):
                 raise ValueError(f"repeated pattern: expected each once, got {rule!r:.200} {count} times")
         for role, rules in ("forbidden", banned), ("scored", scored):
             for rule in rules:
-                rule._refuse_empty(role)
+                refuse_empty(rule, role)
         check_size(len(pieces) + len(scored), sum(map(len, pieces)))
         return cls(tuple(map(str, pieces)), index % len(pieces), grammars, banned, scored)
 
     def to_json(self) -> dict[str, Any]:
         rules = {"grammar": self.grammars, "forbidden": self.forbidden, "patterns": self.patterns}
-        stored = {name: [{"text": rule._text, "flags": rule._flags} for rule in given] for name, given in rules.items()}
+        stored = {name: [{"text": rule.text, "flags": rule.flags} for rule in given] for name, given in rules.items()}
         return {"vocabulary": list(self.pieces), "blank": self.blank, **stored}
 
     @classmethod

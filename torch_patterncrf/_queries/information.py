@@ -1,27 +1,25 @@
 """Entropy and KL divergence, from the marginals: the score is linear in the potentials, and so is its mean.
 
 A divergence needs the first distribution's marginals for the second's patterns. If the two layers differ, both are
-therefore restated in the columns of one structure, their *union*.
+therefore restated in the columns of one model, their *union*.
 """
 
 from __future__ import annotations
 
 import math
-import weakref
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._backends import Backend, Gradient
-from .._circuit import Structure, structure_of
+from .._backends import Backend, Gradient, Sweep
 from .._inputs import Batch
-from .._language import IGNORE_INDEX, PatternSet, source_columns
-from .._runtime.logspace import at_least_zero, is_moderate
-from .._runtime.modes import has_values
-from .declaration import Call, Gradients, Query, is_traced, with_backend
-from .operators import CURVATURE, MARGINALS
+from .._language import IGNORE_INDEX
+from .._models import Lifting, Model, union_of
+from .._runtime import at_least_zero, has_values, is_moderate
+from .declaration import Query, is_traced
+from .eager import Call, Gradients, with_backend
+from .operators import CURVATURE, MARGINALS, from_own_sweep
 from .posterior import Posterior, rank, score
 
 _HUGE = 1e6
@@ -47,7 +45,7 @@ def _readable_weights(weight: Tensor, counts: Tensor) -> Tensor:
 def _mean_score(gradient: Gradient, scored: Batch, dtype: torch.dtype) -> Tensor:
     """``[batch]``: the mean of the score that ``scored`` gives a labelling, from a distribution's gradient of log Z.
 
-    The two have the same structure. Scores that are not finite count as 0.
+    The two have the same model. Scores that are not finite count as 0.
     """
     marginals, counts = gradient
     mean = (marginals * _readable(scored.potentials, lambda: marginals != 0)).sum((1, 2), dtype=dtype)
@@ -58,11 +56,14 @@ def _mean_score(gradient: Gradient, scored: Batch, dtype: torch.dtype) -> Tensor
     return mean + (counts * _readable_weights(scored.weight, counts)).sum(1, dtype=dtype)
 
 
-def _entropy(backend: Backend, batch: Batch) -> Sequence[Tensor]:
-    sweep = backend.sweep(batch)
+def _entropy_of(sweep: Sweep, batch: Batch) -> Sequence[Tensor]:
     log_z, gradient = sweep.log_z, sweep.marginals(batch.is_wide())
     value = (log_z - _mean_score(gradient, batch, log_z.dtype)).masked_fill(log_z == -math.inf, 0)
     return value.clamp(min=0).to(batch.potentials.dtype), gradient.potentials
+
+
+def _shared_curvature(backend: Backend, batch: Batch, direction: Gradient, shares: Tensor) -> Gradient:
+    return backend.shared_curvature(batch, direction, shares)
 
 
 def _pull_back_entropy(call: Call, upstream: Tensor) -> Gradients:
@@ -70,11 +71,11 @@ def _pull_back_entropy(call: Call, upstream: Tensor) -> Gradients:
     batch, (value, marginals) = call.batch, call.results
     # A gradient scaler looks for NaN in the gradients. A row that the caller left out must not put any there.
     shares = -upstream.masked_fill(value.isnan() & (upstream != 0), math.nan)
-    weight = batch.potentials.new_zeros(batch.structure.num_patterns) if batch.weight is None else batch.weight
+    weight = batch.potentials.new_zeros(batch.model.num_columns) if batch.weight is None else batch.weight
     direction = Gradient(_readable(batch.potentials, lambda: marginals != 0), weight.nan_to_num(0, 0, 0))
     plain = not (torch.is_grad_enabled() or is_traced(batch)) and has_values(upstream) and upstream.is_cpu
     if plain and direction.weight.abs().max() < _HUGE:
-        by_position, by_weight = with_backend(batch, lambda backend: backend.shared_curvature(batch, direction, shares))
+        by_position, by_weight = with_backend(_shared_curvature, batch, direction, shares)
     else:
         counts = MARGINALS(batch, False)[1].detach()
         by_row = _readable_weights(weight, counts).expand_as(counts)
@@ -85,7 +86,7 @@ def _pull_back_entropy(call: Call, upstream: Tensor) -> Gradients:
 
 ENTROPY = Query(
     "entropy(str backend) -> (Tensor, Tensor)",
-    _entropy,
+    from_own_sweep(_entropy_of),
     lambda batch: (
         batch.potentials.new_empty(batch.potentials.shape[0]),
         batch.potentials.new_empty(batch.potentials.shape),
@@ -98,7 +99,8 @@ ENTROPY = Query(
 
 def entropy(posterior: Posterior) -> Tensor:
     """``[batch]``: the entropy in nats. It is 0 for a row with no feasible labelling."""
-    return posterior.run(ENTROPY)[0].clone()  # The derivative keeps the original, and the caller may change this.
+    value: Tensor = posterior.ask(ENTROPY, _entropy_of)[0]
+    return value.clone()  # The derivative keeps the original, and the caller may change this.
 
 
 def kl_divergence(first: Posterior, second: Posterior) -> Tensor:
@@ -107,8 +109,12 @@ def kl_divergence(first: Posterior, second: Posterior) -> Tensor:
         second = Posterior(_moved(second.batch, first.batch))
     _check_comparable(first.batch, second.batch)
     other = second.batch
-    if first.batch.structure is not other.structure:
-        first, other = _over_shared_columns(first, other)
+    if first.batch.model is not other.model:
+        union = union_of(first.batch.model, other.model)
+        if union.first is not None:
+            first = Posterior(_lifted(first.batch, union.model, union.first))
+        if union.second is not None:
+            other = _lifted(other, union.model, union.second)
     log_z, other_log_z = first.log_z(), second.log_z()
     own = _mean_score(first.gradient(first.batch.is_wide()), first.batch, log_z.dtype) - log_z
     result = own - (_mean_score(first.gradient(other.is_wide()), other, log_z.dtype) - other_log_z)
@@ -122,12 +128,12 @@ def _moved(batch: Batch, like: Batch) -> Batch:
     device = like.potentials.device
     weight = None if batch.weight is None else batch.weight.to(device)
     mask = None if batch.mask is None else batch.mask.to(device)
-    return like._replace(structure=batch.structure, potentials=batch.potentials.to(device), weight=weight, mask=mask)
+    return like._replace(model=batch.model, potentials=batch.potentials.to(device), weight=weight, mask=mask)
 
 
 def _check_comparable(first: Batch, second: Batch) -> None:
     """Refuse two batches that differ in their labels, their ``[batch, time]`` or their masks."""
-    labels = first.structure.patterns.labels, second.structure.patterns.labels
+    labels = first.model.encoded.alphabet.labels, second.model.encoded.alphabet.labels
     shapes = first.potentials.shape[:2], second.potentials.shape[:2]
     if labels[0] != labels[1]:
         raise ValueError(f"KL divergence expects the same labels in the same order, got {labels[0]} and {labels[1]}")
@@ -139,117 +145,17 @@ def _check_comparable(first: Batch, second: Batch) -> None:
         )
 
 
-class _Lifting(NamedTuple):
-    """Where the scores of one structure go among the columns of a union.
-
-    The fields are lists because a tracer takes those for constants, and would take arrays for inputs.
-    """
-
-    columns: list[int]
-    """``[patterns]``: the union's column for each of the structure's own."""
-    banned: list[int]
-    """The union's columns that get a weight of ``-inf``: what the structure rules out and the union does not."""
-
-
-class _Comparison(NamedTuple):
-    """What the divergence between two structures needs at every call."""
-
-    union: Structure | None
-    """``None`` if one of the two is the union itself: to hold that one here would keep it alive."""
-    first: _Lifting | None
-    """``None`` if the first structure is the union."""
-    second: _Lifting | None
-    """``None`` if the second structure is the union."""
-    partner: weakref.ref[Structure]
-    """The second structure. The callback of this reference removes the comparison."""
-
-
-def _comparisons(first: Structure) -> dict[str, _Comparison]:
-    """A structure's comparisons, by the partner's ``spec``. Each lasts until either of the two is freed.
-
-    It is no ``WeakKeyDictionary`` because the guards of ``torch.compile`` cannot follow one.
-    """
-    return {}
-
-
-def _compare(first: Structure, second: Structure) -> _Comparison:
-    """Build the union of two structures, and arrange for the first to forget it when the second is freed."""
-    owner, key = weakref.ref(first), second.spec
-
-    def forget(_: object) -> None:
-        if (structure := owner()) is not None:
-            structure.table(_comparisons).pop(key, None)
-
-    union = _union(first, second)
-    held = None if union is first or union is second else union
-    return _Comparison(held, _lifting(first, union), _lifting(second, union), weakref.ref(second, forget))
-
-
-def _over_shared_columns(first: Posterior, second: Batch) -> tuple[Posterior, Batch]:
-    """Both sides of a divergence, restated in the columns of one structure."""
-    own, other = first.batch.structure, second.structure
-    comparisons = own.table(_comparisons)
-    if other.spec not in comparisons:
-        comparisons[other.spec] = _compare(own, other)
-    comparison = comparisons[other.spec]
-    union, own_lifting, other_lifting = comparison.union, comparison.first, comparison.second
-    if union is None:
-        union = own if own_lifting is None else other
-    if own_lifting is not None:
-        first = Posterior(_lifted(first.batch, union, own_lifting))
-    if other_lifting is not None:
-        second = _lifted(second, union, other_lifting)
-    return first, second
-
-
-def _union(first: Structure, second: Structure) -> Structure:
-    """A structure in whose columns the distributions of both can be written.
-
-    It has the rules of the first, and a column for each pattern that either scores or that the second forbids. It
-    watches the grammars that only the second has. A chain too long to list cannot grow, so it is its own union.
-    """
-    if first.over_text or second.over_text:
-        raise ValueError(
-            "KL divergence with the layer of a TextCRF expects the same vocabulary and rules on both sides"
-        )
-    for chain, other in (first, second), (second, first):
-        if chain.patterns._is_long_chain:
-            needed = *other.patterns._terms, *other.bans
-            if other.grammars or any(chain.patterns._column(term) is None for term in needed):
-                chain.patterns._refuse_long_chain("a KL divergence with a layer that has other patterns or a grammar")
-            return chain
-    terms = dict.fromkeys([*first.patterns._terms, *second.patterns._terms, *second.bans])
-    watched = tuple(rule for rule in second.grammars if rule not in first.grammars)
-    patterns = PatternSet(first.patterns.labels, map(first.patterns._decode, terms))
-    return structure_of(patterns, map(patterns._decode, first.forbidden), first.grammars, watched)
-
-
-def _lifting(structure: Structure, union: Structure) -> _Lifting | None:
-    """How to restate a structure's scores in a union's columns; ``None`` if it is that union."""
-    if structure is union:
-        return None
-    unenforced = set(structure.bans) - set(union.forbidden)
-    banned = [union.patterns.index(union.patterns._decode(term)) for term in unenforced]
-    if set(structure.grammars) - set(union.grammars):
-        assert union.watch_column is not None
-        banned.append(union.watch_column)
-    return _Lifting(source_columns(union.patterns, structure.patterns).tolist(), banned)
-
-
-def _lifted(batch: Batch, union: Structure, lifting: _Lifting) -> Batch:
+def _lifted(batch: Batch, union: Model, lifting: Lifting) -> Batch:
     """The same distribution as the batch's, written in the union's columns."""
     potentials = batch.potentials
     columns, banned = (torch.tensor(part, dtype=torch.int64, device=potentials.device) for part in lifting)
-    weight = potentials.new_zeros(union.num_patterns)
+    weight = potentials.new_zeros(union.num_columns)
     if batch.weight is not None:
         weight = weight.index_copy(0, columns, batch.weight)
     weight = weight.index_fill(0, banned, -math.inf)
     if batch.is_wide():
-        potentials = potentials.new_zeros(*potentials.shape[:2], union.num_patterns).index_copy(2, columns, potentials)
-    backend = batch.backend
-    if backend == "ring" and (union.has_rules or union.patterns._is_long_chain):
-        backend = "torch"
-    return batch._replace(structure=union, potentials=potentials, weight=weight, backend=backend)
+        potentials = potentials.new_zeros(*potentials.shape[:2], union.num_columns).index_copy(2, columns, potentials)
+    return batch.restated(union, potentials, weight)
 
 
 def _escapes(first: Batch, second: Batch) -> Tensor:
@@ -266,7 +172,7 @@ def _escapes(first: Batch, second: Batch) -> Tensor:
 
     def tally(own: Tensor | None, other: Tensor | None) -> Tensor:
         """Scores of ``-inf`` where ``own`` has that, 1 where only ``other`` has it, and 0 elsewhere."""
-        nothing = first.potentials.new_zeros(first.structure.num_patterns)
+        nothing = first.potentials.new_zeros(first.model.num_columns)
         counted = nothing if other is None else (other == -math.inf).to(nothing.dtype)
         return counted if own is None else counted.masked_fill(own == -math.inf, -math.inf)
 

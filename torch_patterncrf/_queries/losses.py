@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from .._inputs import Batch, beside
-from .._runtime.logspace import at_least_zero
-from .._runtime.modes import has_values
+from .._runtime import at_least_zero, has_values
 from .declaration import is_traced
+from .eager import needs_gradient
+from .operators import TOTAL_LOSS
 from .posterior import evaluate
 
 REDUCTIONS = ("none", "sum", "mean", "token_mean")
@@ -34,10 +35,12 @@ def loss(batch: Batch, tags: Tensor, cost: Tensor | None, reduction: str) -> Ten
         losses = _partial_loss(batch, tags)
     elif cost is not None:
         losses = _margin_loss(batch, tags, cost)
+    elif reduction in ("sum", "mean") and not is_traced(batch):
+        share = 1.0 if reduction == "sum" else 1 / max(1, batch.potentials.shape[0])
+        gradient = needs_gradient(batch)
+        return batch.sent_home(TOTAL_LOSS.run(batch, (tags, gradient, share), gradient)[0])
     else:
-        losses = evaluate(batch, tags, share=_share(batch, reduction))
-        if losses.dim() == 0:  # The query has done the reduction.
-            return batch.sent_home(losses)
+        losses = evaluate(batch, tags)
     losses = reduced(losses, reduction, lambda: (batch if partial else batch.labelled(tags)).full_mask().sum())
     return batch.sent_home(losses.to(batch.potentials.dtype))
 
@@ -57,19 +60,12 @@ def reduced(losses: Tensor, reduction: str, count_tokens: Callable[[], Tensor]) 
     return losses if reduction == "none" else losses.sum()  # The mean of no rows is also their sum, 0, and not NaN.
 
 
-def _share(batch: Batch, reduction: str) -> float | None:
-    """Return the factor of each row in the reduced loss, or ``None`` if the query cannot do the reduction itself."""
-    if reduction not in ("sum", "mean") or is_traced(batch):
-        return None
-    return 1.0 if reduction == "sum" else 1 / max(1, batch.potentials.shape[0])
-
-
 def _margin_loss(batch: Batch, tags: Tensor, cost: Tensor) -> Tensor:
     """Return the ``[batch]`` softmax-margin loss: log Z with each label's cost added, less the plain gold score.
 
     The ordinary loss on the raised potentials also subtracts the gold labels' own cost, so that is added back.
     """
-    num_labels = batch.structure.num_labels
+    num_labels = batch.model.num_labels
     cost = beside(batch, "cost", cost)
     if cost.shape != (num_labels, num_labels):
         raise ValueError(f"cost has shape {tuple(cost.shape)}; expected {(num_labels, num_labels)} [gold, predicted]")

@@ -17,6 +17,7 @@ from .._backends import (
     Backend,
     Evaluation,
     Gradient,
+    Sweep,
     hessian_product,
     log_marginals_product,
     spelled_out,
@@ -24,9 +25,9 @@ from .._backends import (
 )
 from .._inputs import Batch, as_tags, check_rows, match, max_nesting
 from .._language import check_count
-from .._runtime.modes import has_values, recorded, recording
-from .._runtime.private import may_keep_graph
-from .declaration import Call, Gradients, Query
+from .._runtime import has_values, may_keep_graph, recorded, recording
+from .declaration import Query
+from .eager import Call, EagerQuery, Gradients
 
 
 def _per_row(batch: Batch, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
@@ -40,27 +41,11 @@ def _labels(batch: Batch, *shape: int) -> Tensor:
 
 
 def _gradient_shapes(batch: Batch, columns: int) -> Gradient:
-    return Gradient(_per_row(batch, batch.potentials.shape[1], columns), _per_row(batch, batch.structure.num_patterns))
+    return Gradient(_per_row(batch, batch.potentials.shape[1], columns), _per_row(batch, batch.model.num_columns))
 
 
-def _evaluate(
-    backend: Backend, batch: Batch, tags: Tensor | None, gradient: bool, share: float | None = None
-) -> Evaluation:
-    """Log Z or the loss of each row, with its gradient if that is asked for.
-
-    Args:
-        share: Only an eager call gives it. If every row's value is finite, the result is then already reduced: it is
-            the sum of the rows times this number, in the potentials' dtype. That saves two autograd nodes. The counts
-            are then the ``[patterns]`` sum of the rows', or ``None`` if the weights need no gradient.
-    """
-    result = backend.evaluate(batch, tags if tags is None or tags.dtype == torch.int64 else tags.long(), gradient)
-    if share is None or not result.finite:
-        return result
-    total = torch.scalar_tensor(share * sum(result.value.tolist()), dtype=batch.potentials.dtype, device="cpu")
-    counts = result.counts if batch.weight is not None and batch.weight.requires_grad else None
-    if counts is not None:  # Now, while what they are made of is still in the cache.
-        counts = counts.sum(0) if isinstance(counts, Tensor) else counts.total(None)
-    return Evaluation(total, result.marginals, counts, True, result.shared)
+def _evaluate(backend: Backend, batch: Batch, tags: Tensor | None, gradient: bool) -> Evaluation:
+    return backend.evaluate(batch, tags if tags is None or tags.dtype == torch.int64 else tags.long(), gradient)
 
 
 def _evaluate_shapes(batch: Batch, tags: Tensor | None, gradient: bool) -> Sequence[Tensor]:
@@ -72,7 +57,7 @@ def _evaluate_shapes(batch: Batch, tags: Tensor | None, gradient: bool) -> Seque
 
 def _pull_back_value(call: Call, upstream: Tensor) -> Gradients:
     """Scale the gradient that came with the value. Under ``create_graph``, tie it to the marginals' own derivative."""
-    batch, (tags, has_gradient, *share) = call.batch, call.arguments
+    batch, (tags, has_gradient) = call.batch, call.arguments
     results = call.results if has_gradient else EVALUATE(batch, tags, True)  # As when an exported program is trained.
     value, marginals, counts, finite, shared = Evaluation(*results)
     assert marginals is not None
@@ -80,15 +65,6 @@ def _pull_back_value(call: Call, upstream: Tensor) -> Gradients:
     plain = not torch.is_grad_enabled() and has_values(upstream)
     # Marginals that nobody will read again are scaled in place. A wide copy would cost as much as the whole kernel.
     spare = plain and not shared and not may_keep_graph()
-    if call.results[0].dim() == 0:  # The value was reduced with a share, and the counts were summed.
-        total: Any = counts
-        if plain:
-            factor = share[0] * upstream.item()
-            by_position = _scaled(marginals, factor, spare) if call.wanted[0] else None
-            return by_position, _scaled(total, factor, spare) if call.wanted[1] else None
-        rows = batch.potentials.shape[0]
-        upstream, counts = (upstream * share[0]).expand(rows), None if total is None else total.expand(rows, -1) / rows
-
     if torch.is_grad_enabled():
         # The gold score is linear, so the loss has the Hessian of log Z.
         varying, varying_counts, _ = MARGINALS(batch if tags is None else batch.labelled(tags), batch.is_wide())
@@ -119,14 +95,53 @@ EVALUATE = Query(
 """Log Z or the loss of each row, as an :class:`Evaluation`."""
 
 
-def _marginals(backend: Backend, batch: Batch, per_pattern: bool) -> Sequence[Tensor]:
-    sweep = backend.sweep(batch)
+def _total_loss(backend: Backend, batch: Batch, tags: Tensor, gradient: bool, share: float) -> Sequence[Any]:
+    value, marginals, counts, finite, _ = backend.evaluate(batch, tags, gradient)
+    dtype, weight = batch.potentials.dtype, batch.weight
+    if finite:  # The values are on the host then, where Python adds a few of them sooner than torch does.
+        total = torch.scalar_tensor(share * sum(value.tolist()), dtype=dtype, device="cpu")
+    else:
+        total = (value.sum() * share).to(dtype)
+    if counts is None or weight is None or not weight.requires_grad:
+        return total, value, marginals, None, finite
+    # The counts are summed now, while what they are made of is still in the cache.
+    return total, value, marginals, summed_over_rows(counts, None), finite
+
+
+def _pull_back_total(call: Call, upstream: Tensor) -> Gradients:
+    batch, (tags, _, share), (_, value, marginals, counts, finite), wanted = call
+    if finite and not torch.is_grad_enabled() and has_values(upstream):
+        factor, spare = share * upstream.item(), not may_keep_graph()
+        by_position = _scaled(marginals, factor, spare) if wanted[0] else None
+        return by_position, _scaled(counts, factor, spare) if wanted[1] else None
+    # All rows have the same factor, so it does not matter how the sum of the counts is divided among them.
+    rows = len(value)
+    by_row = Evaluation(value, marginals, None if counts is None else counts.expand(rows, -1) / rows, finite)
+    return _pull_back_value(Call(batch, (tags, True), by_row, wanted), (upstream * share).expand(rows))
+
+
+TOTAL_LOSS = EagerQuery(_total_loss, _pull_back_total, outputs=1)
+"""The sum of the rows' losses times a share, as a scalar in the potentials' dtype.
+
+It is ``EVALUATE`` with the reduction and the cast in the same autograd node. A graph has no use for that.
+"""
+
+
+def from_own_sweep(answer: Callable[..., Sequence[Any]]) -> Callable[..., Sequence[Any]]:
+    """The ``compute`` of a query that is a function of ``(sweep, batch, *arguments)``.
+
+    A ``Posterior`` calls that function itself, with a sweep that its queries share.
+    """
+    return lambda backend, batch, *arguments: answer(backend.sweep(batch), batch, *arguments)
+
+
+def marginals_of(sweep: Sweep, batch: Batch, per_pattern: bool) -> Sequence[Tensor]:
     marginals, counts = sweep.marginals(per_pattern)
     return marginals.detach(), spelled_out(counts).detach(), sweep.log_z.isnan()
 
 
 def _marginals_shapes(batch: Batch, per_pattern: bool) -> Sequence[Tensor]:
-    columns = batch.structure.num_patterns if per_pattern else batch.structure.num_labels
+    columns = batch.model.num_columns if per_pattern else batch.model.num_labels
     return *_gradient_shapes(batch, columns), _per_row(batch, dtype=torch.bool)
 
 
@@ -141,7 +156,7 @@ def _pull_back_marginals(call: Call, *upstream: Tensor) -> Gradients:
 
 MARGINALS = Query(
     "marginals(str backend, bool per_pattern) -> (Tensor, Tensor, Tensor)",
-    _marginals,
+    from_own_sweep(marginals_of),
     _marginals_shapes,
     _pull_back_marginals,
     outputs=2,
@@ -149,8 +164,7 @@ MARGINALS = Query(
 """The :class:`Gradient` of log Z, and the rows that read NaN or ``+inf``."""
 
 
-def _probabilities(backend: Backend, batch: Batch, per_pattern: bool) -> Sequence[Tensor]:
-    sweep = backend.sweep(batch)
+def probabilities_of(sweep: Sweep, batch: Batch, per_pattern: bool) -> Sequence[Tensor]:
     marginals = sweep.marginals(per_pattern).potentials.to(batch.potentials.dtype)
     broken = sweep.log_z.isnan()
     if broken.is_cpu and has_values(broken) and not broken.any():
@@ -159,13 +173,13 @@ def _probabilities(backend: Backend, batch: Batch, per_pattern: bool) -> Sequenc
 
 
 def _pull_back_probabilities(call: Call, upstream: Tensor) -> Gradients:
-    by_row = upstream.new_zeros(()).expand(upstream.shape[0], call.batch.structure.num_patterns)
+    by_row = upstream.new_zeros(()).expand(upstream.shape[0], call.batch.model.num_columns)
     return _pull_back_marginals(call, upstream, by_row)
 
 
 PROBABILITIES = Query(
     "probabilities(str backend, bool per_pattern) -> Tensor",
-    _probabilities,
+    from_own_sweep(probabilities_of),
     lambda batch, per_pattern: _marginals_shapes(batch, per_pattern)[:1],
     _pull_back_probabilities,
     outputs=1,
@@ -182,7 +196,7 @@ def _by_autograd(reference: Callable[..., Sequence[Tensor]]) -> Callable[..., Gr
 
     def pull_back(call: Call, *upstream: Tensor) -> Gradients:
         batch, differentiable = call.batch, torch.is_grad_enabled()
-        weight = batch.potentials.new_zeros(batch.structure.num_patterns) if batch.weight is None else batch.weight
+        weight = batch.potentials.new_zeros(batch.model.num_columns) if batch.weight is None else batch.weight
         with recording():
             given = batch.potentials, weight, *call.arguments
             inputs = [x.view_as(x) if differentiable and x.requires_grad else recorded(x) for x in given]
@@ -240,11 +254,8 @@ RANK = Query(
 )
 
 
-def _sample(
-    backend: Backend, batch: Batch, num_samples: int, seed: Tensor | torch.Generator | None
-) -> Sequence[Tensor]:
+def samples_of(sweep: Sweep, batch: Batch, num_samples: int, seed: Tensor | torch.Generator | None) -> Sequence[Tensor]:
     """``[samples, batch, time]`` labels. The operator is given a seed, and an eager call may pass a generator."""
-    sweep = backend.sweep(batch)
     check_rows(sweep.log_z, "sample")
     generator = torch.Generator(batch.potentials.device).manual_seed(int(seed)) if isinstance(seed, Tensor) else seed
     return [sweep.sample(num_samples, generator)]
@@ -252,7 +263,7 @@ def _sample(
 
 SAMPLE = Query(
     "sample(str backend, SymInt num_samples, Tensor seed) -> Tensor",
-    _sample,
+    from_own_sweep(samples_of),
     lambda batch, num_samples, seed: [_labels(batch, num_samples)],
     by_row=False,
 )

@@ -3,47 +3,57 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._backends import Backend, Evaluation, Gradient, Sweep, choose
+from .._backends import Backend, Evaluation, Gradient, Sweep
 from .._inputs import Batch, Matches, score_matches
-from .._runtime.modes import is_exporting
-from .declaration import Query, is_traced, needs_gradient
-from .operators import DECODE, EVALUATE, LOG_MARGINALS, MARGINALS, MATCH, PROBABILITIES, RANK, SAMPLE
+from .._runtime import is_exporting
+from .declaration import Query, is_traced
+from .eager import needs_gradient, with_backend
+from .operators import (
+    DECODE,
+    EVALUATE,
+    LOG_MARGINALS,
+    MARGINALS,
+    MATCH,
+    PROBABILITIES,
+    RANK,
+    SAMPLE,
+    marginals_of,
+    probabilities_of,
+    samples_of,
+)
 from .span_gradient import SPANS
 
 METHODS = ("viterbi", "posterior")
 
 
-def evaluate(
-    batch: Batch, tags: Tensor | None = None, backend: Backend | None = None, share: float | None = None
-) -> Tensor:
-    """Return each row's log Z or, given tags, its loss, as ``[batch]`` in the potentials' dtype or a more precise one.
+def evaluate(batch: Batch, tags: Tensor | None = None) -> Tensor:
+    """Return each row's log Z or, given ``[batch, time]`` gold tags, its loss.
 
-    Args:
-        tags: ``[batch, time]`` gold labels.
-        backend: Runs the query in eager mode, instead of the backend that the batch names.
-        share: For eager mode only. It lets the query save two autograd nodes by returning a scalar, the sum over the
-            rows times ``share``. The query may decline, so the caller must look at the result's shape.
+    The result is ``[batch]``, in the potentials' dtype or a more precise one.
     """
-    gradient = needs_gradient(batch)
-    # torch.compile traces again when grad mode changes, but an exported or traced graph serves both modes. Such a
-    # graph computes the value alone, and its backward pass computes the gradient if one is ever asked for.
-    if gradient and (is_exporting() or torch.jit.is_tracing()):
-        gradient = False
-    # The registered operator has no argument for a share.
-    arguments = (tags, gradient) if share is None else (tags, gradient, share)
-    value: Tensor = EVALUATE(batch, *arguments, backend=backend)[0]
+    value: Tensor = EVALUATE(batch, tags, _with_gradient(batch))[0]
     return value
 
 
-def marginals(batch: Batch, per_pattern: bool, backend: Backend | None = None) -> Tensor:
+def _with_gradient(batch: Batch) -> bool:
+    """Whether ``EVALUATE`` should compute the gradient together with the value.
+
+    ``torch.compile`` traces again when grad mode changes, but an exported or traced graph serves both modes. Such a
+    graph computes the value alone, and its backward pass computes the gradient if one is ever asked for.
+    """
+    return needs_gradient(batch) and not (is_exporting() or torch.jit.is_tracing())
+
+
+def marginals(batch: Batch, per_pattern: bool) -> Tensor:
     """Return the ``[batch, time, labels]`` marginals or, with ``per_pattern``, the ``[batch, time, patterns]`` ones."""
-    probabilities: Tensor = PROBABILITIES(batch, per_pattern, backend=backend)[0]
+    probabilities: Tensor = PROBABILITIES(batch, per_pattern)[0]
     return probabilities
 
 
@@ -75,7 +85,7 @@ def decode(batch: Batch, method: str = "viterbi") -> Tensor:
         raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, got {method!r}")
     if method == "posterior":
         batch = batch.scored(batch.potentials.detach(), None if batch.weight is None else batch.weight.detach())
-        longer = batch.potentials.shape[2] - batch.structure.num_labels
+        longer = batch.potentials.shape[2] - batch.model.num_labels
         gains = torch.nn.functional.pad(marginals(batch, False), (0, longer))
         weight = None if batch.weight is None else _keeping_bans(torch.zeros_like(batch.weight), batch.weight)
         batch = batch.scored(_keeping_bans(gains, batch.potentials), weight)
@@ -106,37 +116,34 @@ def score(batch: Batch, tags: Tensor, kept: Tensor, dtype: torch.dtype) -> Tenso
     return score_matches(batch, Matches(*MATCH(batch, tags, kept)), dtype)
 
 
-class _Remembering:
-    """A cache for one batch, which a query takes for its backend and then for that backend's sweep.
+class _SharedSweep:
+    """A sweep that keeps its marginals. Every query gets the same tensors, and so must not change them."""
 
-    It runs the real backend's sweep on first use, and keeps the sweep and the marginals for later queries.
-    """
-
-    def __init__(self) -> None:
-        self._sweep: Sweep | None = None
+    def __init__(self, sweep: Sweep) -> None:
+        self._sweep, self.log_z = sweep, sweep.log_z
         self._marginals: dict[bool, Gradient] = {}
 
-    def sweep(self, batch: Batch) -> _Remembering:
-        """Run the sweep if it has not run yet, and return this object to stand for it."""
-        if self._sweep is None:
-            # What is kept may serve a later query that records a graph, which inference tensors cannot.
-            with torch.inference_mode(False), torch.no_grad():
-                self._sweep = sweep = choose(batch).sweep(batch)
-            self.log_z, self.sample = sweep.log_z, sweep.sample
-        return self
-
     def marginals(self, per_pattern: bool) -> Gradient:
-        """Return the gradient of log Z. Every call gets the same tensors, so the caller must not change them."""
-        assert self._sweep is not None
         if per_pattern not in self._marginals:
-            with torch.inference_mode(False), torch.no_grad():
+            with _for_keeping():
                 self._marginals[per_pattern] = self._sweep.marginals(per_pattern)
         return self._marginals[per_pattern]
 
-    def evaluate(self, batch: Batch, tags: None, gradient: bool) -> Evaluation:
-        """Return log Z and, if it is asked for, the cached gradient, which is marked as shared."""
-        value = self.sweep(batch).log_z.clone()
-        return Evaluation(value, *self.marginals(batch.is_wide()), shared=True) if gradient else Evaluation(value)
+    def sample(self, num_samples: int, generator: torch.Generator | None) -> Tensor:
+        return self._sweep.sample(num_samples, generator)
+
+
+@contextmanager
+def _for_keeping() -> Iterator[None]:
+    """What is kept may serve a later query that records a graph, which tensors from inference mode cannot."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def _log_z_of(sweep: Sweep, batch: Batch, tags: None, gradient: bool) -> Evaluation:
+    """What ``EVALUATE`` gives without tags, from a sweep that is shared."""
+    value = sweep.log_z.clone()
+    return Evaluation(value, *sweep.marginals(batch.is_wide()), shared=True) if gradient else Evaluation(value)
 
 
 class Posterior:
@@ -147,26 +154,38 @@ class Posterior:
 
     def __init__(self, batch: Batch) -> None:
         self.batch = batch
-        self._backend: Any = _Remembering()
+        self._sweeps: dict[Backend, _SharedSweep] = {}  # There is a second one only if a backend has given up.
 
-    def run(self, query: Query) -> Sequence[Tensor]:
-        """Return the results of a query that has no arguments, and needs nothing of its backend but the sweep."""
-        return query(self.batch, backend=self._backend)
+    def ask(self, query: Query, answer: Callable[..., Sequence[Any]], *arguments: Any) -> Sequence[Any]:
+        """Return a query's results. In eager mode, ``answer(sweep, batch, *arguments)`` computes them."""
+        if is_traced(self.batch):
+            return query(self.batch, *arguments)
+        with torch.no_grad():
+            results = with_backend(lambda backend, *given: answer(self._sweep(backend), *given), self.batch, *arguments)
+        return query.attach(self.batch, arguments, results) if needs_gradient(self.batch) else results
+
+    def _sweep(self, backend: Backend) -> Sweep:
+        if backend not in self._sweeps:
+            with _for_keeping():
+                self._sweeps[backend] = _SharedSweep(backend.sweep(self.batch))
+        return self._sweeps[backend]
 
     def log_z(self) -> Tensor:
         """Return the ``[batch]`` log Z, in the potentials' dtype or a more precise one."""
-        return evaluate(self.batch, None, self._backend)
+        value: Tensor = self.ask(EVALUATE, _log_z_of, None, _with_gradient(self.batch))[0]
+        return value
 
     def marginals(self, per_pattern: bool) -> Tensor:
         """Return the ``[batch, time, patterns or labels]`` marginals, in a tensor that the caller may change."""
-        return marginals(self.batch, per_pattern, self._backend)
+        probabilities: Tensor = self.ask(PROBABILITIES, probabilities_of, per_pattern)[0]
+        return probabilities
 
     def gradient(self, per_pattern: bool) -> Gradient:
         """Return the gradient of log Z: ``[batch, time, patterns or labels]`` and ``[batch, patterns]``.
 
         It is differentiable. Its tensors share their memory with the cache, so the caller must not change them.
         """
-        return Gradient(*MARGINALS(self.batch, per_pattern, backend=self._backend)[:2])
+        return Gradient(*self.ask(MARGINALS, marginals_of, per_pattern)[:2])
 
     def sample(self, num_samples: int, generator: torch.Generator | None) -> Tensor:
         """Draw ``[samples, batch, time]`` labels, with -100 where masked."""
@@ -175,5 +194,5 @@ class Posterior:
         # A generator can neither enter a graph nor draw on another kind of device, so it then only gives a seed.
         if is_traced(self.batch) or device.type != self.batch.potentials.device.type:
             seed = torch.randint(2**62, (), generator=generator, device=device)
-        tags: Tensor = SAMPLE(self.batch, num_samples, seed, backend=self._backend)[0]
+        tags: Tensor = self.ask(SAMPLE, samples_of, num_samples, seed)[0]
         return tags

@@ -5,7 +5,7 @@ A span's log-probability is log Z of its row with the span's labels fixed, less 
     gradient = the sum over the spans of  g * (the marginals given that span - the marginals)
 
 Taken as it stands, that is a pass over the row for each span. But the first part is also the marginals of one mixture,
-in which a labelling picks a span that it agrees with, at a weight of ``g / p(span)``. ``Phased`` is that model.
+in which a labelling picks a span that it agrees with, at a weight of ``g / p(span)``. ``_models/phases.py`` builds it.
 """
 
 from __future__ import annotations
@@ -18,10 +18,12 @@ import torch
 from torch import Tensor
 
 from .._backends import Gradient, in_batches, in_steps, pass_of_each, restricted_to_spans, summed_over_rows
-from .._circuit import Indices, phases
+from .._circuit import Indices
 from .._inputs import Batch, as_spans, as_tags
-from .._runtime.modes import has_values
-from .declaration import Call, Gradients, Query, is_traced
+from .._models import phases
+from .._runtime import has_values
+from .declaration import Query, is_traced
+from .eager import Call, Gradients
 from .operators import EVALUATE, MARGINALS
 
 _SPANS_PER_PASS = 8
@@ -60,7 +62,7 @@ def _span_by_span(batch: Batch, allowed: Tensor, spans: Tensor, upstream: Tensor
 
 def _by_mixtures(batch: Batch, allowed: Tensor, spans: Tensor, logs: Tensor, upstream: Tensor) -> Gradient | None:
     """The gradient in a pass for each set of spans that do not overlap, or ``None`` where that would not pay."""
-    num_runs, dtype = len(batch.structure.automaton.run_key), batch.potentials.dtype
+    num_runs, dtype = len(batch.model.automaton.run_key), batch.potentials.dtype
     spans_per_pass = _SPANS_PER_PASS + num_runs // _RUNS_PER_SPAN
     if len(spans) <= spans_per_pass or num_runs > _MOST_RUNS or batch.potentials.is_mps:
         return None
@@ -83,8 +85,8 @@ def _by_mixtures(batch: Batch, allowed: Tensor, spans: Tensor, logs: Tensor, ups
     if too_faint.any():
         rest = _span_by_span(batch, allowed, spans[too_faint], upstream[too_faint])
         by_position, by_weight = by_position + rest.potentials, by_weight + rest.weight
-    phased = batch.structure.table(phases.Phased)
-    plain_column = torch.as_tensor(phased.plain_column, device=by_position.device)
+    phased, copied = batch.model.table(phases.with_phases)
+    plain_column = torch.as_tensor(copied, device=by_position.device)
     columns = plain_column if batch.is_wide() else plain_column[: phased.num_labels]
     row, start, stop, factors, log_probs = (values[possible] for values in (row, start, stop, factors, log_probs))
     for chosen, own, rows in in_batches(passes, row, by_position.shape[1] * len(columns)):
@@ -95,8 +97,7 @@ def _by_mixtures(batch: Batch, allowed: Tensor, spans: Tensor, logs: Tensor, ups
         by_phase += _phase_scores(copies, own, start[chosen], stop[chosen], scores)[..., None]
         by_phase[:, :, phases.FIRST : phases.LEAVING].masked_fill_(~allowed[index, :, None], -math.inf)
         weight = None if batch.weight is None else batch.weight[plain_column]
-        backend = "torch" if batch.backend == "ring" else batch.backend
-        marginals, counts = _scaled_gradient(Batch(phased, potentials, weight, copies.mask, backend), totals)
+        marginals, counts = _scaled_gradient(copies.restated(phased, potentials, weight), totals)
         by_position.index_add_(0, index, torch.zeros_like(copies.potentials).index_add_(2, columns, marginals))
         by_weight.index_add_(0, plain_column, counts)
     return Gradient(by_position.to(dtype), by_weight.to(dtype))

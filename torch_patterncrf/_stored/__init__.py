@@ -1,5 +1,5 @@
 """The formats that users keep on disk, which every later release must read."""
 
-from . import pickles
-from .fingerprint import KnowsItsPatterns
+from .fingerprint import KnowsItsPatterns, model_of
 from .loaders import StartsAtZero, StartsUniform, starting_at
+from .pickles import current_attributes

@@ -17,9 +17,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._circuit import Structure
-from .._language import Regex
+from .._models import Model
 from .loaders import FINGERPRINT, LoadsExtraState
+from .pickles import current_attributes
 
 _VERSION = 1
 _LAYOUT = struct.Struct("<BII8s8s8s8s")
@@ -34,28 +34,22 @@ _CAUSES = (
 """For each field after the version, what it means if that field is the first to differ."""
 
 
-def _fields(structure: Structure) -> tuple[Any, ...]:
-    """The fields of a structure's fingerprint after the version: two counts and four digests."""
-    patterns = structure.patterns
-    terms: list[Any]
-    ordered: list[Any]
-    if patterns._is_long_chain:
-        terms = ordered = ["linear_chain"]
-    else:
-        terms = [term.text if isinstance(term, Regex) else term for term in patterns._terms]
-        words = sorted(term for term in terms if isinstance(term, tuple))
-        ordered = words + sorted(term for term in terms if isinstance(term, str))
-    lists = sorted(patterns.labels, key=json.dumps), patterns.labels, ordered, terms
+def _fields(model: Model) -> tuple[Any, ...]:
+    """The fields of a model's fingerprint after the version: two counts and four digests."""
+    labels, terms = model.encoded.alphabet.labels, model.encoded.written()
+    words = sorted(term for term in terms if isinstance(term, tuple))
+    ordered = words + sorted(term for term in terms if isinstance(term, str))
+    lists = sorted(labels, key=json.dumps), labels, ordered, terms
     digests = (hashlib.sha256(json.dumps(items, separators=(",", ":")).encode()).digest()[:8] for items in lists)
-    return structure.num_labels, structure.num_patterns, *digests
+    return model.num_labels, model.num_columns, *digests
 
 
-def fingerprint(structure: Structure) -> Tensor:
-    """``[41]`` int64 on the CPU: the fingerprint of the structure's pattern set.
+def fingerprint(model: Model) -> Tensor:
+    """``[41]`` int64 on the CPU: the fingerprint of the model's pattern set.
 
     Forbidden patterns and grammars are no part of it, so that trained weights load under other rules.
     """
-    return torch.tensor(list(_LAYOUT.pack(_VERSION, *structure.table(_fields))), device="cpu")
+    return torch.tensor(list(_LAYOUT.pack(_VERSION, *model.table(_fields))), device="cpu")
 
 
 def _bytes(saved: Tensor) -> bytes:
@@ -63,16 +57,16 @@ def _bytes(saved: Tensor) -> bytes:
     return bytes(saved.cpu().float().round().to(torch.uint8).tolist())
 
 
-def _other_size(structure: Structure, saved: Any) -> bool:
-    """Whether ``saved`` is the fingerprint of a set with another number of patterns than the structure has."""
+def _other_size(model: Model, saved: Any) -> bool:
+    """Whether ``saved`` is the fingerprint of a set with another number of patterns than the model has."""
     if not isinstance(saved, Tensor) or saved.shape != (_LAYOUT.size,) or saved.is_meta:
         return False
     version, _, num_patterns, *_ = _LAYOUT.unpack(_bytes(saved))
-    return version == _VERSION and num_patterns != structure.num_patterns
+    return version == _VERSION and num_patterns != model.num_columns
 
 
-def _mismatch(structure: Structure, saved: Any, advice: str) -> str | None:
-    """Why weights with the saved fingerprint do not belong to this structure, or ``None`` if they do."""
+def _mismatch(model: Model, saved: Any, advice: str) -> str | None:
+    """Why weights with the saved fingerprint do not belong to this model, or ``None`` if they do."""
     if not isinstance(saved, Tensor) or saved.dim() != 1 or not len(saved):
         return f"expected the fingerprint of a pattern set, got {saved!r:.60}"
     if saved.is_meta:
@@ -80,7 +74,7 @@ def _mismatch(structure: Structure, saved: Any, advice: str) -> str | None:
     data = _bytes(saved)
     if data[0] != _VERSION or len(data) != _LAYOUT.size:
         return f"expected format {_VERSION} of {_LAYOUT.size} bytes, got format {data[0]} of {len(data)}; upgrade"
-    for cause, theirs, own in zip(_CAUSES, _LAYOUT.unpack(data)[1:], structure.table(_fields), strict=True):
+    for cause, theirs, own in zip(_CAUSES, _LAYOUT.unpack(data)[1:], model.table(_fields), strict=True):
         if theirs != own:
             return f"it was saved for another pattern set, with {cause.format(saved=theirs, own=own)}. {advice}"
     return None
@@ -90,25 +84,28 @@ class KnowsItsPatterns(LoadsExtraState):
     """A module that saves a fingerprint beside its ``weight``, and refuses weights that come with another."""
 
     weight: Any
-    _structure: Structure
+    _crf_model: Model
     _how_to_match = "Build the layer from the PatternSet that it was trained with (PatternSet.to_dict stores one)"
     """The advice that ends the error."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(current_attributes(state))
+
     def get_extra_state(self) -> Tensor:
         """The pattern set's fingerprint, for the ``state_dict``."""
-        return fingerprint(self._structure)
+        return fingerprint(self._crf_model)
 
     def set_extra_state(self, state: Any) -> None:
         """Refuse the fingerprint of another pattern set whose weights would fit this layer.
 
         Loaders that set one tensor at a time call this, and themselves refuse or skip a weight of another size.
         """
-        if not _other_size(self._structure, state):
+        if not _other_size(self._crf_model, state):
             self._refuse_foreign(state)
 
     def _refuse_foreign(self, saved: Any) -> None:
         """Raise if the ``saved`` fingerprint is that of another pattern set. A layer without weights takes any."""
-        if self.weight is not None and (cause := _mismatch(self._structure, saved, self._how_to_match)) is not None:
+        if self.weight is not None and (cause := _mismatch(self._crf_model, saved, self._how_to_match)) is not None:
             raise RuntimeError(f"cannot load this state_dict into {type(self).__name__}: {cause}")
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
@@ -120,3 +117,8 @@ class KnowsItsPatterns(LoadsExtraState):
                 # The weight was left out, as in fine-tuning with other labels, so any fingerprint will do.
                 state_dict = {**state_dict, key: self.get_extra_state()}
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def model_of(module: KnowsItsPatterns) -> Model:
+    """For the rest of the package: the model of a layer or a reader."""
+    return module._crf_model

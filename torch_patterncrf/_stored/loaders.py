@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._runtime.private import without_torch_function
+from .._runtime import without_torch_function
 
 FINGERPRINT = "_extra_state"
 """The key under which torch puts a module's extra state, which for a layer is its fingerprint."""

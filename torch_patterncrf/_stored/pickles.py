@@ -10,9 +10,9 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from .._circuit import Structure, TextStructure, restore_structure
 from .._inputs import Batch
-from .._language import Acceptor, Anchor, PatternSet, Regex
+from .._language import Acceptor, Anchor, PatternSet, Regex, encoded_of
+from .._models import Model, restore_model
 from .._queries import Posterior
 
 
@@ -27,26 +27,30 @@ def restore(kind: str, *state: Any) -> Any:
     return _RESTORERS[kind](*state)
 
 
+def current_attributes(state: dict[str, Any]) -> dict[str, Any]:
+    """A pickled module's attributes under today's names. Formats 1 and 2 called its model ``_structure``."""
+    return {"_crf_model" if name == "_structure" else name: value for name, value in state.items()}
+
+
 _RESTORERS: dict[str, Any] = {
     "anchor": Anchor,
     "patterns": PatternSet.from_dict,
     "regex": Regex,
     "acceptor": Acceptor,
-    "structure": restore_structure,
+    "structure": restore_model,
     "batch": Batch,
     "posterior": Posterior,
 }
 copyreg.pickle(Anchor, lambda anchor: (restore, ("anchor", anchor.value)))
-copyreg.pickle(PatternSet, lambda patterns: (restore, ("patterns", patterns._to_short_dict())))
+copyreg.pickle(PatternSet, lambda patterns: (restore, ("patterns", encoded_of(patterns).to_json(short=True))))
 copyreg.pickle(Regex, lambda regex: (restore, ("regex", regex.text)))
 copyreg.pickle(Acceptor, lambda acceptor: (restore, ("acceptor", acceptor.arcs, acceptor.start, acceptor.final)))
-for _kind in Structure, TextStructure:
-    copyreg.pickle(_kind, lambda structure: (restore, ("structure", structure.spec)))
+copyreg.pickle(Model, lambda model: (restore, ("structure", model.spec)))
 copyreg.pickle(Batch, lambda batch: (restore, ("batch", *batch)))
 copyreg.pickle(Posterior, lambda posterior: (restore, ("posterior", posterior.batch)))
 
 _module("torch_patterncrf.words", Anchor=Anchor)
 _module("torch_patterncrf.patterns", PatternSet=PatternSet)
-_module("torch_patterncrf.structure", structure_from_spec=restore_structure)
+_module("torch_patterncrf.structure", structure_from_spec=restore_model)
 _module("torch_patterncrf.batch", Batch=Batch)
 _module("torch_patterncrf.queries", Posterior=lambda backend, batch: Posterior(batch._replace(backend=backend)))

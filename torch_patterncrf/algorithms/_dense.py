@@ -12,17 +12,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._circuit import Structure
+from .._models import Model
 from ._parts.additions import SumBuilder, Sums
 from ._parts.plain import plain_words
 from ._parts.semiring_step import Step, make_step
 from ._parts.trees import longest_matches, proper_prefixes
 
 
-def dense_step(structure: Structure) -> Step:
+def dense_step(model: Model) -> Step:
     """Build the tables of one step of Algorithm 4, with an arc for each proper prefix and label."""
-    trie = structure.table(plain_words).trie
+    trie = model.table(plain_words).trie
     tree = proper_prefixes(trie)
     messages = np.array(SumBuilder(len(tree.nodes)).inputs, np.int64)
-    brackets = Sums(levels=[], outputs=np.repeat(messages, structure.num_labels))
+    brackets = Sums(levels=[], outputs=np.repeat(messages, model.num_labels))
     return make_step(tree, brackets, longest_matches(trie, tree).ravel())

@@ -26,11 +26,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._circuit import Structure
-from .._circuit.trie import ROOT
+from .._circuit import ROOT
 from .._inputs import Batch
 from .._language import PatternSet
-from .._runtime.derived import on_device
+from .._models import Model
+from .._runtime import on_device
 from ._parts.costs import inner_scores, prefixes_of, suffix_scores
 from ._parts.overlaps import enclosures, overlaps
 from ._parts.plain import PlainBatch, merge_anchors, nan_where_broken, pattern_scores, plain_words, user_batch
@@ -58,10 +58,10 @@ class Tables(NamedTuple):
     """
 
 
-def _tables(structure: Structure) -> Tables:
+def _tables(model: Model) -> Tables:
     """Build the tables of Algorithm 3 as arrays, which ``on_device`` turns into tensors."""
-    trie = structure.table(plain_words).trie
-    tree, mirror, mirror_nodes = structure.table(overlaps)
+    trie = model.table(plain_words).trie
+    tree, mirror, mirror_nodes = model.table(overlaps)
     length = trie.length[tree.nodes]
     pairs = np.array(list(enclosures(trie, tree)), np.int64).reshape(-1, 3)
     by_length = np.split(pairs, np.flatnonzero(np.diff(length[pairs[:, 1]])) + 1)
@@ -97,7 +97,7 @@ def _by_the_paper(plain: PlainBatch, dtype: torch.dtype) -> tuple[Tensor, Tensor
         The ``[batch, time, words]`` marginals by step, and ``[batch]``: whether the row may miss the accuracy that
         results in ``dtype`` must have.
     """
-    tables, prefixes = on_device(plain.structure, _tables, plain.scores), prefixes_of(plain)
+    tables, prefixes = on_device(plain.model, _tables, plain.scores), prefixes_of(plain)
     node, mirror_node, length = tables.node, tables.mirror_node, tables.length
     lengths, kept, _ = plain.packing
     steps = torch.arange(kept.shape[1], device=kept.device)[:, None]
@@ -138,7 +138,7 @@ def _by_the_paper(plain: PlainBatch, dtype: torch.dtype) -> tuple[Tensor, Tensor
 
     # A factor that all terms share, such as the error of Z itself, shows in the sum over the labels.
     marginals = marginals[:, : len(steps), tables.member_of_word]
-    excess = (marginals[..., : plain.structure.num_labels].sum(2) - kept.to(marginals.dtype)).abs()
+    excess = (marginals[..., : plain.model.num_labels].sum(2) - kept.to(marginals.dtype)).abs()
     _, tolerance = TOLERANCES[dtype]
     sound = (error <= 5 * tolerance).flatten(1).all(1) & (excess <= tolerance).all(1)
     return marginals, ~sound | forward.spoiled
@@ -160,11 +160,11 @@ def _rounding(plain: PlainBatch, forward: Run, backward: Run) -> Tensor:
 def batch_marginals(batch: Batch) -> Tensor:
     """Return the ``[batch, time, patterns]`` marginals of a checked batch, as :func:`explicit_marginals` describes."""
     scored = pattern_scores(batch)
-    plain = merge_anchors(batch.structure, scored)
+    plain = merge_anchors(batch.model, scored)
     marginals, spoiled = _by_the_paper(plain, batch.potentials.dtype)
     if len(rows := rows_to_recompute("explicit_marginals", spoiled & ~plain.broken)):
         marginals[rows] = stable_marginals(plain.rows(rows))
-    columns = slice(batch.structure.num_patterns)
+    columns = slice(batch.model.num_columns)
     marginals = nan_where_broken(marginals[..., scored.word_of_pattern[columns]].clamp(0, 1), plain.broken)
     return plain.packing.unpack(marginals.where(scored.read[..., columns], 0), 0).to(batch.potentials.dtype)
 

@@ -24,11 +24,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._circuit import Structure
-from .._circuit.trie import ROOT, tree_rounds
+from .._circuit import ROOT, tree_rounds
 from .._inputs import Batch, Packing, check_rows
-from .._language import IGNORE_INDEX, PatternSet
-from .._runtime.derived import on_device
+from .._language import IGNORE_INDEX, PatternSet, describe
+from .._models import Model, words_of
+from .._runtime import on_device
 from ._parts.costs import Prefixes, inner_scores, prefixes_of, suffix_scores
 from ._parts.fft import fft_error, fft_extensions, kernels
 from ._parts.overlaps import exposed_overlaps
@@ -60,9 +60,9 @@ class Tables(NamedTuple):
     """``[members]``: one more than the last such number in each member's subtree."""
 
 
-def _tables(structure: Structure) -> Tables:
+def _tables(model: Model) -> Tables:
     """Build the tables of Algorithm 6 as arrays, which ``on_device`` turns into tensors."""
-    trie, tree = structure.table(plain_words).trie, structure.table(exposed_overlaps)
+    trie, tree = model.table(plain_words).trie, model.table(exposed_overlaps)
     member = np.full(len(trie), -1, np.int64)
     member[tree.nodes] = np.arange(len(tree.nodes), dtype=np.int64)
     left = trie.parent[tree.nodes]
@@ -75,15 +75,16 @@ def _tables(structure: Structure) -> Tables:
 
 def _check_signs(batch: Batch, packing: Packing, scores: Tensor) -> None:
     """Refuse ``[batch, time, patterns]`` scores, ordered by step, if any but those of the single labels is negative."""
-    num_labels = batch.structure.num_labels
+    num_labels = batch.model.num_labels
     if (negative := scores[..., num_labels:] < 0).any():
         row, step, column = negative.nonzero()[0].tolist()
         column += num_labels
         position = step if packing.position is None else int(packing.position[row, step])
+        pattern = batch.model.encoded.alphabet.decode(words_of(batch.model).scored[column])
         raise ValueError(
             f"nonnegative_map expects potentials of at least 0 for patterns other than the single labels, got "
             f"{scores[row, step, column]:.6g} at row {row}, position {position}, pattern {column} "
-            f"({batch.structure.patterns.describe(column)}); PatternCRF.decode takes either sign"
+            f"({describe(pattern)}); PatternCRF.decode takes either sign"
         )
 
 
@@ -127,11 +128,11 @@ def _trace_back(tables: Tables, prefixes: Prefixes, candidates: Tensor, last_ste
 
 def _solve(plain: PlainBatch, fft: bool) -> tuple[Tensor, Tensor]:
     """Return the best ``[batch, time]`` labels, ordered by step, and their ``[batch]`` scores."""
-    tables, prefixes = on_device(plain.structure, _tables, plain.scores), prefixes_of(plain)
+    tables, prefixes = on_device(plain.model, _tables, plain.scores), prefixes_of(plain)
     steps, margin = plain.scores.shape[1], len(prefixes.by_length)
     scores = pad(plain.scores, (0, 0, 0, margin))
     if fft:
-        psi = fft_extensions(on_device(plain.structure, kernels, scores), scores, plain.structure.num_labels)
+        psi = fft_extensions(on_device(plain.model, kernels, scores), scores, plain.model.num_labels)
     else:
         psi = inner_scores(prefixes, suffix_scores(prefixes, scores), restart=tables.member >= 0)[..., tables.node]
     candidates, totals = _candidates(tables, psi, margin)
@@ -161,10 +162,10 @@ def nonnegative_map(
     batch = user_batch(patterns, potentials, mask)
     scored = pattern_scores(batch)
     _check_signs(batch, scored.packing, scored.scores)
-    plain = merge_anchors(batch.structure, scored)
+    plain = merge_anchors(batch.model, scored)
     labels, best = _solve(plain, fft and plain.scores.numel() > 0)
     if fft:
-        error = fft_error(on_device(plain.structure, kernels, best), plain.scores, batch.structure.num_labels)
+        error = fft_error(on_device(plain.model, kernels, best), plain.scores, batch.model.num_labels)
         resolved = (error <= _FFT_TOLERANCE[batch.potentials.dtype] * best.abs().clamp(min=1)) & best.isfinite()
         if len(rows := rows_to_recompute("nonnegative_map", ~resolved & ~plain.broken)):
             labels[rows], best[rows] = _solve(plain.rows(rows), fft=False)

@@ -24,12 +24,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._circuit import Structure
-from .._circuit.trie import ROOT, Trie, tree_rounds
+from .._circuit import ROOT, Trie, tree_rounds
 from .._inputs import Batch
 from .._language import PatternSet
-from .._runtime.derived import on_device
-from .._runtime.logspace import finite_or_zero, log_index_add, safe_log
+from .._models import Model
+from .._runtime import finite_or_zero, log_index_add, on_device, safe_log
 from ._parts.costs import Prefixes, prefix_tables, suffix_scores
 from ._parts.plain import PlainBatch, nan_where_broken, plain_batch, plain_words, user_batch
 from ._parts.recompute import rows_to_recompute, stable_messages
@@ -80,9 +79,9 @@ def ring_tree(trie: Trie) -> RingTree:
     return RingTree._make(tables)
 
 
-def _forward_tree(structure: Structure) -> RingTree:
-    """Build the tables of Algorithm 1 for the structure's words, read from left to right."""
-    return ring_tree(structure.table(plain_words).trie)
+def _forward_tree(model: Model) -> RingTree:
+    """Build the tables of Algorithm 1 for the model's words, read from left to right."""
+    return ring_tree(model.table(plain_words).trie)
 
 
 def _bracket(tree: RingTree, ending: Tensor, upper_bound: bool) -> Tensor:
@@ -179,7 +178,7 @@ def ring_messages(tree: RingTree, scores: Tensor, lengths: Tensor, dtype: torch.
 
 def forward_messages(plain: PlainBatch, dtype: torch.dtype) -> RingMessages:
     """Run Algorithm 1 on a batch from left to right, and mark the rows that miss the accuracy ``dtype`` needs."""
-    tree = on_device(plain.structure, _forward_tree, plain.scores)
+    tree = on_device(plain.model, _forward_tree, plain.scores)
     return ring_messages(tree, plain.scores, plain.packing.lengths, dtype)
 
 

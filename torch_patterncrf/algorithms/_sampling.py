@@ -19,12 +19,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._circuit import Structure
-from .._circuit.trie import ROOT
+from .._circuit import ROOT
 from .._inputs import check_rows
 from .._language import IGNORE_INDEX, PatternSet, check_count
-from .._runtime.derived import on_device
-from .._runtime.logspace import finite_or_zero
+from .._models import Model
+from .._runtime import finite_or_zero, on_device
 from ._parts.alias import Distributions, alias_tables, draw
 from ._parts.costs import prefixes_of
 from ._parts.plain import PlainBatch, nan_where_broken, plain_batch, plain_words, user_batch
@@ -52,9 +51,9 @@ class DeltaSpans(NamedTuple):
     """``[prefixes]``: each node's parent in the suffix tree, or -1 where that is the empty word."""
 
 
-def delta_spans(structure: Structure) -> DeltaSpans:
+def delta_spans(model: Model) -> DeltaSpans:
     """Build the ranges that describe the sets Delta, as arrays that ``on_device`` turns into tensors."""
-    trie = structure.table(plain_words).trie
+    trie = model.table(plain_words).trie
     start, stop = subtree_spans(trie.link)
     # Nothing is a child of the end of a row.
     link = np.where(trie.link == ROOT, -1, trie.link)
@@ -85,7 +84,7 @@ def _draw_directly(plain: PlainBatch, longest: Tensor, following: Tensor, genera
     Returns:
         ``[batch, samples]`` nodes.
     """
-    spans = on_device(plain.structure, delta_spans, longest)
+    spans = on_device(plain.model, delta_spans, longest)
     longest, drawn = longest[:, None, spans.node_at], []
     for chunk in following.split(max(1, _MAX_CANDIDATES // max(1, longest.numel())), 1):
         logits = longest.where(in_delta(spans, chunk), -math.inf)
@@ -96,14 +95,14 @@ def _draw_directly(plain: PlainBatch, longest: Tensor, following: Tensor, genera
     return torch.cat(drawn, 1)
 
 
-def delta_lists(structure: Structure) -> tuple[Distributions, Any]:
+def delta_lists(model: Model) -> tuple[Distributions, Any]:
     """Write out the set Delta of every prefix, for the alias method.
 
     Returns:
         One distribution for each node, and the ``[items]`` prefix that each of their items stands for.
         There are (P + 1)|D| items, and P + 1 more for the end of a row.
     """
-    trie = structure.table(plain_words).trie
+    trie = model.table(plain_words).trie
     matches = longest_matches(trie, subset_tree(trie, slice(None)))
     following = np.column_stack([np.full(len(trie), ROOT, np.int64), matches])
     order = np.argsort(following, axis=None, kind="stable")
@@ -117,7 +116,7 @@ def _draw_by_alias(plain: PlainBatch, longest: Tensor, following: Tensor, genera
 
     The arguments and the result are those of :func:`_draw_directly`.
     """
-    distributions, prefix = on_device(plain.structure, delta_lists, longest)
+    distributions, prefix = on_device(plain.model, delta_lists, longest)
     return prefix[draw(distributions, alias_tables(distributions, longest[:, prefix]), following, generator)]
 
 

@@ -26,8 +26,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._circuit import Structure
-from .._circuit.trie import ROOT, Trie, depths
+from .._circuit import ROOT, Trie, depths
+from .._models import Model
 from ._parts.additions import EMPTY, SumBuilder
 from ._parts.intervals import DoublingTable, RangeMaxima
 from ._parts.plain import plain_words
@@ -145,13 +145,13 @@ def build_sparse_step(trie: Trie, tree: SubsetTree, idempotent: bool) -> Step:
     return make_step(tree, builder.finish(brackets), np.array(arc_node, np.int64))
 
 
-def sparse_step(structure: Structure) -> Step:
+def sparse_step(model: Model) -> Step:
     """Build the tables of one step of Algorithm 5 for any commutative semiring."""
-    trie = structure.table(plain_words).trie
+    trie = model.table(plain_words).trie
     return build_sparse_step(trie, proper_prefixes(trie), idempotent=False)
 
 
-def idempotent_sparse_step(structure: Structure) -> Step:
+def idempotent_sparse_step(model: Model) -> Step:
     """Build the tables of one step of Algorithm 5 for an idempotent semiring, where an interval sum takes O(1)."""
-    trie = structure.table(plain_words).trie
+    trie = model.table(plain_words).trie
     return build_sparse_step(trie, proper_prefixes(trie), idempotent=True)

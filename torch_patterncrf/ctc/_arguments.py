@@ -12,8 +12,7 @@ from torch import Tensor
 
 from .._inputs import INTEGERS, Batch, check_device
 from .._language import IGNORE_INDEX, TextRules, as_python
-from .._runtime.messages import warn_user
-from .._runtime.modes import has_values
+from .._runtime import has_values, warn_user
 
 _FRAMES_SAMPLED = 8
 """How many frames must look like probabilities for a warning."""

@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Any, NoReturn
+from typing import Any
 
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._stored import KnowsItsPatterns
+from .._stored import model_of
 from ..layer import PatternCRF
 
 
 class FrameLayer(PatternCRF):
-    """The layer that ``TextCRF.crf`` gives. Its weights and its backend are the reader's."""
+    """The layer that ``TextCRF.crf`` gives: an ordinary one over the reader's model, which has no state of its own.
+
+    Its weights and its backend are read from the reader at each call, so it stays right while the reader is trained.
+    """
 
     reader: Any
 
     def __init__(self, reader: Any) -> None:
-        KnowsItsPatterns.__init__(self)  # PatternCRF's constructor would build a structure from rules over labels.
-        self._structure, self.reader = reader._structure, reader
+        super().__init__(model_of(reader), learn_weights=False)  # type: ignore[arg-type]
+        self.reader, self.training = reader, reader.training
 
     @property
     def weight(self) -> Tensor:  # type: ignore[override]
         """A 0 for each label, and then the reader's weights."""
-        return pad(self.reader.weight, (self._structure.num_labels, 0))
+        return pad(self.reader.weight, (self._crf_model.num_labels, 0))
 
     @property
     def backend(self) -> str:
@@ -31,17 +34,12 @@ class FrameLayer(PatternCRF):
 
     @backend.setter
     def backend(self, name: str) -> None:
-        self.reader.backend = name
+        if "reader" in self._modules:  # The constructor's own default must not reach the reader.
+            self.reader.backend = name
 
     def reset_parameters(self) -> None:
         """Give the reader its first weights again."""
         self.reader.reset_parameters()
-
-    def to_dict(self) -> NoReturn:
-        raise TypeError("this layer's rules are over text; call to_dict() of the TextCRF that it belongs to")
-
-    def with_patterns(self, *arguments: Any, **options: Any) -> NoReturn:
-        raise TypeError("this layer's rules are over text; make another TextCRF instead")
 
     def extra_repr(self) -> str:
         return ""

@@ -12,10 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._circuit import TextStructure
-from .._runtime.derived import on_device
-from .._runtime.logspace import finite_or_zero, safe_log
-from .._runtime.modes import has_values
+from .._models import Model, pool_of_label, text_rules
+from .._runtime import finite_or_zero, has_values, on_device, safe_log
 
 
 class Pools(NamedTuple):
@@ -74,19 +72,19 @@ def _log_sum(part: Tensor) -> Tensor:
     return safe_log((part - peak[..., None]).exp().sum(3)).double() + peak
 
 
-def _pools(structure: TextStructure) -> Pools:
-    pool = structure.label_pool
+def _pools(model: Model) -> Pools:
+    pool = model.table(pool_of_label)
     sizes = np.bincount(pool).astype(np.int64)
     distinct, counts = np.unique(sizes, return_counts=True)
     shapes = list(zip(counts.tolist(), distinct.tolist(), strict=True))
     members = np.argsort(pool, kind="stable").astype(np.int64)
-    return Pools(pool, members, np.cumsum(sizes) - sizes, shapes, members.tolist().index(structure.rules.blank))
+    return Pools(pool, members, np.cumsum(sizes) - sizes, shapes, members.tolist().index(text_rules(model).blank))
 
 
-def pools_on(structure: TextStructure, logits: Tensor) -> Pools:
-    """The pools of a structure, on the device of the logits."""
+def pools_on(model: Model, logits: Tensor) -> Pools:
+    """The pools of a model, on the device of the logits."""
     if has_values(logits):
-        return on_device(structure, _pools, logits)
+        return on_device(model, _pools, logits)
     # Under a tracer or a transform, ``on_device`` would give tensors without these values.
-    *arrays, shapes, blank_member = structure.table(_pools)
+    *arrays, shapes, blank_member = model.table(_pools)
     return Pools._make([*(torch.as_tensor(array, device=logits.device) for array in arrays), shapes, blank_member])

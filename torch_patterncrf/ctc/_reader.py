@@ -12,12 +12,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _backends, _queries
-from .._circuit import TextStructure, text_structure_of
-from .._inputs import Batch, Packing, make_batch, packing_of
+from .._inputs import Arguments, Batch, Packing, make_batch, packing_of
 from .._language import IGNORE_INDEX, TextRules
-from .._runtime.logspace import log_sum
-from .._runtime.messages import warn_user
-from .._runtime.tracers import never_compiled, refuse_lists, unserved
+from .._models import Model, allows_no_frames, pooled_model, text_model, text_rules, unspelled_hint
+from .._runtime import log_sum, never_compiled, refuse_lists, unserved, warn_user
 from .._stored import KnowsItsPatterns, starting_at
 from ..layer import PatternCRF
 from ._alignments import log_alignments
@@ -53,7 +51,6 @@ class TextCRF(KnowsItsPatterns):
     """
 
     weight: Tensor
-    _structure: TextStructure
     _how_to_match = (
         "Build the reader from the vocabulary and the patterns that it was trained with (to_dict stores them)"
     )
@@ -71,21 +68,16 @@ class TextCRF(KnowsItsPatterns):
     ) -> None:
         super().__init__()
         rules = TextRules.from_arguments(vocabulary, blank, grammar, forbidden, patterns)
-        self._first_weights, self._structure = first_weights(patterns, rules), text_structure_of(rules)
-        self.backend = _backends.check_name(backend, self._structure)
-        _ = self._structure.pooled.automaton  # Built now, so that a faulty rule raises here and not at the first call.
-        if hint := self._structure.spelling_hint():
+        self._first_weights, self._crf_model = first_weights(patterns, rules), text_model(rules)
+        self.backend = _backends.check_name(backend, self._crf_model)
+        _ = self._pooled_model.automaton  # Built now, so that a faulty rule raises here and not at the first call.
+        if hint := unspelled_hint(rules):
             warn_user(f"part of the rules can never match{hint}")
         weight = torch.tensor(self._first_weights, dtype=torch.get_default_dtype())
         if learn_weights:
             self.weight = starting_at(self._first_weights)(weight)
         else:
             self.register_buffer("weight", weight)
-        self._add_frame_layer()
-
-    def _add_frame_layer(self) -> None:
-        # It is no submodule, because the reader is its submodule: so each of them lists the weights just once.
-        self.__dict__["_frame_layer"] = FrameLayer(self)
 
     @property
     def crf(self) -> PatternCRF:
@@ -93,7 +85,15 @@ class TextCRF(KnowsItsPatterns):
 
         It takes the logits as its potentials, and shares this reader's weights.
         """
-        return self.__dict__["_frame_layer"]
+        return FrameLayer(self)
+
+    @property
+    def _rules(self) -> TextRules:
+        return text_rules(self._crf_model)
+
+    @property
+    def _pooled_model(self) -> Model:
+        return self._crf_model.table(pooled_model)
 
     @never_compiled
     def decode(
@@ -105,7 +105,7 @@ class TextCRF(KnowsItsPatterns):
             blank_penalty: What to take from the blank's logit in every frame. It helps a model that drops characters.
         """
         refuse_lists("TextCRF.decode", "reader.crf.decode, which gives the label of each frame", logits)
-        rules, penalty = self._structure.rules, finite_number("blank_penalty", blank_penalty)
+        rules, penalty = self._rules, finite_number("blank_penalty", blank_penalty)
         whole, pools = self._checked(logits, mask)
         with torch.no_grad():
             scores, labels_of = pools.best(whole.potentials, penalty)
@@ -154,30 +154,31 @@ class TextCRF(KnowsItsPatterns):
         _queries.check_reduction(reduction)
         log_probs, refused = self._log_prob(logits, tokens, mask)
         if refused.any():
-            row, pieces = int(refused.nonzero()[0]), self._structure.rules.pieces
+            row, pieces = int(refused.nonzero()[0]), self._rules.pieces
             text = "".join(pieces[token] for token in tokens[row].tolist() if token != IGNORE_INDEX)
             warn_user(f"the text of row {row}, {text!r:.200}, breaks the rules, so its loss is inf")
         return _queries.reduced(0 - log_probs, reduction, lambda: (tokens.long() != IGNORE_INDEX).sum())
 
     def _checked(self, logits: Tensor, mask: Tensor | None, differentiable: bool = False) -> tuple[Batch, Pools]:
         """The checked inputs as a batch over the whole vocabulary, in float32 or float64, and the pools."""
-        check_logits(logits, self._structure.num_labels)
-        whole = make_batch(self._structure, logits, self.crf.weight, mask)
+        check_logits(logits, self._crf_model.num_labels)
+        weight = pad(self.weight, (self._crf_model.num_labels, 0))
+        whole = make_batch(self._crf_model, Arguments(logits, weight, mask))
         warn_of_probabilities(whole)
         if differentiable and whole.mask is not None:  # Padding may hold NaN, which would spread to its own gradient.
             whole = whole.scored(whole.potentials.masked_fill(~whole.mask[..., None], 0), None)
-        return whole, pools_on(self._structure, logits)
+        return whole, pools_on(self._crf_model, logits)
 
     def _pooled(self, whole: Batch, scores: Tensor, weight: Tensor | None) -> Batch:
         """The batch of ``[batch, frames, pools]`` scores, on the device where the backend will run."""
-        structure = self._structure.pooled
-        weight = None if weight is None else pad(weight, (structure.num_labels, 0))
-        batch: Batch = _backends.open_call(structure, scores, weight, whole.mask, self.backend)[0]
-        return batch
+        model = self._pooled_model
+        weight = None if weight is None else pad(weight, (model.num_labels, 0))
+        given = _backends.placed(model, Arguments(scores, weight, whole.mask), self.backend)
+        return make_batch(model, given, self.backend)
 
     def _where_it_fits(self, batch: Batch, results: Tensor, otherwise: float) -> Tensor:
         """Correct the ``[batch]`` results of rows without frames. The layer allows those, but their text is empty."""
-        if self._structure.allows_no_frames:
+        if self._crf_model.table(allows_no_frames):
             return results
         return results.masked_fill(~batch.full_mask().any(1), otherwise)
 
@@ -192,7 +193,7 @@ class TextCRF(KnowsItsPatterns):
     def _log_prob(self, logits: Tensor, tokens: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
         """The ``[batch]`` log-probabilities, and whether the text of each row breaks a rule."""
         whole, pools = self._checked(logits, mask, differentiable=True)
-        blank = self._structure.rules.blank
+        blank = self._rules.blank
         tokens = as_tokens(tokens, logits, blank)
         packing = packing_of(tokens != IGNORE_INDEX)
         log_z, normaliser = self._log_z(whole, pools, self.weight)
@@ -207,12 +208,12 @@ class TextCRF(KnowsItsPatterns):
 
         Every alignment has the same, so this scores the one with a blank on each side of each token.
         """
-        structure, blank = self._structure.pooled, self._structure.rules.blank
+        model, blank = self._pooled_model, self._rules.blank
         labels = tokens.new_full((len(tokens), 2 * tokens.shape[1] + 1), blank)
         labels[:, 1::2] = packing.pack(tokens, blank)
-        weight = pad(self.weight, (structure.num_labels, 0)).double()
-        silent = weight.new_zeros(()).expand(*labels.shape, structure.num_labels)
-        batch = Batch(structure, silent, weight, None)
+        weight = pad(self.weight, (model.num_labels, 0)).double()
+        silent = weight.new_zeros(()).expand(*labels.shape, model.num_labels)
+        batch = Batch(model, silent, weight, None)
         return _queries.score(batch, pools.of_label[labels], batch.full_mask(), torch.float64)
 
     def reset_parameters(self) -> None:
@@ -223,7 +224,7 @@ class TextCRF(KnowsItsPatterns):
     def to_dict(self) -> dict[str, Any]:
         """The constructor's arguments but the backend, in a versioned form for JSON. Trained weights are not in it."""
         weights = {"first_weights": list(self._first_weights), "learn_weights": "weight" in self._parameters}
-        return {"version": _FORMAT, **self._structure.rules.to_json(), **weights}
+        return {"version": _FORMAT, **self._rules.to_json(), **weights}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> TextCRF:
@@ -245,7 +246,7 @@ class TextCRF(KnowsItsPatterns):
         )
 
     def extra_repr(self) -> str:
-        rules = self._structure.rules
+        rules = self._rules
         grammar = f"grammar={list(rules.grammars)!r:.200}, " if rules.grammars else ""
         return (
             f"num_labels={len(rules.pieces)}, blank={rules.blank}, {grammar}num_forbidden={len(rules.forbidden)}, "
@@ -254,10 +255,3 @@ class TextCRF(KnowsItsPatterns):
 
     def __prepare_scriptable__(self) -> None:
         raise unserved("torch.jit.script")
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_frame_layer"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._add_frame_layer()

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from .._circuit import structure_from_spec
+from .._models import model_from_spec
 from ._functions import Functions, Query, recorded
 from ._passes import Passes
 from ._scores import Scores
@@ -35,7 +35,7 @@ _ASKED_BY = {
 
 def _query(spec: str, ask: Callable[[Passes], Any]) -> Query:
     """Return the writer of one query to the layer that ``spec`` describes."""
-    circuit = structure_from_spec(spec).circuit
+    circuit = model_from_spec(spec).circuit
     return lambda op, potentials, weight, mask: ask(Passes(Scores(op, circuit, potentials, weight, mask)))
 
 
@@ -46,7 +46,7 @@ def translations(functions: Functions) -> dict[Any, Callable[..., Any]]:
         return functions.record(_query(spec, Passes.decode), (potentials, weight, mask), 2)
 
     def probabilities(spec: str, potentials: Any, weight: Any, mask: Any, backend: str, per_pattern: bool) -> Any:
-        circuit = structure_from_spec(spec).circuit
+        circuit = model_from_spec(spec).circuit
         query = _query(spec, lambda passes: passes.marginals(per_pattern))
         columns = circuit.num_columns if per_pattern else circuit.num_labels
         return functions.record(query, (potentials, weight, mask), 2, [columns])

@@ -34,7 +34,7 @@ def small_blocks(monkeypatch):
 
 def problem(name, rows, dtype, scale=1.0):
     crf = MODELS[name]().to(dtype)
-    assert crf._structure.circuit.table(tables_for, 24).num_targets > 32
+    assert crf._crf_model.circuit.table(tables_for, 24).num_targets > 32
     crf.weight.data.normal_(std=scale)
     potentials = scale * torch.randn(rows, 7, LABELS, dtype=dtype)
     potentials[torch.rand(potentials.shape) < 0.1] = -math.inf

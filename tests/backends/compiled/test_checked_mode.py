@@ -51,7 +51,7 @@ def test_samples_and_rankings_where_a_block_covers_only_some_arcs():
 def test_it_catches_a_walk_that_lists_the_holes_of_a_block():
     # Counting the holes among the moves overruns their list. Giving them a weight makes the walk count them.
     crf, emissions = partial_block()
-    tables = crf._structure.circuit.table(tables_for, 12)
+    tables = crf._crf_model.circuit.table(tables_for, 12)
     entries, intact = tables.transpose_entries, tables.transpose_entries.copy()
     entries[entries == NEVER] = tables.first_arc_entry
     try:
@@ -179,20 +179,20 @@ def test_an_operator_cannot_be_made_to_read_past_a_direction():
     crf, potentials = PatternCRF(PatternSet.linear_chain(3)), torch.zeros(2, 5, 3)
     too_short, by_row = torch.zeros(2, 4, 3), torch.zeros(2, len(crf.patterns))
     with pytest.raises(TypeError, match=r"CurvatureJob.direction must be .* of shape \(2, 5, 3\)"):
-        torch.ops.torch_patterncrf.curvature(crf._structure.spec, potentials, None, None, too_short, by_row)
+        torch.ops.torch_patterncrf.curvature(crf._crf_model.spec, potentials, None, None, too_short, by_row)
 
 
 def test_an_operator_cannot_be_made_to_rank_no_labellings():
     crf = PatternCRF(PatternSet.linear_chain(3))
     with pytest.raises(ValueError, match="k must be at least 1"):
-        torch.ops.torch_patterncrf.rank(crf._structure.spec, torch.zeros(2, 5, 3), None, None, "auto", 0)
+        torch.ops.torch_patterncrf.rank(crf._crf_model.spec, torch.zeros(2, 5, 3), None, None, "auto", 0)
 
 
 @pytest.mark.parametrize(
     "name", ["num_states", "num_slots", "num_inner", "num_spilled", "num_used_entries", "start_node", "arc_start"]
 )
 def test_tables_whose_sizes_do_not_agree_are_refused(name):
-    tables = tables_for(PatternCRF(PatternSet(5, [(0, 1), (0, 1, 2)]))._structure.circuit, None)
+    tables = tables_for(PatternCRF(PatternSet(5, [(0, 1), (0, 1, 2)]))._crf_model.circuit, None)
     fields = {field: getattr(tables, field) for field in Tables.fields}
     assert Tables(None, **fields).address
     with pytest.raises((TypeError, ValueError), match="Tables"):

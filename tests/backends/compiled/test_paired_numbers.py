@@ -78,7 +78,7 @@ def test_rows_share_a_job_if_their_directions_of_the_weights_are_multiples(facto
     potentials, by_position = torch.randn(2, 4, 5, 3)
     weight, by_row = torch.randn(18), torch.tensor(factors)[:, None] * torch.randn(18)
     by_row[:others] = torch.randn(others, 18)
-    found = torch.ops.torch_patterncrf.curvature(crf._structure.spec, potentials, weight, None, by_position, by_row)
+    found = torch.ops.torch_patterncrf.curvature(crf._crf_model.spec, potentials, weight, None, by_position, by_row)
     assert len(runs) == jobs
 
     def log_z(emissions, weights):

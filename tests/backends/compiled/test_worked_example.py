@@ -11,6 +11,6 @@ from torch_patterncrf._backends.compiled.tabulate import tables_for
 def test_the_worked_example():
     page = (Path(__file__).parents[3] / "docs" / "internals.md").read_text(encoding="utf-8")
     shown = {name: ast.literal_eval(items) for name, items in re.findall(r"^(\w+) += (\[.*\])$", page, re.MULTILINE)}
-    tables = PatternCRF(PatternSet("ab", ["ab", "aba"]))._structure.circuit.table(tables_for, None)
+    tables = PatternCRF(PatternSet("ab", ["ab", "aba"]))._crf_model.circuit.table(tables_for, None)
     assert len(shown) == 10
     assert shown == {name: getattr(tables, name).tolist() for name in shown}

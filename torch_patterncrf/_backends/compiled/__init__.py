@@ -63,7 +63,7 @@ class CompiledSweep:
     def marginals(self, per_pattern: bool) -> Gradient:
         batch, summed = self._batch, self._summed
         if not per_pattern:
-            return Gradient(summed.marginals[..., : batch.structure.num_labels], summed.counts)
+            return Gradient(summed.marginals[..., : batch.model.num_labels], summed.counts)
         if not batch.is_wide():
             summed = run_sums(batch, None, with_gradient=True, by_pattern=True)
         return Gradient(summed.marginals, summed.counts)

@@ -30,7 +30,7 @@ _SERIAL_ROUTES = {
 def shape_of(batch: Batch) -> Shape:
     """What the route tables need to know of a batch."""
     rows, time, columns = batch.potentials.shape
-    return Shape(rows, time, columns != batch.structure.num_labels, batch.potentials.dtype == torch.float64)
+    return Shape(rows, time, columns != batch.model.num_labels, batch.potentials.dtype == torch.float64)
 
 
 def _segment_steps(tables: Tables, route: Route, longest: int) -> int:

@@ -76,7 +76,7 @@ def _dual_sums(batch: Batch, tier: Tier, by_position: Tensor, by_weight: Tensor 
         centred: Whether the direction's mean under the marginals is 0 at each position.
     """
     if by_weight is None and not batch.is_wide():
-        by_weight = by_position.new_zeros(batch.structure.num_patterns)
+        by_weight = by_position.new_zeros(batch.model.num_columns)
     launch = Launch(CURVATURE, batch, tier, direction=None if by_weight is None else by_weight.to(by_position.dtype))
     return Summed(launch, curvature_kernel, with_gradient=True, direction=in_memory(by_position), centred=centred)
 
@@ -91,7 +91,7 @@ def _by_row(summed: Summed) -> Attempt:
 def _curvature(by_weight: Tensor | None, batch: Batch, tier: Tier, by_position: Tensor) -> Attempt:
     if tier != EXTENDED:
         return _by_row(_dual_sums(batch, tier, by_position, by_weight, centred=False))
-    by_row = by_position.new_zeros(len(by_position), batch.structure.num_patterns)
+    by_row = by_position.new_zeros(len(by_position), batch.model.num_columns)
     direction = Gradient(by_position, by_row if by_weight is None else by_row + by_weight)
     return hessian_product(batch, direction), _no_rows(batch)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._inputs import Batch
-from ..._runtime.recomputations import report
+from ..._runtime import report
 from ..protocol import Counts
 from .kernels import DONE, FORBIDDEN, OUT_OF_RANGE, UNIT, CountJob, GroupKernel, Tables, count_kernel, sum_kernel
 from .launch import Launch
@@ -213,7 +213,7 @@ def run_sums(
         tier: The tier to start in, by default the first.
         names: The index of each row in the user's batch, if these are only some of its rows.
     """
-    by_pattern = with_gradient and by_pattern and batch.structure.num_patterns > batch.structure.num_labels
+    by_pattern = with_gradient and by_pattern and batch.model.num_columns > batch.model.num_labels
     launch = Launch(PATTERN_SUMS if by_pattern else LABEL_SUMS, batch, tier, tags)
     summed = Summed(launch, sum_kernel, with_gradient)
     if not (launch.succeeded or summed.refused) and len(rows := rows_out_of_range(summed.job).nonzero()[:, 0]):

@@ -13,7 +13,9 @@ from ..._inputs import Batch, check_rows
 from ..protocol import Backend, Gradient, Sweep
 from .dense import best_sweep
 from .differentiable import hessian_product, log_marginals, log_marginals_product
+from .layers import Layer, SetTree, network
 from .ranking import best_labellings
+from .sweep import TensorSweep
 
 
 class TensorBackend(Backend):

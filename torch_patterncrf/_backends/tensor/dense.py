@@ -16,9 +16,7 @@ from torch import Tensor
 
 from ..._circuit import DEAD, EMPTY, Circuit
 from ..._inputs import Batch
-from ..._runtime.derived import on_device
-from ..._runtime.logspace import finite_or_zero
-from ..._runtime.modes import has_values
+from ..._runtime import finite_or_zero, has_values, on_device
 from .layers import network
 from .scores import Scores
 from .sweep import TensorSweep

@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._inputs import Batch
-from ..._runtime.logspace import finite_or_zero, log_index_add, log_sum
-from ..._runtime.modes import recorded, recording
+from ..._runtime import finite_or_zero, log_index_add, log_sum, recorded, recording
 from ..protocol import Gradient
 from .layers import Layer
 from .scores import Scores
@@ -107,7 +106,7 @@ def _pulled_back(batch: Batch, inner: Callable[[Batch, Sequence[Tensor]], Tensor
         weight = batch.potentials.new_zeros(()) if batch.weight is None else batch.weight.clone()
         inputs = [
             tensor.view_as(tensor) if differentiable and tensor.requires_grad else recorded(tensor)
-            for tensor in (batch.potentials, weight.expand(len(batch.potentials), batch.structure.num_patterns))
+            for tensor in (batch.potentials, weight.expand(len(batch.potentials), batch.model.num_columns))
         ]
         mask = None if batch.mask is None else batch.mask.clone()
         # The empty sum adds nothing. It keeps the total differentiable when there are no rows or no steps.

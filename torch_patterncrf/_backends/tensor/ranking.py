@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._inputs import Batch
 from ..._language import IGNORE_INDEX
-from ..._runtime.logspace import finite_or_zero
+from ..._runtime import finite_or_zero
 from .layers import Layer
 from .scores import Scores
 

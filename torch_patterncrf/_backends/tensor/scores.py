@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._inputs import Batch, pack
-from ..._runtime.derived import on_device
-from ..._runtime.logspace import common_offset
+from ..._runtime import common_offset, on_device
 from .layers import Network, SetTree, network
 
 _CHUNK_ELEMENTS = 2**23

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..._language.acceptors import Acceptor
-from ..._language.expressions import Regex
+from ..._language.expressions import Expression, Regex, refuse_empty, tree_of
 from ..._language.names import names_of
 from ..._language.syntax import Atom
 from ..._language.words import Alphabet, Label
@@ -161,8 +161,8 @@ def _compile(alphabet: Alphabet, rules: Sequence[Rule], role: Role, budget: Budg
             return nfa.label_set(names_of(alphabet).resolve(expressions[index].text, atom, budget.spend), atom.negated)
 
         for regex in expressions if nfa.search else ():
-            regex._refuse_empty(role.value)
-        add_expressions(nfa, [regex._tree for regex in expressions], resolve)
+            refuse_empty(regex, role.value)
+        add_expressions(nfa, [tree_of(regex) for regex in expressions], resolve)
     machine = in_full(determinise(nfa, len(alphabet.labels), fatal=[0] if role is Role.FORBIDDEN else []), budget)
     if role is Role.SCORED and (unmatched := set(range(len(rules))).difference(*machine.outputs)):
         raise ValueError(f"the scored {describe_rules([rules[min(unmatched)]])} can never match")
@@ -181,7 +181,7 @@ def _watching(grammar: Machine, column: int) -> Machine:
 
 
 @contextmanager
-def limited(rules: Sequence[Rule]) -> Iterator[None]:
+def limited(rules: Sequence[Expression | Acceptor]) -> Iterator[None]:
     """Turn a ``TooLargeError`` into the ``ValueError`` for users, which names the rules."""
     try:
         yield
@@ -189,14 +189,14 @@ def limited(rules: Sequence[Rule]) -> Iterator[None]:
         raise _too_large(rules, error) from None
 
 
-def _too_large(rules: Sequence[Rule], limit: TooLargeError) -> ValueError:
+def _too_large(rules: Sequence[Expression | Acceptor], limit: TooLargeError) -> ValueError:
     return ValueError(
         f"the automaton of {describe_rules(rules)}{' together' * (len(rules) > 1)} is too large: the limit is {limit}. "
         f"Use fewer rules or smaller counts; {limit.advice}"
     )
 
 
-def describe_rules(rules: Sequence[Rule], shown: int = 5, width: int = 200) -> str:
+def describe_rules(rules: Sequence[Expression | Acceptor], shown: int = 5, width: int = 200) -> str:
     """The first ``shown`` rules as text for an error, each cut to ``width`` characters."""
     texts = [text if len(text) <= width else text[:width] + "..." for text in map(repr, rules[:shown])]
     return ", ".join(texts) + (f" and {len(rules) - shown:,} more" if len(rules) > shown else "")

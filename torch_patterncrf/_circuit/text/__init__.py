@@ -2,7 +2,9 @@
 
 Three automata follow from each other. The first reads ``characters``, once the ``conditions`` such as ``\\b`` are taken
 out of the rules. The second reads whole ``tokens``. The third reads the labels of ``frames``, where a repeat is no new
-token. ``text_structure`` gives that one to the rest of the library.
+token.
 """
 
-from .text_structure import TextStructure, text_structure_of
+from .characters import spelling_hint
+from .frames import frame_automaton, label_pools
+from .tokens import Tokens, token_automaton

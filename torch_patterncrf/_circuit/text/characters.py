@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._language import TextRule, TextRules
+from ..._language import TextRule, TextRules, tree_of
 from ..._language.syntax import Character, Condition, leaves
 from ..automaton import DEAD, NO_COLUMN, Automaton, ColumnSets
 from ..rules import NONE, Budget, Machine, TooLargeError, describe_rules, minimise
@@ -82,7 +82,7 @@ def refuse_unmatched(rules: TextRules, matched: set[int]) -> None:
 
 def spelling_hint(rules: TextRules, expressions: Sequence[TextRule]) -> str:
     """The end of a message, which names the characters of the expressions that no label spells, if there are any."""
-    written = {leaf.test for rule in expressions for leaf in leaves(rule._tree) if isinstance(leaf, Character)}
+    written = {leaf.test for rule in expressions for leaf in leaves(tree_of(rule)) if isinstance(leaf, Character)}
     spelled = "".join(set("".join(rules.pieces)))
 
     def is_in(test: str | re.Pattern[str], characters: str) -> bool:
@@ -116,7 +116,7 @@ def _nfa(expressions: Sequence[TextRule], characters: str, budget: Budget, searc
         budget.spend(len(characters) // 64 + len(found))
         return nfa.label_set(frozenset(map(index.__getitem__, found)), False)
 
-    return conditions.settled(add_expressions(nfa, [rule._tree for rule in expressions], resolve))
+    return conditions.settled(add_expressions(nfa, [tree_of(rule) for rule in expressions], resolve))
 
 
 def _grammar(grammars: Sequence[TextRule], characters: str, budget: Budget) -> Machine:

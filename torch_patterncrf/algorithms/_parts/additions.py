@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._circuit.trie import Indices
+from ..._circuit import Indices
 
 EMPTY = 0
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._runtime.logspace import finite_or_zero
+from ..._runtime import finite_or_zero
 
 
 class Distributions(NamedTuple):

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._circuit import Structure
-from ..._circuit.trie import Trie, tree_rounds
-from ..._runtime.derived import on_device
+from ..._circuit import Trie, tree_rounds
+from ..._models import Model
+from ..._runtime import on_device
 from .plain import PlainBatch, plain_words
 
 
@@ -39,14 +39,14 @@ def prefix_tables(trie: Trie) -> Prefixes:
     return Prefixes._make((*tables, tree_rounds(trie.link), by_length))
 
 
-def forward_prefix_tables(structure: Structure) -> Prefixes:
-    """Collect the tables of the trie of the structure's words, read from left to right."""
-    return prefix_tables(structure.table(plain_words).trie)
+def forward_prefix_tables(model: Model) -> Prefixes:
+    """Collect the tables of the trie of the model's words, read from left to right."""
+    return prefix_tables(model.table(plain_words).trie)
 
 
 def prefixes_of(plain: PlainBatch) -> Prefixes:
     """Return the cached tables of the trie of a batch's words, as tensors on the batch's device."""
-    return on_device(plain.structure, forward_prefix_tables, plain.scores)
+    return on_device(plain.model, forward_prefix_tables, plain.scores)
 
 
 def suffix_scores(prefixes: Prefixes, scores: Tensor) -> Tensor:

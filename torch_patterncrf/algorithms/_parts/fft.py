@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._circuit import Structure
-from ..._circuit.trie import ROOT
+from ..._circuit import ROOT
+from ..._models import Model
 from .overlaps import exposed_overlaps
 from .plain import plain_words
 from .trees import subset_tree
@@ -38,10 +38,10 @@ class Kernels(NamedTuple):
     """``[3, occurrences]``: the member, the longer word inside it, and the lag at which that ends."""
 
 
-def kernels(structure: Structure) -> Kernels:
+def kernels(model: Model) -> Kernels:
     """Build the kernels of all members as arrays, which ``on_device`` turns into tensors."""
-    trie, tree = structure.table(plain_words).trie, structure.table(exposed_overlaps)
-    words = subset_tree(trie, trie.node_of_word[structure.num_labels :])
+    trie, tree = model.table(plain_words).trie, model.table(exposed_overlaps)
+    words = subset_tree(trie, trie.node_of_word[model.num_labels :])
     word_of_node = {node: word for word, node in enumerate(trie.node_of_word.tolist())}
     label, longer = np.full((len(tree.nodes), trie.length.max()), -1, np.int64), []
     for member, node in enumerate(tree.nodes[1:].tolist(), 1):

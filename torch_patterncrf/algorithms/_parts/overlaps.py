@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._circuit import Structure
-from ..._circuit.trie import ROOT, Indices, Trie
+from ..._circuit import ROOT, Indices, Trie
+from ..._models import Model
 from .plain import plain_words
 from .trees import SubsetTree, inhabited, subset_tree, subtree_spans
 
@@ -37,9 +37,9 @@ def _prefixes(parent: list[int], node: int) -> list[int]:
     return path[::-1]
 
 
-def overlaps(structure: Structure) -> Overlaps:
-    """Find I(Gamma), as the suffixes of each word that are nodes of the trie. ``structure.table`` caches the result."""
-    words, trie, _ = structure.table(plain_words)
+def overlaps(model: Model) -> Overlaps:
+    """Find I(Gamma), as the suffixes of each word that are nodes of the trie. ``model.table`` caches the result."""
+    words, trie, _ = model.table(plain_words)
     mirror = Trie([word[::-1] for word in words])
     link, length, mirror_parent = trie.link.tolist(), trie.length.tolist(), mirror.parent.tolist()
     mirror_of = {ROOT: ROOT}
@@ -105,15 +105,15 @@ class _Contexts:
         return ((1 << size) - 1) << int(self.start[longer] - self.start[node])
 
 
-def exposed_overlaps(structure: Structure) -> SubsetTree:
+def exposed_overlaps(model: Model) -> SubsetTree:
     """Find I-infinity, and return the suffix tree of its words and the empty word.
 
     A member of I(Gamma) is in I-infinity if it has a left and a right context in which one word ends with it, one
     begins with it, and none reaches past it on both sides. Each word that can reach past it rules out the pairs of
     some left contexts with some right contexts.
     """
-    trie = structure.table(plain_words).trie
-    tree, mirror, mirror_nodes = structure.table(overlaps)
+    trie = model.table(plain_words).trie
+    tree, mirror, mirror_nodes = model.table(overlaps)
     left, right = _Contexts(trie), _Contexts(mirror)
     parent, mirror_parent, suffix = trie.parent.tolist(), mirror.parent.tolist(), trie.link.tolist()
     link, nearest, length = tree.link.tolist(), tree.nearest.tolist(), trie.length[tree.nodes].tolist()

@@ -15,11 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._circuit import Structure, structure_of, word_fit
-from ..._circuit.trie import Trie
-from ..._inputs import Batch, Packing, fits, make_batch, pack
+from ..._circuit import Trie, word_fit
+from ..._inputs import Arguments, Batch, Packing, fits, make_batch, pack
 from ..._language import PatternLike, PatternSet, Word
-from ..._runtime.derived import on_device
+from ..._models import Model, label_model, words_of
+from ..._runtime import on_device
 
 
 class PlainWords(NamedTuple):
@@ -33,10 +33,15 @@ class PlainWords(NamedTuple):
     """The index in ``words`` of each pattern, and then of each forbidden pattern."""
 
 
-def plain_words(structure: Structure) -> PlainWords:
-    """Strip the anchors from a structure's patterns, and collect the words. ``structure.table`` caches the result."""
+def _all_words(model: Model) -> list[Word]:
+    scored, forbidden = words_of(model)
+    return [*scored, *forbidden]
+
+
+def plain_words(model: Model) -> PlainWords:
+    """Strip the anchors from a model's patterns, and collect the words. ``model.table`` caches the result."""
     index: dict[Word, int] = {}
-    stripped = (tuple(symbol for symbol in word if symbol >= 0) for word in structure.words + structure.forbidden_words)
+    stripped = (tuple(symbol for symbol in word if symbol >= 0) for word in _all_words(model))
     word_of_pattern = np.array([index.setdefault(word, len(index)) for word in stripped], np.int64)
     return PlainWords(list(index), Trie(list(index)), word_of_pattern)
 
@@ -44,7 +49,7 @@ def plain_words(structure: Structure) -> PlainWords:
 class PlainBatch(NamedTuple):
     """A batch as the algorithms take it: a score for each word of Gamma at each step."""
 
-    structure: Structure
+    model: Model
     packing: Packing
     scores: Tensor
     """``[batch, time, words]``: the log of the paper's c, by step; 0 where a word does not fit."""
@@ -53,18 +58,18 @@ class PlainBatch(NamedTuple):
 
     @property
     def gamma(self) -> PlainWords:
-        return self.structure.table(plain_words)
+        return self.model.table(plain_words)
 
     def rows(self, rows: Tensor) -> PlainBatch:
         """Return the batch of the rows with the given indices."""
         lengths, kept, position = self.packing
         packing = Packing(lengths[rows], kept[rows], None if position is None else position[rows])
-        return PlainBatch(self.structure, packing, self.scores[rows], self.broken[rows])
+        return PlainBatch(self.model, packing, self.scores[rows], self.broken[rows])
 
 
-def _merging(structure: Structure) -> Any:
+def _merging(model: Model) -> Any:
     """Return the word of each pattern, forbidden ones last, and the ``Fit`` that says where each can end."""
-    return structure.table(plain_words).word_of_pattern, word_fit(structure.words + structure.forbidden_words)
+    return model.table(plain_words).word_of_pattern, word_fit(_all_words(model))
 
 
 class PatternScores(NamedTuple):
@@ -86,27 +91,27 @@ def pattern_scores(batch: Batch) -> PatternScores:
 
     The scores are float64 wherever the device has that dtype, because subtraction needs the digits.
     """
-    structure = batch.structure
+    model = batch.model
     packed = pack(batch)
-    word_of_pattern, fit = on_device(structure, _merging, batch.potentials)
+    word_of_pattern, fit = on_device(model, _merging, batch.potentials)
     dtype = torch.float32 if batch.potentials.device.type == "mps" else torch.float64
     pad = torch.nn.functional.pad
     scores = pad(packed.potentials.to(dtype), (0, len(word_of_pattern) - packed.potentials.shape[2]))
-    scores = scores + pad(packed.weight.to(dtype), (0, len(structure.forbidden_words)), value=-math.inf)[:, None]
+    scores = scores + pad(packed.weight.to(dtype), (0, len(words_of(model).forbidden)), value=-math.inf)[:, None]
     read = fits(fit, packed.packing)
     return PatternScores(packed.packing, scores.where(read, 0), read, word_of_pattern, packed.broken)
 
 
-def merge_anchors(structure: Structure, patterns: PatternScores) -> PlainBatch:
+def merge_anchors(model: Model, patterns: PatternScores) -> PlainBatch:
     """Give each plain word the total score of its patterns."""
-    scores = patterns.scores.new_zeros(*patterns.scores.shape[:2], len(structure.table(plain_words).words))
+    scores = patterns.scores.new_zeros(*patterns.scores.shape[:2], len(model.table(plain_words).words))
     scores = scores.index_add(2, patterns.word_of_pattern, patterns.scores)
-    return PlainBatch(structure, patterns.packing, scores, patterns.broken)
+    return PlainBatch(model, patterns.packing, scores, patterns.broken)
 
 
 def plain_batch(batch: Batch) -> PlainBatch:
     """Turn a checked batch into the scores of plain words by step. They are differentiable."""
-    return merge_anchors(batch.structure, pattern_scores(batch))
+    return merge_anchors(batch.model, pattern_scores(batch))
 
 
 def spread_over(per_row: Tensor, values: Tensor) -> Tensor:
@@ -123,12 +128,12 @@ def nan_where_broken(values: Tensor, broken: Tensor) -> Tensor:
 
 
 @lru_cache(maxsize=8)
-def _kept_alive(structure: Structure) -> Structure:
-    """Return the structure, and keep it and its tables alive until eight others have been used since.
+def _kept_alive(model: Model) -> Model:
+    """Return the model, and keep it and its tables alive until eight others have been used since.
 
-    A layer holds its own structure, but a plain function would otherwise build the tables again at every call.
+    A layer holds its own model, but a plain function would otherwise build the tables again at every call.
     """
-    return structure
+    return model
 
 
 def user_batch(
@@ -139,6 +144,6 @@ def user_batch(
     forbidden: Iterable[PatternLike] = (),
 ) -> Batch:
     """Check the arguments of one of the public functions, and return them as a batch."""
-    structure = structure_of(patterns, forbidden)
-    structure.refuse_rules("this algorithm")
-    return make_batch(_kept_alive(structure), potentials, weight, mask)
+    model = label_model(patterns, forbidden)
+    words_of(model)  # It refuses expressions.
+    return make_batch(_kept_alive(model), Arguments(potentials, weight, mask))

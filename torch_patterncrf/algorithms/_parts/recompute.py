@@ -11,11 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._circuit import Structure
-from ..._circuit.trie import ROOT
-from ..._runtime.derived import on_device
-from ..._runtime.logspace import finite_or_zero, log_sum
-from ..._runtime.recomputations import report
+from ..._circuit import ROOT
+from ..._models import Model
+from ..._runtime import finite_or_zero, log_sum, on_device, report
 from ...semirings import LOG
 from .._sparse import build_sparse_step
 from .additions import Sums, all_slots
@@ -33,9 +31,9 @@ def rows_to_recompute(source: str, spoiled: Tensor) -> Tensor:
     return rows
 
 
-def _step_over_prefixes(structure: Structure) -> Step:
+def _step_over_prefixes(model: Model) -> Step:
     """Build the tables of one step of Algorithm 5 with a message for every prefix, as Algorithm 1 has."""
-    trie = structure.table(plain_words).trie
+    trie = model.table(plain_words).trie
     return build_sparse_step(trie, subset_tree(trie, slice(None)), idempotent=False)
 
 
@@ -53,7 +51,7 @@ class StableMessages(NamedTuple):
 
 def stable_messages(plain: PlainBatch) -> StableMessages:
     """Compute log Z and the messages M of Algorithm 1 by Algorithm 5. Both are differentiable."""
-    step = on_device(plain.structure, _step_over_prefixes, plain.scores)
+    step = on_device(plain.model, _step_over_prefixes, plain.scores)
     phi = suffix_scores(prefixes_of(plain), plain.scores).permute(1, 2, 0)
     zero = phi.new_full((), -math.inf)
     messages = phi.new_full(phi.shape[1:], -math.inf)
@@ -92,7 +90,7 @@ def stable_marginals(plain: PlainBatch) -> Tensor:
     It goes back through the steps as Algorithm 2 does, but carries the probability of every prefix instead of drawing
     one. A word's marginal is the total probability of the prefixes that end with it.
     """
-    step, prefixes = on_device(plain.structure, _step_over_prefixes, plain.scores), prefixes_of(plain)
+    step, prefixes = on_device(plain.model, _step_over_prefixes, plain.scores), prefixes_of(plain)
     phi = suffix_scores(prefixes, plain.scores).permute(1, 2, 0)
     zero = phi.new_full((), -math.inf)
     log_z, longest = stable_messages(plain)

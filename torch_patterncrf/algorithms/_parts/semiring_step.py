@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..._circuit.trie import Indices
+from ..._circuit import Indices
 from ...semirings import Semiring
 from .additions import Sums, evaluate, sums_by_output
 from .trees import SubsetTree

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._circuit import Structure
-from ..._circuit.trie import ROOT
+from ..._circuit import ROOT
 from ..._inputs import check_rows
 from ..._language import PatternSet
-from ..._runtime.derived import on_device
+from ..._models import Model
+from ..._runtime import on_device
 from ...semirings import LOG, Semiring
 from .._dense import dense_step
 from .._sparse import idempotent_sparse_step, sparse_step
@@ -24,12 +24,12 @@ from .semiring_step import advance
 from .trees import proper_prefixes
 
 
-def _outer_sums(structure: Structure) -> tuple[Sums, Sums]:
+def _outer_sums(model: Model) -> tuple[Sums, Sums]:
     """Build the two lists of operations that run outside the loop over the steps.
 
     The first combines the patterns that spell the same prefix, and the second combines all the last messages.
     """
-    _, trie, word_of_pattern = structure.table(plain_words)
+    _, trie, word_of_pattern = model.table(plain_words)
     together = np.zeros_like(proper_prefixes(trie).nodes)
     return sums_by_output(trie.node_of_word[word_of_pattern], len(trie)), sums_by_output(together, 1)
 
@@ -78,21 +78,21 @@ def semiring_sum(
             f"semirings.LOG; got {semiring!r}"
         )
     batch = user_batch(patterns, potentials, mask)
-    structure, scored = batch.structure, pattern_scores(batch)
+    model, scored = batch.model, pattern_scores(batch)
     if method == "dense":
         build = dense_step
     elif semiring.idempotent:
         build = idempotent_sparse_step
     else:
         build = sparse_step
-    step = on_device(structure, build, potentials)
-    by_prefix, together = on_device(structure, _outer_sums, potentials)
+    step = on_device(model, build, potentials)
+    by_prefix, together = on_device(model, _outer_sums, potentials)
 
     # First phi, by Lemma 1. From here on tensors are [index, time, batch, *element] or [index, batch, *element].
     costs, zero, one = _elements(semiring, scored.scores.permute(2, 1, 0))
     costs = costs.where(spread_over(scored.read.permute(2, 1, 0), costs), one)
     phi = evaluate(by_prefix, semiring.multiply, one, costs)
-    for descendants, ancestors in reversed(on_device(structure, forward_prefix_tables, potentials).rounds):
+    for descendants, ancestors in reversed(on_device(model, forward_prefix_tables, potentials).rounds):
         phi[descendants] = semiring.multiply(phi.index_select(0, descendants), phi.index_select(0, ancestors))
 
     messages = zero.expand(len(step.arrivals.outputs), *phi.shape[2:]).clone()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._circuit.trie import ROOT, Indices, Trie, tree_rounds
+from ..._circuit import ROOT, Indices, Trie, tree_rounds
 
 
 class SubsetTree(NamedTuple):

@@ -17,7 +17,7 @@ from numba.core.compiler_machinery import PassManager
 from numba.core.registry import cpu_target
 from numba.extending import lower_builtin
 
-from ...._runtime.threads import Native, run_together
+from ...._runtime import Native, run_together
 from ...protocol import CannotCompileError
 from . import disk, fences
 from .access import RecordType

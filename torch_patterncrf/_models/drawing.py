@@ -7,10 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._language import Label, PatternSet, literal
-from .automaton import DEAD, EMPTY, Automaton, ColumnSets
-from .rules import NONE, Budget, Machine, TooLargeError, minimise
-from .structure import Structure
+from .._circuit import DEAD, EMPTY, NONE, Automaton, Budget, ColumnSets, Machine, TooLargeError, minimise
+from .._language import Label, literal
+from .model import Model
 
 MAX_STATES = 200
 MAX_EDGES = 1_000
@@ -23,13 +22,16 @@ _LABELS_WIDTH = 12
 """The width at which an edge's labels wrap. It is narrow, as Graphviz leaves no room beside the text of a loop."""
 
 
-def to_graphviz(structure: Structure) -> str:
+def to_graphviz(model: Model, scores: bool) -> str:
     """DOT text of the smallest automaton that allows and scores as the model does.
 
-    The columns of the single labels are left out, since every edge scores that of the label which it reads.
+    The columns of the single labels are left out, since every edge scores that of the label which it reads. Without
+    ``scores``, so are all others.
     """
-    patterns = structure.patterns
-    machine = _merged(structure)
+    if not scores and model.build_unscored is not None:
+        model = model.build_unscored(model)
+    patterns, machine = model.patterns, _merged(model)
+    assert patterns is not None
     edges: defaultdict[tuple[int, int, int], list[int]] = defaultdict(list)
     targets, outputs = machine.target[:, machine.label_class], machine.output[:, machine.label_class]
     for source, label in np.argwhere(targets != NONE).tolist():
@@ -39,19 +41,19 @@ def to_graphviz(structure: Structure) -> str:
             f"it has {len(targets):,} states and {len(edges):,} edges, and the limit is {MAX_STATES} and {MAX_EDGES:,}"
         )
 
-    def scores(output: int) -> list[str]:
+    def scored(output: int) -> list[str]:
         return [f"+{column}: {_abridged(patterns.describe(column))}" for column in machine.outputs[output]]
 
     lines = ["rankdir=LR", "node [shape=circle]", "start [shape=point]", "start -> 0"]
     for state, closing in enumerate(machine.closing.tolist()):
         lines.append(f"{state}" if closing == NONE else f"{state} [shape=doublecircle]")
         if closing != NONE and machine.outputs[closing]:
-            lines.append(f"end{state} [shape=note, label={_quoted(scores(closing))}]")
+            lines.append(f"end{state} [shape=note, label={_quoted(scored(closing))}]")
             lines.append(f'{state} -> end{state} [style=dashed, label="$"]')
     for (source, target, output), labels in edges.items():
         read = _atom(patterns.labels, labels)
         colour = ", color=blue, fontcolor=blue" if machine.outputs[output] else ""
-        lines.append(f"{source} -> {target} [label={_quoted(read + scores(output))}{colour}]")
+        lines.append(f"{source} -> {target} [label={_quoted(read + scored(output))}{colour}]")
     return "digraph {\n" + "".join(f"    {line};\n" for line in lines) + "}\n"
 
 
@@ -62,22 +64,22 @@ def _too_large(size: str) -> ValueError:
     )
 
 
-def _merged(structure: Structure) -> Machine:
+def _merged(model: Model) -> Machine:
     """The model's automaton with equivalent states merged, or an error if it is too large for that."""
     # A chain of thousands of labels is refused before its automaton is built.
-    if structure.num_patterns <= MAX_TRANSITIONS:
-        automaton = structure.automaton
-        if automaton.num_states * structure.num_labels <= MAX_TRANSITIONS:
+    if model.num_columns <= MAX_TRANSITIONS:
+        automaton = model.automaton
+        if automaton.num_states * model.num_labels <= MAX_TRANSITIONS:
             try:
-                return minimise(_as_machine(automaton, structure.patterns), Budget())
+                return minimise(_as_machine(automaton, model.num_labels), Budget())
             except TooLargeError as limit:
                 raise _too_large(f"the limit is {limit}") from None
     raise _too_large(f"the limit is {MAX_TRANSITIONS:,} for the patterns, and for states times labels")
 
 
-def _as_machine(automaton: Automaton, patterns: PatternSet) -> Machine:
+def _as_machine(automaton: Automaton, num_labels: int) -> Machine:
     """An automaton as a ``Machine`` that can be minimised. It has the reachable states, numbered breadth first."""
-    labels = np.arange(patterns.num_labels, dtype=np.int64)
+    labels = np.arange(num_labels, dtype=np.int64)
     runs = automaton.runs(np.arange(automaton.num_states, dtype=np.int64)[:, None], labels)
     targets = automaton.run_target[runs].tolist()
     states, number = [automaton.start], {DEAD: NONE, automaton.start: 0}

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._circuit import DEAD, NONE, describe_rules, rule_machine
 from .._language import END_SYMBOL, START_SYMBOL, Acceptor, Alphabet, Label, Regex, Word, describe, num_real_labels
-from .automaton import DEAD
-from .rules import NONE, describe_rules, rule_machine
-from .structure import Structure
+from .labels import bans, forbidden_words, label_rules
+from .model import Model
 
 
 class Fault(NamedTuple):
@@ -61,28 +61,28 @@ def _breaks(alphabet: Alphabet, grammar: Regex | Acceptor, labels: Sequence[int]
     return ends and bool(machine.closing[state] == NONE)
 
 
-def _blame(structure: Structure, labels: Sequence[int], ends: bool) -> str:
+def _blame(model: Model, labels: Sequence[int], ends: bool) -> str:
     """The words for an error that name what the labels break: one grammar, or else "the rules".
 
     The latter is for labels that several rules exclude together, and none alone. ``ends`` is as in :func:`_breaks`.
     """
-    grammars = structure.grammars
-    if len(grammars) == 1 and not structure.forbidden:
+    forbidden, grammars, _ = label_rules(model)
+    if len(grammars) == 1 and not forbidden:
         return "the grammar"
     for grammar in grammars:
-        if _breaks(structure.patterns._alphabet, grammar, labels, ends):
+        if _breaks(model.encoded.alphabet, grammar, labels, ends):
             return "the grammar" if len(grammars) == 1 else f"the grammar {describe_rules([grammar])}"
     return "the rules"
 
 
-def find_fault(structure: Structure, labels: Sequence[int], positions: Sequence[int]) -> Fault | None:
+def find_fault(model: Model, labels: Sequence[int], positions: Sequence[int]) -> Fault | None:
     """The first thing that is wrong with a row, or ``None`` if the model allows the row.
 
     Args:
         labels: The label index at each step.
         positions: The position of each step, which is what the fault reports.
     """
-    automaton, names = structure.automaton, structure.patterns.labels
+    automaton, names = model.automaton, model.encoded.alphabet.labels
     state, step = automaton.start, 0
     while step < len(labels) and (following := automaton.run_target[automaton.runs(state, labels[step])]) != DEAD:
         state, step = int(following), step + 1
@@ -96,21 +96,21 @@ def find_fault(structure: Structure, labels: Sequence[int], positions: Sequence[
         return Fault(position, allowed, cause)
 
     # A grammar may be what failed at this step. Then a forbidden pattern further on must not get the blame.
-    read = labels[: step + 1] if structure.grammars and step < len(labels) - 1 else labels
+    read = labels[: step + 1] if label_rules(model).grammars and step < len(labels) - 1 else labels
     whole = len(read) == len(labels)
-    words = [word for word in structure.forbidden_words if whole or word[-1] != END_SYMBOL]
+    words = [word for word in forbidden_words(model) if whole or word[-1] != END_SYMBOL]
     if (found := _first_word(words, read)) is not None:
         last, word = found
-        name, first = describe(structure.pattern(word)), positions[last + 1 - num_real_labels(word)]
+        name, first = describe(model.encoded.alphabet.decode(word)), positions[last + 1 - num_real_labels(word)]
         return fault(f"hold the forbidden pattern {name!r} from position {first} to position {positions[last]}")
-    for regex in structure.bans:
-        end = _first_match(structure.patterns._alphabet, regex, labels) if isinstance(regex, Regex) else None
+    for regex in model.table(bans):
+        end = _first_match(model.encoded.alphabet, regex, labels) if isinstance(regex, Regex) else None
         if end is not None and end < len(read):
             return fault(f"hold the forbidden pattern {regex!r:.200}, which ends at position {positions[end]}")
     listed = ", ".join(map(repr, allowed[:20])) if allowed else "no label"
     if len(allowed) > 20:
         listed += ", ..."
-    rules = _blame(structure, labels[: step + 1], ends=step == len(labels))
+    rules = _blame(model, labels[: step + 1], ends=step == len(labels))
     if step == len(labels):
         return fault(f"break {rules}: they end after position {positions[-1]}, where {listed} must follow")
     return fault(f"break {rules} at position {position}: expected {listed}, got {names[labels[step]]!r}")

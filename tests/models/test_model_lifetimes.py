@@ -10,11 +10,12 @@ from torch.distributions import kl_divergence
 from torch.testing import assert_close
 
 from torch_patterncrf import Acceptor, PatternCRF, PatternSet, Regex
-from torch_patterncrf._circuit import Structure, structure_from_spec
 from torch_patterncrf._circuit.rules import build
+from torch_patterncrf._models import Model, model_from_spec
+from torch_patterncrf._models.labels import bans
 
 LABELS = ["u", "v", "w"]
-"""No other test has these, so none holds an equal structure."""
+"""No other test has these, so none holds an equal model."""
 EMISSIONS = torch.arange(12.0).view(1, 4, 3).sin()
 
 
@@ -27,10 +28,10 @@ def divergence(first, second):
 
 
 def patterns_alive():
-    """For each structure over our labels that is still in memory, its longer patterns."""
+    """For each model over our labels that is still in memory, its longer patterns."""
     gc.collect()
-    structures = [thing for thing in gc.get_objects() if type(thing) is Structure]
-    return [structure.patterns[3:] for structure in structures if structure.patterns.labels == tuple(LABELS)]
+    models = [thing for thing in gc.get_objects() if type(thing) is Model]
+    return [model.patterns[3:] for model in models if model.patterns.labels == tuple(LABELS)]
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -49,7 +50,7 @@ def test_a_union_is_built_once(monkeypatch):
     first, second = layer(["uv"], grammar="u.*"), layer(["vwu"], grammar="[uv].*")
     expected = divergence(first, second)
     gc.collect()
-    monkeypatch.setattr(Structure, "__init__", lambda *_: pytest.fail("a structure was built again"))
+    monkeypatch.setattr(Model, "__init__", lambda *_: pytest.fail("a model was built again"))
     assert divergence(first, second) == expected
 
 
@@ -65,20 +66,20 @@ def test_a_known_divergence_compiles_to_one_graph():
     torch.compiler.reset()
 
 
-def test_neither_unpickling_nor_an_operator_keeps_a_layers_structure():
+def test_neither_unpickling_nor_an_operator_keeps_a_layers_model():
     crf = pickle.loads(pickle.dumps(layer(["wwv"])))
-    structure = weakref.ref(structure_from_spec(crf._structure.spec))
-    assert structure() is crf._structure
+    model = weakref.ref(model_from_spec(crf._crf_model.spec))
+    assert model() is crf._crf_model
     del crf
     gc.collect()
-    assert structure() is None
+    assert model() is None
 
 
-def test_a_program_without_its_layer_builds_the_structure_once():
+def test_a_program_without_its_layer_builds_the_model_once():
     spec = '{"version":1,"labels":["only","here"],"patterns":[[0,1]],"forbidden":[]}'
-    structure = weakref.ref(structure_from_spec(spec))
+    model = weakref.ref(model_from_spec(spec))
     gc.collect()
-    assert structure() is structure_from_spec(spec)
+    assert model() is model_from_spec(spec)
 
 
 def test_the_machines_of_rules_are_built_once_and_freed_with_the_layer(monkeypatch):
@@ -91,8 +92,8 @@ def test_the_machines_of_rules_are_built_once_and_freed_with_the_layer(monkeypat
 
     monkeypatch.setattr(build, "_compile", compile_and_note)
     crf = layer([Regex("uv+w")], forbidden=[Regex("wu+w")], grammar=Acceptor([(0, x, 0) for x in LABELS], 0, [0]))
-    assert len(crf._structure.bans) == 1 and len(tables) == 3
-    alphabet = weakref.ref(crf.patterns._alphabet)
+    assert len(bans(crf._crf_model)) == 1 and len(tables) == 3
+    alphabet = weakref.ref(crf._crf_model.encoded.alphabet)
     del crf
     gc.collect()
     assert [table() for table in tables] == [None] * 3 and alphabet() is None

@@ -1,0 +1,18 @@
+"""The one type between the front ends and the engine, and the builders that each return one.
+
+    language (patterns, rules, text)  ->  automaton  ->  Model  ->  queries  ->  backends
+          each front end builds one ----------------------^
+
+``labels`` builds the :class:`Model` of a ``PatternCRF``, and ``text`` those of a ``TextCRF``. ``union`` and ``phases``
+derive one from others, for a KL divergence and for the gradient of spans. ``specs`` rebuilds one from its text, for
+pickles and exported programs. ``faults`` and ``drawing`` explain one to people.
+"""
+
+from . import phases
+from .drawing import to_graphviz
+from .faults import Fault, find_fault
+from .labels import label_model, label_model_from_dict, label_rules, rules_to_dict, words_of
+from .model import LabelRules, Model
+from .specs import model_from_spec, restore_model
+from .text import allows_no_frames, pool_of_label, pooled_model, text_model, text_rules, unspelled_hint
+from .union import Lifting, Union, union_of

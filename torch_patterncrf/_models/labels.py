@@ -1,0 +1,183 @@
+"""The model of a ``PatternCRF``: patterns and rules over labels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._circuit import (
+    ANY_STEP,
+    Automaton,
+    Fit,
+    ProductTooLargeError,
+    can_match,
+    chain_automaton,
+    chain_fit,
+    describe_rules,
+    product,
+    rule_machine,
+    scored_ends,
+    word_automaton,
+    word_fit,
+)
+from .._language import (
+    Acceptor,
+    Grammar,
+    PatternLike,
+    PatternSet,
+    Regex,
+    Term,
+    Word,
+    as_grammars,
+    decode,
+    encode_all,
+    encoded_of,
+    rule_from_json,
+    terms_from_json,
+    to_json,
+)
+from .model import LabelRules, Model, as_spec, shared
+
+WATCHED = "watched_in_own_column"
+"""The key of the watched grammars in a ``spec``."""
+
+
+def label_model(
+    patterns: PatternSet,
+    forbidden: Iterable[PatternLike | Regex] = (),
+    grammar: Grammar | None = None,
+    watched: tuple[Regex | Acceptor, ...] = (),
+) -> Model:
+    """The model for a layer's arguments. ``watched`` is as in :class:`LabelRules`."""
+    if not isinstance(patterns, PatternSet):
+        raise TypeError(f"patterns must be a PatternSet, got {type(patterns).__name__}")
+    encoded = encoded_of(patterns)
+    rules = LabelRules(
+        tuple(dict.fromkeys(encode_all(encoded.alphabet, "forbidden", forbidden))), as_grammars(grammar), watched
+    )
+    if is_constrained := bool(rules.forbidden or rules.grammars):
+        encoded.listed("forbidden patterns or a grammar")
+    model = shared(
+        Model(
+            num_labels=patterns.num_labels,
+            num_columns=len(patterns) + bool(watched),
+            is_constrained=is_constrained,
+            build_fit=_fit,
+            build_automaton=_automaton,
+            spec=as_spec(encoded.to_json(short=True) | rules_to_dict(rules)),
+            patterns=patterns,
+            rules=rules,
+            build_unscored=_unscored,
+        )
+    )
+    if not _is_only_words(model):
+        _ = model.automaton  # Built now, so that a faulty rule raises here and not at the first call.
+    return model
+
+
+def rules_to_dict(rules: LabelRules) -> dict[str, Any]:
+    """The rules in a form for JSON, which :func:`label_model_from_dict` reads."""
+    named = {"forbidden": rules.forbidden, "grammar": rules.grammars, WATCHED: rules.watched}
+    return {name: list(map(to_json, given)) for name, given in named.items() if given or name == "forbidden"}
+
+
+def label_model_from_dict(patterns: PatternSet, rules: Mapping[str, Any]) -> Model:
+    """The model of the patterns under the rules that :func:`rules_to_dict` described."""
+    grammars, watched = (tuple(map(rule_from_json, rules.get(name, ()))) for name in ("grammar", WATCHED))
+    return label_model(patterns, terms_from_json(encoded_of(patterns).alphabet, rules["forbidden"]), grammars, watched)
+
+
+def label_rules(model: Model) -> LabelRules:
+    """The model's rules over labels. A model whose rules are over something else has none."""
+    return model.rules if isinstance(model.rules, LabelRules) else LabelRules()
+
+
+def forbidden_words(model: Model) -> tuple[Word, ...]:
+    return tuple(term for term in label_rules(model).forbidden if isinstance(term, tuple))
+
+
+def _forbidden_expressions(model: Model) -> list[Regex]:
+    return [term for term in label_rules(model).forbidden if isinstance(term, Regex)]
+
+
+def bans(model: Model) -> tuple[Term, ...]:
+    """The forbidden terms, without the expressions that can never match and so could not be given a column."""
+    alphabet, forbidden = model.encoded.alphabet, label_rules(model).forbidden
+    return tuple(term for term in forbidden if not isinstance(term, Regex) or can_match(alphabet, term))
+
+
+def _is_only_words(model: Model) -> bool:
+    rules = model.rules
+    if not isinstance(rules, LabelRules):
+        return False
+    return not (model.encoded.expressions or rules.grammars or rules.watched or _forbidden_expressions(model))
+
+
+class Words(NamedTuple):
+    """A model as the paper's algorithms take it."""
+
+    scored: Any
+    """The word of each column."""
+    forbidden: tuple[Word, ...]
+
+
+def words_of(model: Model, who: str = "this algorithm") -> Words:
+    """The model as lists of words, or an error if it is more than that. ``who`` names the caller in the error."""
+    scored = model.encoded.listed(who)
+    if not model.table(_is_only_words):
+        raise ValueError(
+            f"{who} runs an algorithm of the paper, which is about words: it takes no Regex and no grammar. "
+            "Use a PatternCRF with backend 'auto', 'numba' or 'torch'"
+        )
+    return Words(scored, model.table(forbidden_words))
+
+
+def _unscored(model: Model) -> Model:
+    alphabet, rules = model.encoded.alphabet, label_rules(model)
+    return label_model(
+        PatternSet(alphabet.labels), [decode(alphabet, term) for term in rules.forbidden], rules.grammars
+    )
+
+
+def _fit(model: Model) -> Fit:
+    encoded = model.encoded
+    if encoded.is_chain:
+        fit = chain_fit(model.num_labels)
+    else:
+        # A single label stands in for each expression, until the loop below writes the expression's own fit.
+        fit = word_fit([term if isinstance(term, tuple) else (0,) for term in encoded.terms])
+    for column, (first, last, closes) in scored_ends(encoded.alphabet, encoded.expressions).items():
+        fit.first[column], fit.last[column], fit.closes[column] = first, ANY_STEP if last is None else last, closes
+    if label_rules(model).watched:  # The watch column is read at the last step of a row of any length.
+        fit = Fit(
+            np.append(fit.first, np.int32(0)), np.append(fit.last, np.int32(ANY_STEP)), np.append(fit.closes, True)
+        )
+    return fit
+
+
+def _automaton(model: Model) -> Automaton:
+    """The automaton of the words, times the machine of the rules if there are any."""
+    encoded, rules, banned_words = model.encoded, label_rules(model), forbidden_words(model)
+    if encoded.is_chain and not banned_words:
+        words = chain_automaton(model.num_labels)
+    else:
+        by_column = {column: term for column, term in enumerate(encoded.terms) if isinstance(term, tuple)}
+        words = word_automaton(by_column, banned_words)
+    if _is_only_words(model):
+        return words
+
+    scored, banned = encoded.expressions, _forbidden_expressions(model)
+    watched = {len(encoded.terms): rules.watched} if rules.watched else {}
+    machine = rule_machine(encoded.alphabet, scored, banned, rules.grammars, watched)
+    closing = [column for column in [*scored, *watched] if model.fit.closes[column]]
+    others = [column for column in scored if not model.fit.closes[column]]
+    try:
+        return product(words, machine, others, closing)
+    except ProductTooLargeError as limit:
+        named = describe_rules([*rules.grammars, *banned, *scored.values()])
+        raise ValueError(
+            f"the automaton of {named} together with {model.num_columns:,} patterns is too large: the limit is "
+            f"{limit}. Use fewer patterns, or rules with smaller counts"
+        ) from None

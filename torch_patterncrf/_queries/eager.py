@@ -1,0 +1,130 @@
+"""A query in eager mode: a backend computes plain tensors, and one autograd node is then attached to them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._backends import CannotCompileError, choose, fall_back
+from .._inputs import Batch
+from .._models import Model
+
+Gradients = Sequence[Tensor | None]
+
+
+class Call(NamedTuple):
+    """What a query's ``pull_back`` is given: the inputs and results of the call that it differentiates."""
+
+    batch: Batch
+    arguments: Sequence[Any]
+    results: Sequence[Any]
+    wanted: Sequence[bool]
+    """Whether the potentials and the weights need a gradient."""
+
+
+def needs_gradient(batch: Batch) -> bool:
+    """Whether autograd would record a function of the batch."""
+    weight = batch.weight
+    return torch.is_grad_enabled() and (batch.potentials.requires_grad or (weight is not None and weight.requires_grad))
+
+
+def with_backend(compute: Callable[..., Any], batch: Batch, *arguments: Any) -> Any:
+    """``compute(backend, batch, *arguments)`` with the batch's backend, or with the one that takes over from it.
+
+    Kernels compile on first use, so any call may find that one does not.
+    """
+    try:
+        return compute(choose(batch), batch, *arguments)
+    except CannotCompileError as error:
+        backend = fall_back(batch, error)
+    return compute(backend, batch, *arguments)
+
+
+class EagerQuery:
+    """One computation of a backend, with its derivative.
+
+    Args:
+        compute: Maps ``(backend, batch, *arguments)`` to the results.
+        pull_back: Maps ``(call, *upstream)`` to the gradients of the potentials, the weights and any leading arguments.
+            ``upstream`` holds the gradient of each differentiable result.
+        outputs: How many leading results are differentiable. The others are there for ``pull_back``.
+    """
+
+    def __init__(
+        self, compute: Callable[..., Sequence[Any]], pull_back: Callable[..., Gradients] | None = None, outputs: int = 0
+    ) -> None:
+        self.compute, self.pull_back, self.outputs = compute, pull_back, outputs
+
+    def run(self, batch: Batch, arguments: Sequence[Any], recorded: bool) -> Sequence[Any]:
+        """The results for a batch whose values can be read. ``recorded`` says whether autograd must see the call."""
+        if not recorded:
+            return with_backend(self.compute, batch, *arguments)
+        with torch.set_grad_enabled(False):
+            results = with_backend(self.compute, batch, *arguments)
+        return self.attach(batch, arguments, results)
+
+    def attach(self, batch: Batch, arguments: Sequence[Any], results: Sequence[Any]) -> Sequence[Any]:
+        """Results that were computed without a graph, now as the outputs of an autograd node."""
+        if self.pull_back is None:
+            return results
+        outputs = _Node.apply((self, batch, results), batch.potentials, batch.weight, *arguments)
+        return *outputs, *results[self.outputs :]
+
+
+class _Node(torch.autograd.Function):
+    """The autograd node of any query. Its first input is no tensor, so autograd does not look inside it."""
+
+    @staticmethod
+    def forward(ctx: Any, done: Any, potentials: Tensor, weight: Tensor | None, *arguments: Any) -> Any:
+        ctx.query, batch, results = done
+        keep(ctx, batch, arguments, results)
+        return tuple(results[: ctx.query.outputs])
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> Any:
+        return None, *gradients(ctx.query, ctx, upstream)
+
+
+def keep(ctx: Any, batch: Batch, arguments: Sequence[Any], results: Sequence[Any]) -> None:
+    """Put on an autograd node what its derivative needs.
+
+    Every tensor goes through ``save_for_backward``, also those inside a backend's ``Counts``. So autograd frees it
+    after the backward pass, however long the loss is kept, and can offload or recompute it as any other.
+    """
+    others: list[Any] = [*batch, *arguments, *results]
+    tensors: list[Tensor | None] = []
+    holes = []  # For each item that has lost tensors: its index, and where they start and how many they are.
+    for index, kept in enumerate(others):
+        if type(kept) in _PLAIN:
+            continue
+        if isinstance(kept, Tensor):
+            others[index], parts = None, (kept,)
+        elif hasattr(kept, "take_apart"):
+            others[index], parts = kept.take_apart()
+        else:
+            continue
+        holes.append((index, len(tensors), len(parts)))
+        for part in parts:
+            tensors.append(part.clone() if part is not None and part.is_inference() else part)
+    ctx.save_for_backward(*tensors)
+    ctx.kept = others, holes, len(batch), len(batch) + len(arguments)
+
+
+_PLAIN = frozenset((type(None), bool, float, str, Model))
+"""Types that hold no tensor. Asking whether something is a tensor takes long where it is not."""
+
+
+def gradients(query: EagerQuery, ctx: Any, upstream: Sequence[Tensor]) -> Gradients:
+    """The gradients of the potentials, the weights and each argument, from what :func:`keep` put on the node."""
+    assert query.pull_back is not None
+    others, holes, first, last = ctx.kept
+    kept, tensors = others.copy(), ctx.saved_tensors
+    for index, start, count in holes:
+        put_together = kept[index]
+        kept[index] = tensors[start] if put_together is None else put_together(*tensors[start : start + count])
+    call = Call(Batch._make(kept[:first]), kept[first:last], kept[last:], ctx.needs_input_grad[1:3])
+    found = query.pull_back(call, *upstream[: query.outputs])
+    return *found, *[None] * (2 + last - first - len(found))
