@@ -1,6 +1,6 @@
 """The backends, which take a circuit and a batch and give plain tensors, and the choice between them."""
 
-from .choice import check_name, choose, fall_back
+from .choice import check_name, choose, compile_ahead, fall_back
 from .host import placed
 from .protocol import (
     Backend,

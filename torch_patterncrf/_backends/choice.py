@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Collection, Iterator
 from functools import cache
 
 from .._inputs import Batch
@@ -47,6 +48,15 @@ def _compiled() -> Backend | None:
     from .compiled import CompiledBackend
 
     return CompiledBackend()
+
+
+def compile_ahead(queries: Collection[str], float64: bool) -> Iterator[tuple[int, int]]:
+    """See ``compiled.compile_ahead``. Numba is imported only now."""
+    if compiled_or_none() is None:
+        raise CannotCompileError("numba does not work here, so there is nothing to compile")
+    from . import compiled
+
+    return compiled.compile_ahead(queries, float64)
 
 
 def _give_up(cause: str) -> None:

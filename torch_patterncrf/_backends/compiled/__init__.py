@@ -5,10 +5,13 @@ This package is the only importer of Numba. docs/internals.md explains its words
 - ``sums`` and ``refined`` turn the queries into jobs, and pass on the rows that need more range.
 - ``routes`` chooses the compiled variant, ``tabulate`` lays the circuit out for it, and ``launch`` runs the job in
   memory from ``workspace``.
+- ``precompiled`` compiles routes before any call needs them.
 - ``kernels/`` is the compiled code, and ``machine/`` the language that it is written in.
 """
 
 from __future__ import annotations
+
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,40 +20,34 @@ from ..._inputs import Batch, check_rows
 from ..._language import IGNORE_INDEX
 from ..protocol import Evaluation, Gradient
 from ..tensor import TensorBackend
-from .kernels import decode_kernel, rank_kernel, sample_kernel
+from .kernels import GroupKernel, decode_kernel, rank_kernel, sample_kernel
 from .launch import Launch
+from .precompiled import compile_ahead
 from .refined import curvature, log_marginals, log_slopes, shared_curvature, span_log_probs
 from .routes import DECODE, RANK, SAMPLE
 from .sums import Summed, run_sums
-from .workspace import new_tensor
 
 _MOST_RANKED = 10_000
 """The rank job keeps its candidates sorted by insertion, which is quadratic in k. Past this, tensors do the work."""
 
 
-def _new_labels(launch: Launch, *count: int) -> Tensor:
-    """``[*count, batch, time]`` labels for a walk to fill, with -100 at the positions that it will not write."""
-    labels = new_tensor((*count, launch.inputs.num_rows, launch.inputs.time), torch.int64)
-    return labels if launch.all_kept else labels.fill_(IGNORE_INDEX)
+def _walk(launch: Launch, kernel: GroupKernel, buffers: dict[str, Tensor] | None = None, **numbers: int) -> Any:
+    """Run a job that walks, and return it. Its ``labels`` are -100 where masked, and mean nothing in a failed row."""
+    job = launch.new_job(kernel, buffers, **numbers)
+    if not launch.all_kept:
+        job.labels.fill_(IGNORE_INDEX)
+    launch.run(job)
+    return job
 
 
 def _sample(summed: Summed, num_samples: int, seeds: Tensor) -> Tensor:
     """``[samples, batch, time]`` labels. Each row is sampled in the tier whose sums had the range for it."""
-    launch = Launch(SAMPLE, summed.launch.batch, summed.launch.tier)
-    labels = _new_labels(launch, num_samples)
-    launch.run(sample_kernel, num_samples=num_samples, labels=labels, seeds=seeds.clone())
+    launch = Launch(SAMPLE, summed.launch.batch, summed.launch.plan.tier)
+    labels: Tensor = _walk(launch, sample_kernel, {"seeds": seeds.clone()}, num_samples=num_samples).labels
     if summed.redone is not None:
         rows, later = summed.redone
         labels[:, rows] = _sample(later, num_samples, seeds[rows])
     return labels
-
-
-def _best_labelling(batch: Batch) -> tuple[Launch, Tensor]:
-    """A finished decode job and its ``[batch, time]`` labels, which mean nothing in the rows that have failed."""
-    launch = Launch(DECODE, batch)
-    labels = _new_labels(launch)
-    launch.run(decode_kernel, labels=labels)
-    return launch, labels
 
 
 class CompiledSweep:
@@ -98,22 +95,23 @@ class CompiledBackend(TensorBackend):
         return Evaluation(summed.value, summed.marginals, summed.counts, summed.launch.succeeded)
 
     def decode(self, batch: Batch) -> Tensor:
-        launch, labels = _best_labelling(batch)
+        launch = Launch(DECODE, batch)
+        job = _walk(launch, decode_kernel)
         if not launch.succeeded:
-            check_rows(launch.value, "decode")
+            check_rows(job.value, "decode")
+        labels: Tensor = job.labels
         return labels
 
     def rank(self, batch: Batch, k: int) -> tuple[Tensor, Tensor]:
         if k > _MOST_RANKED:
             return super().rank(batch, k)
         if k == 1:  # This saves compiling the rank job.
-            launch, best = _best_labelling(batch)
-            labels, found = best[None], launch.value.isfinite().long()
+            job = _walk(launch := Launch(DECODE, batch), decode_kernel)
+            labels, found = job.labels[None], job.value.isfinite().long()
         else:
-            launch = Launch(RANK, batch)
-            labels, found = _new_labels(launch, k), new_tensor((launch.inputs.num_rows,), torch.int64)
-            launch.run(rank_kernel, k=k, labels=labels, found=found)
+            job = _walk(launch := Launch(RANK, batch), rank_kernel, k=k)
+            labels, found = job.labels, job.found
         if not launch.succeeded:
-            check_rows(launch.value.clamp(min=0), "decode")
+            check_rows(job.value.clamp(min=0), "decode")
         exists = torch.arange(k, device="cpu")[:, None] < found
         return labels if exists.all() else labels.masked_fill_(~exists[..., None], IGNORE_INDEX), exists

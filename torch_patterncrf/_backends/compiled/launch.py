@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._circuit import Circuit
 from ..._inputs import Batch, check_tag_range
 from .kernels import LONGEST, NUM_STEPS, ROWS_FAILED, GroupKernel, Inputs, Tables, prepare_kernel
-from .machine import Route, ceil_div
-from .routes import PATTERN_SUMS, Shape, Tier, choose_route, first_tier, smallest_block, wants_helper
+from .machine import YIELD_ADDRESS, Layout, Route, ceil_div
+from .routes import PATTERN_SUMS, Shape, Tier, choose_route, first_tier, serial_route, smallest_block, wants_helper
 from .tabulate import tables_for
 from .workspace import Workspace, in_memory
 
@@ -19,12 +20,7 @@ _TAPE_BYTES = 2**26
 """A group's tape may take this much. A longer one is cut into segments, which are small enough to stay in cache."""
 _THREAD_WORK = 5_000
 """The number of vector operations that repay waking a thread."""
-_SERIAL_ROUTES = {
-    (double, double_inputs): Route("serial", "scaled", 1, double, double_inputs, False)
-    for double in (False, True)
-    for double_inputs in (False, True)
-}
-"""The routes of the kernels that run before and after a job, which depend on nothing but its dtypes."""
+_KEPT_PLANS = 1024
 
 
 def shape_of(batch: Batch) -> Shape:
@@ -33,28 +29,86 @@ def shape_of(batch: Batch) -> Shape:
     return Shape(rows, time, columns != batch.model.num_labels, batch.potentials.dtype == torch.float64)
 
 
-def _segment_steps(tables: Tables, route: Route, longest: int) -> int:
-    """The steps between two checkpoints, which is the whole row if its tape fits.
+class Plan(NamedTuple):
+    """All that a task, a circuit and a batch's shape settle. It is worked out once, and kept with the circuit."""
 
-    Otherwise it is at least the square root of the length, below which the checkpoints would outgrow the tape.
+    task: str
+    shape: Shape
+    tier: Tier
+    tables: Tables
+    route: Route
+    by_pattern: bool
+    """Whether the job writes a marginal for every pattern, and not only for every label."""
+    wants_helper: bool
+    inputs: Layout
+    line_bytes: int
+    """What one step of a group takes of the tape."""
+    num_groups: int
+    step_operations: int
+    """About how many vector operations one step of all groups takes."""
+
+
+def _plans(circuit: Circuit) -> dict[tuple[Any, ...], Plan]:
+    return {}
+
+
+def _make_plan(task: str, batch: Batch, tier: Tier | None, has_tags: bool) -> Plan:
+    shape = shape_of(batch)
+    tier = tier or first_tier(task, shape)
+    tables = batch.circuit.table(tables_for, smallest_block(task, shape, tier))
+    route, shared_weights = choose_route(task, shape, tier, tables.num_sources), not shape.wide
+    inputs = Inputs.lay_out(
+        serial_route(route),
+        tables=tables.layout,
+        num_rows=shape.rows,
+        time=shape.time,
+        wide=shape.wide,
+        has_mask=batch.mask is not None,
+        has_tags=has_tags,
+        as_probabilities=shared_weights and not route.maximal,
+        parts=1 + (shared_weights and route.paired),
+        has_direction=shared_weights and route.dual,
+        for_backward=shared_weights,
+        for_forward=shared_weights and not route.walks,
+    )
+    num_groups = ceil_div(shape.rows, route.width)
+    operations = num_groups * (tables.num_used_entries + tables.num_gates + 4 * tables.num_states)
+    return Plan(
+        task=task,
+        shape=shape,
+        tier=tier,
+        tables=tables,
+        route=route,
+        by_pattern=task == PATTERN_SUMS or (route.dual and route.wide),
+        wants_helper=bool(YIELD_ADDRESS) and wants_helper(shape, min(tables.num_sources, tables.num_targets)),
+        inputs=inputs,
+        line_bytes=(tables.num_states + tables.num_labels + 1) * route.vector_bytes,
+        num_groups=num_groups,
+        # The operations of a row that runs alone are on single numbers, and count for an eighth.
+        step_operations=operations // 8 if route.width == 1 else operations,
+    )
+
+
+def _segment_steps(plan: Plan, longest: int) -> int:
+    """The steps between two checkpoints. A row that is no longer needs none.
+
+    It is at least the square root of the positions, below which the checkpoints would outgrow the tape.
     """
-    line_bytes = (tables.num_states + tables.num_labels + 1) * route.vector_bytes
-    if longest * line_bytes <= _TAPE_BYTES:
-        return max(1, longest)
-    return max(1, _TAPE_BYTES // 16 // line_bytes, math.isqrt(longest))
+    time = plan.shape.time
+    if time * plan.line_bytes <= _TAPE_BYTES:  # The longest row would do too, but would need a layout for each length.
+        return time or 1
+    fitting = longest if longest * plan.line_bytes <= _TAPE_BYTES else _TAPE_BYTES // 16 // plan.line_bytes
+    return max(fitting, math.isqrt(time))
 
 
-def _num_threads(tables: Tables, route: Route, rows: int, longest: int) -> int:
-    """As many of torch's threads as have a group, and enough work to repay waking them."""
-    groups = ceil_div(rows, route.width)
-    operations = groups * longest * (tables.num_used_entries + tables.num_gates + 4 * tables.num_states)
-    # The operations of a row that runs alone are on single numbers, and count for an eighth.
-    repaid = operations // (8 * _THREAD_WORK if route.width == 1 else _THREAD_WORK)
-    return max(1, min(torch.get_num_threads(), groups, repaid))
+def _num_threads(plan: Plan, longest: int) -> int:
+    """A row's thread and its helper, or as many of torch's threads as have a group and enough work to repay waking."""
+    wanted = 2 if plan.wants_helper else min(plan.num_groups, plan.step_operations * longest // _THREAD_WORK)
+    return min(wanted, torch.get_num_threads()) if wanted > 1 else 1
 
 
 class Launch:
-    """A batch that is ready for one job.
+    """A batch that is ready for one job. Make that job with :meth:`new_job`, and then :meth:`run` it.
 
     Args:
         task: One of the tasks of ``routes.py``.
@@ -63,9 +117,7 @@ class Launch:
         direction: ``[patterns]``: the derivative of each weight, for a job in dual numbers that is not wide.
 
     Attributes:
-        by_pattern: Whether the job writes a marginal for every pattern, and not only for every label.
         all_kept: Whether every position is a step, so that a kernel writes every cell of its results.
-        value: ``[batch]``, float64. The job fills it: see ``Job.value``.
         succeeded: After :meth:`run`, whether no row has failed.
     """
 
@@ -77,66 +129,65 @@ class Launch:
         tags: Tensor | None = None,
         direction: Tensor | None = None,
     ) -> None:
-        shape = shape_of(batch)
-        self.task, self.batch, self.tier = task, batch, tier or first_tier(task, shape)
-        self.tables = tables = batch.circuit.table(tables_for, smallest_block(task, shape, self.tier))
-        self.route = route = choose_route(task, shape, self.tier, tables.num_sources)
-        self._wants_helper = wants_helper(shape, min(tables.num_sources, tables.num_targets))
-        self.by_pattern = task == PATTERN_SUMS or (route.dual and route.wide)
-        shared_weights = not route.wide
+        model, potentials, weight, mask, _, _ = self.batch = batch
+        plans = model.circuit.table(_plans)
+        key = task, tier, potentials.shape, potentials.dtype, mask is None, tags is None
+        if (plan := plans.get(key)) is None:
+            if len(plans) >= _KEPT_PLANS:
+                plans.clear()
+            plan = plans[key] = _make_plan(task, batch, tier, tags is not None)
+        self.plan = plan
         self.inputs = inputs = Inputs(
-            _SERIAL_ROUTES[route.double, route.double_inputs],
-            tables=tables,
-            num_rows=shape.rows,
-            time=shape.time,
-            wide=shape.wide,
-            potentials=in_memory(batch.potentials),
-            weight=batch.potentials.new_zeros(tables.num_columns) if batch.weight is None else in_memory(batch.weight),
-            has_mask=batch.mask is not None,
-            mask=None if batch.mask is None else in_memory(batch.mask),
-            has_tags=tags is not None,
+            plan.inputs,
+            tables=plan.tables,
+            potentials=in_memory(potentials),
+            weight=potentials.new_zeros(model.num_columns) if weight is None else in_memory(weight),
+            mask=None if mask is None else in_memory(mask),
             tags=None if tags is None else in_memory(tags),
-            as_probabilities=shared_weights and not route.maximal,
-            parts=1 + (shared_weights and route.paired),
-            has_direction=shared_weights and route.dual,
             direction=None if direction is None else in_memory(direction),
-            for_backward=shared_weights,
-            for_forward=shared_weights and not route.walks,
         )
         prepare_kernel(inputs)
-        self._counters = inputs.array("counters")
-        num_steps, self._longest = self._counters.item(NUM_STEPS), self._counters.item(LONGEST)
+        self._counters = counters = inputs.array("counters")
+        num_steps, self._longest = counters.item(NUM_STEPS), counters.item(LONGEST)
         if num_steps < 0:
             assert tags is not None
-            check_tag_range(tags, batch.full_mask(), tables.num_labels)
+            check_tag_range(tags, batch.full_mask(), model.num_labels)
             raise RuntimeError("the tags were changed while they were being read")
-        self.all_kept = num_steps == shape.rows * shape.time
-        if num_steps != shape.rows * self._longest:  # Otherwise all rows are equally long, and so in order already.
+        self.all_kept = num_steps == inputs.num_rows * inputs.time
+        if num_steps != inputs.num_rows * self._longest:  # Otherwise all rows are equally long, and so in order.
             inputs.array("order")[:] = (-inputs.array("lengths")).argsort(kind="stable")
-        self.value = batch.potentials.new_empty(shape.rows, dtype=torch.float64)
 
-    def run(self, kernel: GroupKernel, **fields: Any) -> Any:
-        """Run a kernel on every row, and return its job. ``fields`` are those that its kind adds to :class:`Job`."""
-        tables, route, by_pattern, longest = self.tables, self.route, self.by_pattern, self._longest
-        segment = _segment_steps(tables, route, longest)
-        has_helper = self._wants_helper and torch.get_num_threads() > 1
-        num_threads = 2 if has_helper else _num_threads(tables, route, self.inputs.num_rows, longest)
-        workspace = Workspace.take()
-        num_checkpoints = max(0, longest - 1) // segment
-        job: Any = kernel.record(
-            route,
-            inputs=self.inputs,
-            tables=tables,
-            by_pattern=by_pattern,
+    def new_job(self, kernel: GroupKernel, buffers: dict[str, Tensor] | None = None, /, **numbers: int) -> Any:
+        """The record for a kernel, with its results allocated but not yet written.
+
+        Args:
+            buffers: The tensors that its kind adds to :class:`Job`, apart from those that it makes.
+            numbers: The numbers that its kind adds.
+        """
+        plan, segment = self.plan, _segment_steps(self.plan, self._longest)
+        num_threads = _num_threads(plan, self._longest)
+        self._kernel, self._workspace = kernel, Workspace.take()
+        num_checkpoints = max(0, plan.shape.time - 1) // segment
+        work = self._workspace.divide(
+            kernel.work, plan.route, plan.tables, plan.by_pattern, num_threads, segment, num_checkpoints
+        )
+        layout = kernel.record.lay_out(
+            plan.route,
+            inputs=plan.inputs,
+            tables=plan.tables.layout,
+            work=work.layout,
+            by_pattern=plan.by_pattern,
             segment=segment,
             num_threads=num_threads,
-            has_helper=has_helper,
-            work=workspace.divide(kernel.work, route, tables, by_pattern, num_threads, segment, num_checkpoints),
-            value=self.value,
-            **fields,
+            has_helper=plan.wants_helper and num_threads > 1,
+            yield_address=YIELD_ADDRESS,
+            **numbers,
         )
-        kernel(job, num_threads)
-        workspace.give_back()
-        del job.work  # The job may be kept for its results, and must not keep the working memory with it.
+        return kernel.record(layout, inputs=self.inputs, tables=plan.tables, work=work, **(buffers or {}))
+
+    def run(self, job: Any) -> None:
+        """Run the job that :meth:`new_job` gave on every row."""
+        self._kernel(job, job.num_threads)
+        self._workspace.give_back()
+        del job.work, self._workspace  # Both may be kept for the results, and must not keep the working memory.
         self.succeeded = not self._counters.item(ROWS_FAILED)
-        return job

@@ -78,7 +78,7 @@ def _dual_sums(batch: Batch, tier: Tier, by_position: Tensor, by_weight: Tensor 
     if by_weight is None and not batch.is_wide():
         by_weight = by_position.new_zeros(batch.model.num_columns)
     launch = Launch(CURVATURE, batch, tier, direction=None if by_weight is None else by_weight.to(by_position.dtype))
-    return Summed(launch, curvature_kernel, with_gradient=True, direction=in_memory(by_position), centred=centred)
+    return Summed(launch, curvature_kernel, True, {"direction": in_memory(by_position)}, centred=centred)
 
 
 def _by_row(summed: Summed) -> Attempt:
@@ -149,17 +149,17 @@ def shared_curvature(batch: Batch, direction: Gradient, shares: Tensor) -> Gradi
 
 def _label_elements(launch: Launch) -> tuple[Any, Tensor]:
     """Run a sum job, and return it with its ``[batch, time, labels]`` marginals: scores, unless the route is scaled."""
-    potentials = launch.batch.potentials
-    marginals = potentials.new_empty(*potentials.shape[:2], launch.tables.num_labels)
+    job = launch.new_job(sum_kernel, has_marginals=True, as_scores=True, has_counts=False)
     if not launch.all_kept:
-        marginals.fill_(0 if launch.route.scaled else -math.inf)
-    return launch.run(sum_kernel, has_marginals=True, marginals=marginals, as_scores=True, has_counts=False), marginals
+        job.marginals.fill_(0 if job.route.scaled else -math.inf)
+    launch.run(job)
+    return job, job.marginals
 
 
 def _log_marginals(batch: Batch, tier: Tier) -> Attempt:
     launch, failed = Launch(LABEL_SUMS, batch, tier), _no_rows(batch)
     job, marginals = _label_elements(launch)
-    if launch.route.scaled:
+    if job.route.scaled:
         # Below the smallest normal number, a marginal has also lost digits on its way into the potentials' dtype.
         bound = _least_trusted(job, tier).to(marginals.dtype).clamp(min=torch.finfo(marginals.dtype).tiny)
         faint = marginals <= bound[:, None, None]
@@ -169,8 +169,8 @@ def _log_marginals(batch: Batch, tier: Tier) -> Attempt:
             failed = (faint & (best > -math.inf)).flatten(1).any(1)
         failed, marginals = failed | rows_out_of_range(job), marginals.log_()
     if not launch.succeeded:
-        marginals[launch.value == -math.inf] = -math.inf
-        marginals.masked_fill_((launch.value.isnan()[:, None] & batch.full_mask())[..., None], math.nan)
+        marginals[job.value == -math.inf] = -math.inf
+        marginals.masked_fill_((job.value.isnan()[:, None] & batch.full_mask())[..., None], math.nan)
     return [marginals.clamp_(max=0)], failed
 
 
@@ -211,13 +211,14 @@ def _span_prefixes(batch: Batch, tier: Tier, allowed: Tensor, starts: Tensor, wa
         wanted: ``[batch, time + 1]``, bool: the results that must be exact.
     """
     launch, failed = Launch(SPANS, batch, tier), _no_rows(batch)
-    logs = launch.value.new_zeros(wanted.shape)
-    job = launch.run(span_kernel, allowed=in_memory(allowed), starts=in_memory(starts), log_probs=logs)
-    if launch.route.scaled:
+    job = launch.new_job(span_kernel, {"allowed": in_memory(allowed), "starts": in_memory(starts)})
+    logs = job.log_probs.zero_()
+    launch.run(job)
+    if job.route.scaled:
         faint = wanted & (logs <= _least_trusted(job, tier).log()[:, None])
-        failed = (faint.any(1) & launch.value.isfinite()) | rows_out_of_range(job)
+        failed = (faint.any(1) & job.value.isfinite()) | rows_out_of_range(job)
     if not launch.succeeded:
-        logs = logs.where(launch.value.isfinite()[:, None], launch.value[:, None])
+        logs = logs.where(job.value.isfinite()[:, None], job.value[:, None])
     return [logs], failed
 
 

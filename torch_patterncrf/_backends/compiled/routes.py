@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import sys
 from collections.abc import Container, Iterator
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any, NamedTuple
 
 from .machine import Route
@@ -153,31 +153,29 @@ def _decide(table: list[Case], shape: Shape, **facts: Any) -> Any:
     raise AssertionError("the last case of a table has no conditions")
 
 
-# Reading a table takes several microseconds, which a small call would notice. So the answers are remembered.
-
-
-@lru_cache(maxsize=1024)
 def first_tier(task: str, shape: Shape) -> Tier:
     """The tier in which a batch starts."""
     tier: Tier = _decide(FIRST_TIER, shape, task=task)
     return tier
 
 
-@lru_cache(maxsize=1024)
 def smallest_block(task: str, shape: Shape, tier: Tier) -> int | None:
     """The fewest sources and targets that a block must have to be used, or ``None`` if none is."""
     smallest: int | None = _decide(SMALLEST_BLOCK, shape, task=task, tier=tier)
     return smallest
 
 
-@lru_cache(maxsize=1024)
 def choose_route(task: str, shape: Shape, tier: Tier, sources: int) -> Route:
     """The route for a circuit whose block, if it has one of the smallest size or more, has so many sources."""
     width = _decide(WIDTH, shape, task=task, tier=tier, sources=sources)
     return Route(JOBS[task], tier.semiring, width, tier.double, shape.double_inputs, shape.wide)
 
 
-@lru_cache(maxsize=1024)
+def serial_route(route: Route) -> Route:
+    """The route of the kernels that run before and after a job, which depends on nothing but its dtypes."""
+    return Route("serial", "scaled", 1, route.double, route.double_inputs, False)
+
+
 def wants_helper(shape: Shape, side: int) -> bool:
     """Whether a helper pays for a block with at least so many sources and targets."""
     wanted: bool = _decide(HELPER, shape, side=side)
@@ -202,10 +200,14 @@ def _tiers(task: str, shape: Shape) -> Iterator[tuple[Shape, Tier]]:
 
 
 @cache
-def all_routes() -> frozenset[tuple[str, Route, bool]]:
-    """Every task and route that the tables can give, and for each whether it then runs with a block."""
+def all_routes(double_inputs: tuple[bool, ...] = (False, True)) -> frozenset[tuple[str, Route, bool]]:
+    """Every task and route that the tables can give, and for each whether it then runs with a block.
+
+    Args:
+        double_inputs: Whether the caller's potentials are float64. Later tiers are given float64 in any case.
+    """
     found, both = set(), (False, True)
-    shapes = itertools.product(sizes_at_thresholds("rows"), sizes_at_thresholds("time"), both, both)
+    shapes = itertools.product(sizes_at_thresholds("rows"), sizes_at_thresholds("time"), both, double_inputs)
     for task, first_shape in itertools.product(JOBS, itertools.starmap(Shape, shapes)):
         for shape, tier in _tiers(task, first_shape):
             smallest = smallest_block(task, shape, tier)

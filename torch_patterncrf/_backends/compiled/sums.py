@@ -14,9 +14,9 @@ from ..._runtime import report
 from ..protocol import Counts
 from .kernels import DONE, FORBIDDEN, OUT_OF_RANGE, UNIT, CountJob, GroupKernel, Tables, count_kernel, sum_kernel
 from .launch import Launch
-from .machine import Route
+from .machine import Route, prepare_pages
 from .routes import FLOAT32, FLOAT64, LABEL_SUMS, NEXT_TIER, PATTERN_SUMS, Tier
-from .workspace import in_memory, new_tensor
+from .workspace import in_memory
 
 _REPORTED_AS = {FLOAT32: "numba-float32", FLOAT64: "numba-float64"}
 """The tiers' names in ``diagnostics.record_recomputations``."""
@@ -31,7 +31,7 @@ def _products(sources: Tensor, targets: Tensor, shares: Tensor | None, summed: b
     """``CountJob.products`` from ``[parts, rows, time, sources or targets]`` values and the rows' shares."""
     sources = sources if shares is None else sources * shares.view(-1, 1, 1)
     (parts, rows, time, num_sources), num_targets = sources.shape, targets.shape[3]
-    products = new_tensor((parts, 1 if summed else rows, num_sources, num_targets), sources.dtype)
+    products = prepare_pages(sources.new_empty(parts, 1 if summed else rows, num_sources, num_targets))
     # With ``out``, and in place, autocast leaves the product's dtype alone.
     if summed and parts == 1:  # This is the gradient of every loss, so it takes the fewest operations.
         sources, targets = sources.view(rows * time, num_sources), targets.view(rows * time, num_targets)
@@ -65,13 +65,13 @@ class _Flows(NamedTuple):
     """The counts of those rows."""
 
     def total(self, shares: Tensor | None) -> Tensor:
-        gradient = self._gradient(True, None if shares is None else in_memory(shares))[0]
+        gradient = self._gradient(True, None if shares is None else in_memory(shares))
         if self.redone is not None:
             gradient += self.redone.total(None if shares is None else shares[self.redone_rows].double())
         return gradient
 
     def by_row(self) -> Tensor:
-        gradient = self._gradient(False, None)
+        gradient = self._gradient(False, None).view(-1, self.tables.num_columns)
         if self.redone is not None:
             gradient[self.redone_rows] = self.redone.by_row().to(gradient.dtype)
         return gradient
@@ -95,30 +95,24 @@ class _Flows(NamedTuple):
         return partial(_put_together, self.tables, self.route, build_redone), (*self[2:9], *later)
 
     def _gradient(self, summed: bool, shares: Tensor | None) -> Tensor:
-        """``[1 or batch, patterns]`` for the rows of this tier."""
-        tables, counts, gold, products = self.tables, self.counts, self.gold_entries, None
-        num_results = 1 if summed else counts.shape[0]
-        if self.sources is not None and self.targets is not None:
-            products = _products(self.sources, self.targets, shares, summed)
-        gradient = new_tensor((num_results, tables.num_columns), counts.dtype)
-        count_kernel(
-            CountJob(
-                self.route,
-                tables=tables,
-                num_rows=counts.shape[0],
-                time=0 if gold is None else gold.shape[1] - 1,
-                summed=summed,
-                counts=counts,
-                has_tags=gold is not None,
-                gold_entries=gold,
-                has_shares=shares is not None,
-                shares=shares,
-                parts=0 if products is None else products.shape[0],
-                products=products,
-                matrix=self.matrix,
-                gradient=gradient,
-            )
+        """``CountJob.gradient`` for the rows of this tier."""
+        tables, route, counts, gold, sources, targets, matrix, _, _, _ = self
+        products = None if sources is None or targets is None else _products(sources, targets, shares, summed)
+        layout = CountJob.lay_out(
+            route,
+            tables=tables.layout,
+            num_rows=counts.shape[0],
+            time=0 if gold is None else gold.shape[1] - 1,
+            summed=summed,
+            has_tags=gold is not None,
+            has_shares=shares is not None,
+            parts=0 if products is None else products.shape[0],
         )
+        job: Any = CountJob(
+            layout, tables=tables, counts=counts, gold_entries=gold, shares=shares, products=products, matrix=matrix
+        )
+        count_kernel(job)
+        gradient: Tensor = job.gradient
         return gradient
 
 
@@ -132,70 +126,73 @@ class Summed:
 
     Args:
         with_gradient: Whether to keep the marginals and the counts, and not only the value.
-        fields: The fields that the kernel's job has beyond those of ``SumJob``.
+        buffers, numbers: What the kernel's job has beyond the fields of ``SumJob``, as for ``Launch.new_job``.
 
     Attributes:
-        marginals: ``[batch, time, columns]``, with a column for each label or each pattern as the task says, or none.
+        value: ``[batch]``, float64: see ``SumJob``.
+        marginals: ``[batch, time, columns]``, with a column for each label or each pattern as the task says; or
+            ``None`` without a gradient.
+        flows: What the job has left for the gradient of the weights, if the marginals do not add up to that.
         refused: Whether a row's gold tags are forbidden, or its log Z swamps their score. Then no result holds.
         redone: The rows that this job left to the next tier, and that tier's results, which are merged in here.
     """
 
     redone: tuple[Tensor, Summed] | None = None
     refused = False
+    flows: _Flows | None = None
 
-    def __init__(self, launch: Launch, kernel: GroupKernel, with_gradient: bool, **fields: Any) -> None:
-        inputs, tables, dtype = launch.inputs, launch.tables, launch.batch.potentials.dtype
-        rows, time, gaps = inputs.num_rows, inputs.time, not launch.all_kept
-        num_marginals = tables.num_columns if launch.by_pattern else tables.num_labels
-        self.launch, self.value = launch, launch.value
-        self.marginals = new_tensor((rows, time, num_marginals if with_gradient else 0), dtype, gaps)
-
+    def __init__(
+        self,
+        launch: Launch,
+        kernel: GroupKernel,
+        with_gradient: bool,
+        buffers: dict[str, Tensor] | None = None,
+        **numbers: int,
+    ) -> None:
         # The patterns' marginals add up to the gradient of the weights. The labels' marginals need counts beside them.
-        has_counts = with_gradient and not launch.by_pattern
-        counts = gold = sources = targets = matrix = self._flows = None
+        has_counts, inputs = with_gradient and not launch.plan.by_pattern, launch.inputs
         if has_counts:
             count_kernel.machine_code(inputs.route)  # Now, since the backward pass could not turn to another backend.
-            counts = new_tensor((rows, tables.num_plain_entries), dtype)
-            if inputs.has_tags:
-                gold = new_tensor((rows, time + 1), torch.int32)
-            if tables.num_sources:
-                matrix = torch.from_numpy(inputs.array("matrix"))
-                sources = new_tensor((inputs.parts, rows, time, tables.num_sources), matrix.dtype, gaps)
-                targets = new_tensor((inputs.parts, rows, time, tables.num_targets), matrix.dtype, gaps)
-            scores = None if inputs.has_tags else torch.from_numpy(inputs.array("entry_scores"))
-            self._flows = _Flows(tables, inputs.route, counts, gold, sources, targets, matrix, scores)
-        self.job = launch.run(
-            kernel,
-            has_marginals=with_gradient,
-            marginals=self.marginals,
-            as_scores=False,
-            has_counts=has_counts,
-            counts=counts,
-            source_values=sources,
-            target_values=targets,
-            gold_entries=gold,
-            **fields,
+        job = launch.new_job(
+            kernel, buffers, has_marginals=with_gradient, as_scores=False, has_counts=has_counts, **numbers
         )
+        self.launch, self.job, self.value, self.marginals = launch, job, job.value, job.marginals
+        sources, targets = job.source_values, job.target_values
+        if not launch.all_kept:
+            for by_cell in job.marginals, sources, targets:
+                if by_cell is not None:
+                    by_cell.zero_()
+        launch.run(job)
+        if has_counts:
+            matrix = None if sources is None else torch.from_numpy(inputs.array("matrix"))
+            scores = None if inputs.has_tags else torch.from_numpy(inputs.array("entry_scores"))
+            gold = job.gold_entries
+            self.flows = _Flows(job.tables, inputs.route, job.counts, gold, sources, targets, matrix, scores)
         if not launch.succeeded:
-            status = self.job.array("status")
-            self.refused, failed = bool(status.max() >= FORBIDDEN), torch.from_numpy(status != DONE)
-            for result, nothing in (self.marginals, 0), (counts, 0), (gold, UNIT):
-                if result is not None:
-                    result[failed] = nothing
-            if sources is not None and targets is not None:
-                sources[:, failed] = targets[:, failed] = 0
+            self._clear_failed_rows()
+
+    def _clear_failed_rows(self) -> None:
+        job, status = self.job, self.job.array("status")
+        self.refused, failed = bool(status.max() >= FORBIDDEN), torch.from_numpy(status != DONE)
+        for result, nothing in (job.marginals, 0), (job.counts, 0), (job.gold_entries, UNIT):
+            if result is not None:
+                result[failed] = nothing
+        if job.source_values is not None:
+            job.source_values[:, failed] = job.target_values[:, failed] = 0
 
     def take_over(self, rows: Tensor, later: Summed) -> None:
         """Use a later tier's results for some rows."""
         self.redone, self.refused = (rows, later), later.refused
-        self.value[rows], self.marginals[rows] = later.value, later.marginals.to(self.marginals.dtype)
-        if self._flows is not None:
-            self._flows = self._flows._replace(redone_rows=rows, redone=later._flows)
+        self.value[rows] = later.value
+        if self.marginals is not None:
+            self.marginals[rows] = later.marginals.to(self.marginals.dtype)
+        if self.flows is not None:
+            self.flows = self.flows._replace(redone_rows=rows, redone=later.flows)
 
     @property
     def counts(self) -> Tensor | Counts:
         """Each row's gradient by the weights."""
-        return self.marginals.sum(1) if self._flows is None else self._flows
+        return self.marginals.sum(1) if self.flows is None else self.flows
 
 
 def run_sums(
@@ -218,7 +215,7 @@ def run_sums(
     summed = Summed(launch, sum_kernel, with_gradient)
     if not (launch.succeeded or summed.refused) and len(rows := rows_out_of_range(summed.job).nonzero()[:, 0]):
         names, tags = rows if names is None else names[rows], None if tags is None else tags[rows]
-        report(_REPORTED_AS[launch.tier], names.tolist())
+        report(_REPORTED_AS[launch.plan.tier], names.tolist())
         rest = batch.rows(rows).in_double()
-        summed.take_over(rows, run_sums(rest, tags, with_gradient, by_pattern, NEXT_TIER[launch.tier], names))
+        summed.take_over(rows, run_sums(rest, tags, with_gradient, by_pattern, NEXT_TIER[launch.plan.tier], names))
     return summed

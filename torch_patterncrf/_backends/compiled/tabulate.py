@@ -295,7 +295,7 @@ def _tabulate(circuit: Circuit, block: _Block) -> Tables:
         block_targets=block.targets,
     )
     matrix, state_label = _block_matrix(circuit, block, arc_entry), _int32(np.pad(circuit.state_label, (0, filling)))
-    return Tables(
+    return Tables.of(
         None,
         serial=next(_serials),
         num_labels=circuit.num_labels,

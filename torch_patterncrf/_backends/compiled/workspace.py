@@ -1,9 +1,7 @@
-"""Memory for the kernels: the tensors that they read and fill, and the threads' working memory."""
+"""Memory for the kernels: the tensors that they read, and the threads' working memory."""
 
 from __future__ import annotations
 
-import ctypes
-import mmap
 import threading
 from functools import partial
 from typing import Any
@@ -13,11 +11,9 @@ import torch
 from torch import Tensor
 
 from .kernels import Tables, Work
-from .machine import GARBAGE, Route, Several, is_checked
+from .machine import Route, Several, is_checked
 
-_ON_CPU = torch.from_numpy(np.empty(0))
-"""Tensors made from this one are plain and on the CPU, whatever torch's default device is."""
-_HUGE_BYTES = 2**22
+_PLAIN = Tensor, torch.nn.Parameter
 _KEPT_BYTES = 2**27
 """The most working memory that is kept between calls, for each thread that works."""
 _KEPT_DIVISIONS = 32
@@ -27,25 +23,9 @@ _idle = threading.local()
 
 def in_memory(tensor: Tensor) -> Tensor:
     """The tensor, or a copy of it, in a form whose memory a kernel can read. The caller's own is never changed."""
-    if type(tensor) in (Tensor, torch.nn.Parameter) and tensor.data_ptr() and not tensor.is_neg():
+    if type(tensor) in _PLAIN and tensor.data_ptr() and not tensor.is_neg():
         return tensor.contiguous()
     return torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu").copy_(tensor.detach())
-
-
-def new_tensor(shape: tuple[int, ...], dtype: torch.dtype, zeros: bool = False) -> Tensor:
-    """A tensor for a kernel to fill.
-
-    It is torch's own memory, so that its storage can be resized, as sharded training does with gradients. A large one
-    asks Linux for huge pages, because touching its small pages for the first time would take longer than the kernel.
-    """
-    tensor = _ON_CPU.new_empty(shape, dtype=dtype)
-    if (num_bytes := tensor.nbytes) >= _HUGE_BYTES and hasattr(mmap, "MADV_HUGEPAGE"):
-        skipped = -tensor.data_ptr() % mmap.PAGESIZE
-        start, size = ctypes.c_void_p(tensor.data_ptr() + skipped), ctypes.c_size_t(num_bytes - skipped)
-        ctypes.pythonapi.madvise(start, size, mmap.MADV_HUGEPAGE)
-    if is_checked():
-        tensor.view(-1).view(torch.uint8).fill_(GARBAGE)
-    return tensor.zero_() if zeros else tensor
 
 
 class Workspace:
@@ -94,8 +74,9 @@ class Workspace:
         known = self._divisions.get(key)
         if known is not None and known[0].segment >= segment and known[0].num_checkpoints >= num_checkpoints:
             return known
-        sizes = {"tables": tables, "by_pattern": by_pattern, "segment": segment, "num_checkpoints": num_checkpoints}
-        work = Several([kind(route, partial(self._allocate, thread), **sizes) for thread in range(num_threads)])
+        sizes = {"by_pattern": by_pattern, "segment": segment, "num_checkpoints": num_checkpoints}
+        layout = kind.lay_out(route, tables=tables.layout, **sizes)
+        work = Several([kind(layout, partial(self._allocate, thread)) for thread in range(num_threads)])
         if work[0].memory is self._memory.get(0):
             if len(self._divisions) >= _KEPT_DIVISIONS:
                 self._divisions.clear()

@@ -19,7 +19,7 @@ hold everywhere, and a function that needs no others has no such section:
 - An index that is read from a table is inside the range that the table declares with ``within``, and the sizes are
   related as ``Tables.requires`` says. Both are checked when the tables are made.
 - ``job.tables`` is ``job.inputs.tables``, and the job's ``Work`` was sized with the same tables, route and
-  ``by_pattern``. ``Launch.run`` makes them all from one set of values.
+  ``by_pattern``. ``Job`` requires both.
 - ``lane < route.width``; ``work.rows[lane] < num_rows``; ``work.lengths[lane] <= work.lengths[0] <= time``; and
   ``work.cells[lane] < num_rows * time``. ``take_group`` and ``locate`` keep these.
 """

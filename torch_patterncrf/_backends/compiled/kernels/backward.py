@@ -59,7 +59,7 @@ from ..machine import (
 )
 from .helper import BACKWARDS, multiply_block
 from .inputs import ARC_PEAK, CLOSING_PEAK, LARGEST_WEIGHT
-from .jobs import Job, Work
+from .jobs import Job, Work, steps_left
 from .step import bundle_weights, entry_weight, fetch_ahead, locate, total_of, weigh
 
 
@@ -117,12 +117,13 @@ def _step_backwards(job: Job, work: Work, later_line: int, to_start: bool) -> La
 @inline
 def _set_factors(job: Job, work: Work, step: int, line: int) -> Lanes:
     """Fill a line's factors from the potentials in ``work.columns``, and return in float64 what that adds to log Z."""
-    num_labels, running, peak = job.tables.num_labels, work.length[0] > step, full(job, -math.inf)
+    num_labels, left, peak = job.tables.num_labels, steps_left(work, step), full(job, -math.inf)
+    running = left > 0.0
     for label in range(num_labels):
         peak = maximum(peak, select(work.columns[label] < math.inf, work.columns[label], math.inf))
     work.largest[0] = maximum(work.largest[0], select(running, peak, -math.inf))
     peak, factors = select(peak > -math.inf, constant(peak), 0.0), work.tape_factors[line]
-    work.tape_scales[line] = scale = select(work.length[0] > step + 1, work.scale[0], one(job))
+    work.tape_scales[line] = scale = select(left > 1.0, work.scale[0], one(job))
     for label in range(num_labels):
         work.factors[label] = work.columns[label] - peak
     exponentiate(job, work.factors, num_labels)
@@ -146,9 +147,9 @@ def _fill_tape(job: Job, work: Work, start: int) -> Lanes:
         The caller gives a multiple of ``job.segment`` below ``work.lengths[0]``. The steps from ``start`` to ``stop``
         are at most ``job.segment``, and each takes one line from 1 on. A checkpoint is read only if a later segment
         exists, and written only if an earlier one does. So its index, which comes from the segment's ``number``, is
-        below the count of segments less one.
+        below the count of segments less one. ``Job`` requires that many for ``time`` steps, and no row has more.
     """
-    tables, length, number = job.tables, work.length[0], start // job.segment
+    tables, number = job.tables, start // job.segment
     is_last = start + job.segment >= work.lengths[0]
     stop = work.lengths[0] if is_last else start + job.segment
     for state in range(tables.num_states):
@@ -171,11 +172,11 @@ def _fill_tape(job: Job, work: Work, start: int) -> Lanes:
             if job.route.wide:
                 weigh(job, work, step, True)
                 log_z += work.peak[0]
-            written, factors = work.tape[line], work.tape_factors[line]
+            written, factors, goes_on = work.tape[line], work.tape_factors[line], steps_left(work, step) > 1.0
             for state in range(1, tables.num_states):
                 value = times(entry_weight(job, work, tables.closing_entry[state]), factors[tables.state_label[state]])
-                written[state] = select(length > step + 1, written[state], value)
-                total = plus(total, select(length > step + 1, zero(job), value))
+                written[state] = select(goes_on, written[state], value)
+                total = plus(total, select(goes_on, zero(job), value))
         if job.route.wide:
             weigh(job, work, step, False)
             log_z += work.peak[0]

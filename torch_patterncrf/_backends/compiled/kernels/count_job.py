@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
-from ..machine import PANEL, Doubles, Floats, Int32s, Kernel, Record, Scalars, reads, scratch, subroutine, writes
+from ..machine import PANEL, Doubles, Floats, Int32s, Kernel, Record, Scalars, makes, reads, scratch, subroutine
 from .tables import Tables
 
 
@@ -34,7 +34,8 @@ class CountJob(Record):
     )
     """The weights of the block's arcs, as the sum job had them."""
     totals: Doubles = scratch("tables.num_entries")
-    gradient: Floats = writes("1 if summed else num_rows, tables.num_columns")
+    gradient: Floats = makes("(1 if summed else num_rows) * tables.num_columns")
+    """The results, one after the other."""
 
 
 @subroutine
@@ -73,11 +74,12 @@ def count_kernel(job: CountJob) -> None:
         ``set_column`` is compared with ``num_columns`` before it indexes ``gradient``.
     """
     tables, totals = job.tables, job.totals
-    for result in range(job.gradient.shape[0]):
+    for result in range(1 if job.summed else job.num_rows):
+        first = result * tables.num_columns
         for entry in range(tables.num_entries):
             totals[entry] = 0.0
         for column in range(tables.num_columns):
-            job.gradient[result][column] = 0.0
+            job.gradient[first + column] = 0.0
         for row in range(result, job.num_rows if job.summed else result + 1):
             share = job.shares[row] if job.has_shares else 1.0
             for entry in range(tables.num_plain_entries):
@@ -91,4 +93,4 @@ def count_kernel(job: CountJob) -> None:
             total, column = totals[tables.set_entry[index]], tables.set_column[index]
             totals[tables.set_parent_entry[index]] += total
             if column < tables.num_columns:
-                job.gradient[result][column] += total
+                job.gradient[first + column] += total

@@ -58,7 +58,7 @@ from ..machine import (
 from .backward import next_line
 from .helper import FORWARDS, multiply_block
 from .inputs import LARGEST_WEIGHT, ROWS_FAILED
-from .jobs import Job, Work
+from .jobs import Job, Work, steps_left
 from .step import bundle_weights, fetch_ahead, locate, one_weight, total_of, weigh
 
 # The status of a row.
@@ -234,6 +234,11 @@ def step_forwards(job: Job, work: ForwardWork, step: int, line: int) -> None:
     """Advance the messages by the step that was entered, and update the slack and the correction.
 
     It leaves the labels' marginals in ``work.columns``. They still have to be multiplied by the new correction.
+
+    Bounds:
+        The caller gives the line that ``enter_step`` returned. That is from 1 to ``job.segment``, and ``tape_factors``
+        and ``tape_scales`` are declared with ``segment + 1`` lines. ``step & 1`` picks one of the two halves of
+        ``messages``, each of which has the ``num_slots`` items that :func:`advance` needs.
     """
     tables, tiny = job.tables, _tiny(job)
     for label in range(tables.num_labels):
@@ -243,7 +248,7 @@ def step_forwards(job: Job, work: ForwardWork, step: int, line: int) -> None:
     work.message_sum[0] = total = total + floor * tables.num_states
     if job.route.scaled:
         lost = (total + (tables.most_arcs + tables.num_states)) * _loss_per_message(job)
-        work.slack[0] += select(work.length[0] > step, lost, 0.0)
+        work.slack[0] += select(steps_left(work, step) > 0.0, lost, 0.0)
 
     mass = zero(job)
     for label in range(tables.num_labels):

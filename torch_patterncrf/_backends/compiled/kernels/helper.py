@@ -8,16 +8,37 @@ half of a product's outputs, and offers the second half through the counter ``RE
 
 Each arrow is one atomic change. The row's thread waits only for a half that has been taken, so it gets on even if the
 helper never starts. Both threads compute an output in the same way, so the result does not depend on who does.
+
+A thread that waits looks at the counter again and again, since a product takes less time than waking a thread would.
+Every so often it yields its processor, in case the other thread is waiting for that very one.
 """
 
 from __future__ import annotations
 
 from typing import Any
 
-from ..machine import PANEL, Vectors, change, inline, multiply, observe, subroutine, when
+from ..machine import PANEL, Vectors, call_at, change, inline, multiply, observe, subroutine, when
 from .inputs import REQUEST
 
 IDLE, FORWARDS, BACKWARDS, TAKEN, DISMISSED = range(5)
+
+_LOOKS = 4096
+"""So many looks at the counter take a few microseconds, which is longer than the usual wait."""
+
+
+@inline
+def _wait_for_change(job: Any, request: int) -> int:
+    """Wait until the counter is no longer ``request``, and return what it is then.
+
+    Bounds:
+        Only a job with a helper gets here, and ``Job`` requires a ``yield_address`` of those.
+    """
+    seen, looks = request, 0
+    while seen == request:
+        seen, looks = observe(job.inputs.counters, REQUEST), looks + 1
+        if looks % _LOOKS == 0:
+            call_at(job.yield_address)
+    return seen
 
 
 @inline
@@ -56,8 +77,7 @@ def multiply_block(job: Any, work: Any, outputs: Vectors, direction: int) -> Non
     if change(counters, REQUEST, direction, IDLE):
         _compute(job, outputs, work.gathered, direction, middle, stop)
         return
-    while observe(counters, REQUEST) != IDLE:
-        pass
+    _wait_for_change(job, TAKEN)
     for output in range(middle, stop):
         outputs[output] = job.work[1].gathered[output]
 
@@ -72,7 +92,7 @@ def help_first_thread(job: Any) -> None:
     counters, outputs, inputs = job.inputs.counters, job.work[1].gathered, job.work[0].gathered
     request = IDLE
     while request != DISMISSED:
-        request = observe(counters, REQUEST)
+        request = _wait_for_change(job, IDLE)
         if FORWARDS <= request <= BACKWARDS and change(counters, REQUEST, request, TAKEN):
             _compute(job, outputs, inputs, request, _middle(job, request), _num_outputs(job, request))
             change(counters, REQUEST, TAKEN, IDLE)

@@ -45,6 +45,8 @@ class Inputs(Record):
     # The steps.
     positions: Int32s = owns("num_rows, time")
     """The position of each step of each row. Only the first ``lengths[row]`` are set."""
+    step_tags: Int32s = owns("num_rows, time", only_if="has_tags")
+    """The tag of each of those steps, as it was checked. Another thread could change the caller's tensor later."""
     lengths: Int64s = owns("num_rows")
     """The number of steps of each row."""
     order: Int64s = owns("num_rows")
@@ -78,7 +80,7 @@ class Inputs(Record):
         f"parts, ceil_div(tables.num_targets, {PANEL}), tables.num_sources, {PANEL}", only_if="for_forward"
     )
 
-    requires = ("has_direction < parts <= 1 + as_probabilities",)
+    requires = ("has_direction < parts <= 1 + as_probabilities", "time < 2**31")
 
 
 # The items of ``Inputs.counters``. The first two describe the batch; the rest start at 0, for the job's threads.
@@ -100,7 +102,7 @@ LARGEST_WEIGHT = 2
 
 @subroutine
 def _find_steps(inputs: Inputs) -> None:
-    """List the positions that the mask keeps and whose tag is not -100, and stop at a tag that is out of range.
+    """List the positions that are kept and not tagged -100, with their tags. Stop at a tag that is out of range.
 
     Bounds:
         ``length`` grows by at most one for each position, so it is below ``time`` wherever it is an index.
@@ -111,11 +113,14 @@ def _find_steps(inputs: Inputs) -> None:
         for position in range(inputs.time):
             if inputs.has_mask and not inputs.mask[row][position]:
                 continue
-            if inputs.has_tags and not 0 <= inputs.tags[row][position] < inputs.tables.num_labels:
-                if inputs.tags[row][position] == IGNORE_INDEX:
+            if inputs.has_tags:
+                tag = inputs.tags[row][position]
+                if tag == IGNORE_INDEX:
                     continue
-                inputs.counters[NUM_STEPS] = -1
-                return
+                if not 0 <= tag < inputs.tables.num_labels:
+                    inputs.counters[NUM_STEPS] = -1
+                    return
+                inputs.step_tags[row][length] = tag
             inputs.positions[row][length] = position
             length += 1
         inputs.lengths[row], inputs.order[row] = length, row

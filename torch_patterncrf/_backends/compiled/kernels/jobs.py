@@ -16,20 +16,23 @@ from ..machine import (
     ForAxes,
     Int64s,
     Kernel,
+    Lanes,
     Record,
     Several,
     Vectors,
     claim,
     flush_denormals,
     inline,
+    makes,
     restore_mode,
     scratch,
     subroutine,
-    writes,
 )
 from .helper import dismiss_helper, help_first_thread
 from .inputs import GROUPS_TAKEN, THREADS_STARTED, Inputs
 from .tables import Tables
+
+_LOW_BITS = 2**16 - 1
 
 
 class Work(Record):
@@ -43,8 +46,9 @@ class Work(Record):
     """The row of each lane. A lane that has none is given the row of lane 0, and length 0."""
     lengths: Int64s = scratch("route.width")
     """The steps of each lane. Lane 0 has the most. A lane is *idle* at the steps past its length."""
-    length: Vectors = scratch("1")
-    """The same lengths as one vector."""
+    length: Vectors = scratch("2")
+    """The same lengths as two vectors that add up to them, since float32 cannot hold every length. ``steps_left``
+    reads them."""
     largest: Vectors = scratch("1")
     """The largest potential that each lane has read, or ``+inf`` once one was NaN."""
     total: Vectors = scratch("1")
@@ -73,7 +77,7 @@ class Work(Record):
     tape_factors: Vectors = scratch("segment + 1, tables.num_labels")
     tape_scales: Vectors = scratch("segment + 1")
     num_checkpoints: int
-    """At least the number of segments of the batch's longest row, less one."""
+    """At least the number of segments of a row that keeps all its positions, less one."""
     checkpoints: Vectors = scratch("num_checkpoints, tables.num_states")
     checkpoint_scales: Vectors = scratch("num_checkpoints")
 
@@ -90,16 +94,20 @@ class Job(Record):
     num_threads: int
     has_helper: int
     """Whether thread 1 takes no group, and helps thread 0 with the block's products instead."""
+    yield_address: int
+    """``YIELD_ADDRESS``, which both call while they wait for each other."""
     work: Several[Work]
     """One for each of the ``num_threads``."""
-    value: Doubles = writes("inputs.num_rows")
+    value: Doubles = makes("inputs.num_rows")
     """Log Z of each row, or its best score in the max semiring. It is NaN if the row reads NaN or ``+inf``."""
 
     requires: ClassVar[tuple[str, ...]] = (
         "segment >= 1 and tables.serial == inputs.tables.serial",
-        "len(work.inner_records) == num_threads and work[0].segment >= segment",
+        "len(work) == num_threads and work.count(work[0]) == num_threads",
+        "work[0].route == route and work[0].tables.serial == tables.serial and work[0].by_pattern == by_pattern",
+        "work[0].segment >= segment and work[0].num_checkpoints >= (inputs.time - 1) // segment",
         "not tables.num_sources or route.has_products",
-        "not has_helper or (num_threads == 2 and route.width == 1 and tables.num_sources)",
+        "not has_helper or (num_threads == 2 and route.width == 1 and tables.num_sources and yield_address)",
         "inputs.parts == 1 + (route.paired and not route.wide)",
         "route.wide or (inputs.for_backward and (inputs.for_forward or route.walks))",
     )
@@ -120,8 +128,18 @@ def take_group(job: Job, work: Work) -> int:
         return 0
     for lane in range(width):
         work.rows[lane] = row = inputs.order[first + lane if lane < used else first]
-        work.length[0, lane] = work.lengths[lane] = inputs.lengths[row] if lane < used else 0
+        work.lengths[lane] = length = inputs.lengths[row] if lane < used else 0
+        work.length[0, lane], work.length[1, lane] = length & ~_LOW_BITS, length & _LOW_BITS
     return used
+
+
+@inline
+def steps_left(work: Work, step: int) -> Lanes:
+    """For each lane, its steps from this one on: 1 at its last step, and 0 or less where it is idle.
+
+    Both differences are exact in float32, so their sum is rounded only where it is huge.
+    """
+    return (work.length[0] - (step & ~_LOW_BITS)) + (work.length[1] - (step & _LOW_BITS))
 
 
 class GroupKernel(Kernel):

@@ -75,9 +75,10 @@ def search_moves(job: Job, work: WalkWork, onward: Vectors, lane: int, state: in
           ``count <= num_labels``, and the lists have one more item for the write that is not counted.
         - Each sum on the stack leads to at least one arc, and no two lead to the same arc, or the state would feed it
           by two ways. Hence the stack holds at most ``num_labels`` sums.
-        - A ``term_offset`` is a state, or else a spilled value: below ``num_inner`` the index of an inner sum, and
-          from there on one of the block's sources. ``inputs.transpose`` has a weight for every source and target. A
-          wide route has neither a block nor that buffer, and one in extended numbers has no block.
+        - ``Tables`` requires that no ``term_offset`` lies from ``num_states`` to ``2 * num_states``. So each is a
+          state, or else a spilled value: below ``num_inner`` the index of an inner sum, and from there on one of the
+          block's sources. ``inputs.transpose`` has a weight for every source and target. A wide route has neither a
+          block nor that buffer, and one in extended numbers has no block.
     """
     tables, inputs = job.tables, job.inputs
     search = 0, 0, inputs.entry_weights[0][NEVER]  # Where the last item is used, it is -inf in the route's precision.

@@ -20,6 +20,7 @@ from ..machine import (
     Several,
     Vectors,
     full,
+    makes,
     plus,
     read_columns,
     reads,
@@ -28,7 +29,6 @@ from ..machine import (
     subroutine,
     times,
     to_score,
-    writes,
     zero,
 )
 from .backward import run_backward
@@ -54,7 +54,7 @@ class SpanJob(ForwardJob):
     """1 for each label that is allowed at a position, and 0 for the others."""
     starts: Flags = reads("inputs.num_rows, inputs.time + 1")
     """Whether a span starts after so many steps. One always starts after 0."""
-    log_probs: Doubles = writes("inputs.num_rows, inputs.time + 1")
+    log_probs: Doubles = makes("inputs.num_rows, inputs.time + 1")
     """The logarithm of ``span`` after so many steps. Only the items from 1 to the row's length are written."""
 
 

@@ -34,7 +34,7 @@ from ..machine import (
     when,
     zero,
 )
-from .jobs import Job, Work
+from .jobs import Job, Work, steps_left
 from .tables import NEVER, UNIT
 
 _LOOK_AHEAD = 64
@@ -134,7 +134,7 @@ def weigh(job: Job, work: Work, step: int, closing: bool) -> None:
         The route is wide, so ``work.weights`` has an item for every entry and ``work.columns`` for every column.
     """
     tables, shared, weights = job.tables, job.inputs.entry_weights[0], work.weights
-    remaining = work.length[0] - step
+    remaining = steps_left(work, step)
     if closing:
         remaining = select(remaining > 1.0, 0.0, remaining)
     in_use = remaining > 0.0

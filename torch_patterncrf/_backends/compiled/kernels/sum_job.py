@@ -17,6 +17,7 @@ from ..machine import (
     Vectors,
     as_score,
     inline,
+    makes,
     reads,
     scratch,
     select,
@@ -25,7 +26,6 @@ from ..machine import (
     to_probability,
     when,
     write_columns,
-    writes,
 )
 from .backward import run_backward
 from .forward import (
@@ -44,7 +44,7 @@ from .forward import (
     start_forward,
     step_forwards,
 )
-from .jobs import GroupKernel
+from .jobs import GroupKernel, steps_left
 from .step import entry_weight
 from .tables import UNIT
 
@@ -65,6 +65,8 @@ class SumWork(ForwardWork):
     """By entry: the flow since it was last moved to ``counts`` or, for the patterns' marginals, to ``columns``."""
     counts: Vectors = scratch("tables.num_plain_entries")
     """By entry: the flow of the steps before that."""
+    rounded_off: Vectors = scratch("tables.num_plain_entries")
+    """By entry: what the last addition to ``counts`` lost, which the next makes up for (Kahan's summation)."""
 
 
 class SumJob(ForwardJob):
@@ -75,24 +77,24 @@ class SumJob(ForwardJob):
 
     work: Several[SumWork]
     has_marginals: int
-    marginals: Floats = writes(
+    marginals: Floats = makes(
         "inputs.num_rows, inputs.time, tables.num_columns if by_pattern else tables.num_labels", only_if="has_marginals"
     )
     as_scores: int
     """Whether a route that is not scaled writes the scores of the labels' marginals, instead of probabilities."""
     has_counts: int
     """Whether to write the four buffers below, from which a ``CountJob`` makes the gradient of the weights."""
-    counts: Floats = writes("inputs.num_rows, tables.num_plain_entries", only_if="has_counts")
+    counts: Floats = makes("inputs.num_rows, tables.num_plain_entries", only_if="has_counts")
     """By entry: the flow through its plain arcs or its closing, summed over the row's steps."""
-    source_values: Scalars = writes(
+    source_values: Scalars = makes(
         "inputs.parts, inputs.num_rows, inputs.time, tables.num_sources", only_if="has_counts and tables.num_sources"
     )
     """The message of each of the block's sources. Times an arc's weight and its target's value, it is its flow."""
-    target_values: Scalars = writes(
+    target_values: Scalars = makes(
         "inputs.parts, inputs.num_rows, inputs.time, tables.num_targets", only_if="has_counts and tables.num_sources"
     )
     """The tape's value for each of the block's targets."""
-    gold_entries: Int32s = writes("inputs.num_rows, inputs.time + 1", only_if="has_counts and inputs.has_tags")
+    gold_entries: Int32s = makes("inputs.num_rows, inputs.time + 1", only_if="has_counts and inputs.has_tags")
     """The entry that the gold tags take at each step and then at the row's end, filled up with ``UNIT``."""
 
 
@@ -114,11 +116,11 @@ def _result_part(job: SumJob) -> int:
 @inline
 def _add_closing_flows(job: SumJob, work: SumWork, step: int) -> None:
     """For the lanes whose row ends at this step, add the probability of ending in each state to its closing entry."""
-    messages, length = work.messages[(step + 1) & 1], work.length[0]
+    messages, left = work.messages[(step + 1) & 1], steps_left(work, step)
     for state in range(1, job.tables.num_states):
         entry = job.tables.closing_entry[state]
         flow = to_probability(times(messages[state], entry_weight(job, work, entry)))
-        work.flows[entry] += select(length > step + 1, 0.0, select(length > step, flow, 0.0))
+        work.flows[entry] += select(left > 1.0, 0.0, select(left > 0.0, flow, 0.0))
 
 
 @subroutine
@@ -140,6 +142,23 @@ def _collect_patterns(job: SumJob, work: SumWork) -> None:
         flows[entry] = 0.0
         flows[tables.set_parent_entry[index]] += flow
         work.columns[tables.set_column[index]] += select(flow > slack, flow, 0.0)
+
+
+@inline
+def _count_flows(job: SumJob, work: SumWork, step: int) -> None:
+    """Empty ``work.flows`` into ``work.counts``. The first time sets the counts, and the second ``rounded_off``."""
+    least = work.slack[0] * (step % _COUNT_EVERY + 1)
+    for entry in range(job.tables.num_plain_entries):
+        count = select(work.flows[entry] > least, work.flows[entry], 0.0)
+        work.flows[entry] = 0.0
+        if step < _COUNT_EVERY:
+            work.counts[entry] = count
+            continue
+        if step >= 2 * _COUNT_EVERY:
+            count += work.rounded_off[entry]
+        before = work.counts[entry]
+        work.counts[entry] = before + count
+        work.rounded_off[entry] = count - (work.counts[entry] - before)
 
 
 @subroutine
@@ -177,11 +196,7 @@ def _report_step(job: SumJob, work: SumWork, step: int, line: int, correction: L
         for part in range(job.inputs.parts):
             write_columns(job, work.gathered, job.target_values[part].by_cell, work.cells, part)
     if counting:
-        least = slack * (step % _COUNT_EVERY + 1)
-        for entry in range(tables.num_plain_entries):
-            count = select(work.flows[entry] > least, work.flows[entry], 0.0)
-            work.counts[entry] = count + work.counts[entry] if step >= _COUNT_EVERY else count
-            work.flows[entry] = 0.0
+        _count_flows(job, work, step)
 
 
 @subroutine
@@ -192,7 +207,7 @@ def _follow_gold(job: SumJob, row: int) -> float:
     the loss, and lists their entries.
 
     Bounds:
-        ``prepare_kernel`` has checked that the tag of every step is a label. ``node`` is ``start_node`` or a run's
+        ``prepare_kernel`` has put only labels into ``step_tags``. ``node`` is ``start_node`` or a run's
         target, so ``run + node`` is among the label's runs if each node has one. Otherwise the search narrows the range
         of those runs, which is never empty. ``run_target`` is -1 only where ``run_set`` is, and then the function has
         returned. The loop over a set's columns stops at the root, so each column is a real one. That loop runs on a
@@ -205,8 +220,8 @@ def _follow_gold(job: SumJob, row: int) -> float:
         job.gold_entries[row][step] = UNIT
     for step in range(num_scored):
         # What scores at the row's end reads the potentials of its last step.
-        position = inputs.positions[row][step if step < length else length - 1]
-        label = inputs.tags[row][position]
+        read = step if step < length else length - 1
+        position, label = inputs.positions[row][read], inputs.step_tags[row][read]
         if step < length:
             run, count = tables.label_runs[label], tables.label_runs[label + 1] - tables.label_runs[label]
             if count == tables.num_nodes:  # Each node is a run of its own, as in a linear chain.

@@ -144,6 +144,7 @@ class Tables(Record):
         f"num_inner == {BUNDLE} * num_inner_bundles",
         f"num_spilled == num_inner + round_up(num_sources, {PANEL})",
         f"rises(term_start, {BUNDLE}, num_terms)",
+        "((term_offset < num_states) | (term_offset >= 2 * num_states)).all()",
         "0 <= start_node < num_nodes",
         "rises(label_runs, 1, num_runs) and (label_runs[:-1] < label_runs[1:]).all()",
         "((run_target < 0) == (run_set < 0)).all()",

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import lower_builtin, lower_getattr_generic, models, register_model
 
-from .buffers import Record, Several
+from .records import Record, Several
 from .simd import INT64, Routed, VectorsType, VectorType, declare
 from .types import Route, Vectors, item_dtype
 

@@ -3,66 +3,64 @@
 from __future__ import annotations
 
 import contextlib
-import pickle
+import sys
+import threading
 from collections.abc import Callable
 from functools import cache, partial
+from importlib import import_module
 from typing import Any, TypeVar
 
 import numba
-from numba.core import typed_passes, untyped_passes
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import CompilerBase, Flags, compile_extra
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.compiler_machinery import PassManager
-from numba.core.registry import cpu_target
 from numba.extending import lower_builtin
 
 from ...._runtime import Native, run_together
 from ...protocol import CannotCompileError
 from . import disk, fences
 from .access import RecordType
-from .buffers import Record
+from .records import Record, checks_open
 from .simd import declare
 from .types import Route
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-class _Unoptimised(JITCodeLibrary):
-    """Holds a subroutine, which is only ever linked into a kernel and optimised there.
-
-    Numba's own library would optimise it and make machine code of it first, which takes time and gains nothing.
-    """
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
+_compiling = threading.RLock()
+_takes_shortcuts = True
+"""Whether compiling uses ``shortcuts.py``. It is changed under ``_compiling``."""
 
 
-class _FewPasses(CompilerBase):
-    """Numba's compiler without its passes for closures, arrays and exceptions, which kernels do not have."""
+def _shortcuts() -> Any:
+    """That module. A later Numba can make its import raise, so it is imported only where an error is caught."""
+    return import_module(".shortcuts", __package__)
 
-    def define_pipelines(self) -> list[PassManager]:
-        manager = PassManager("subroutine")
-        for step in (
-            untyped_passes.TranslateByteCode,
-            untyped_passes.FixupArgs,
-            untyped_passes.IRProcessing,
-            untyped_passes.ReconstructSSA,
-            typed_passes.NopythonTypeInference,
-            typed_passes.PreLowerStripPhis,
-            typed_passes.IRLegalization,
-            typed_passes.NativeLowering,
-            typed_passes.NoPythonBackend,
-        ):
-            manager.add_pass(step)
-        manager.finalize()
-        return [manager]
+
+@cache
+def _announce() -> None:
+    """Say why the first call takes long, once, and only to a person at a terminal."""
+    with contextlib.suppress(AttributeError, OSError, ValueError):  # There may be no such stream, or it is closed.
+        if sys.stderr.isatty():
+            print("torch-patterncrf: compiling kernels, some seconds each; later runs reuse them", file=sys.stderr)
+
+
+@cache
+def _compile_subroutine(function: Callable[..., Any], given: tuple[Any, ...], inlined: bool, shortcut: bool) -> Any:
+    """Numba's result for a function and the types of its arguments."""
+    if shortcut:
+        return _shortcuts().compile_subroutine(function, given, inlined)
+    return numba.njit([given], error_model="numpy", forceinline=inlined)(function).overloads[given]
+
+
+def _compile_kernel(function: Callable[[Any], None], signature: Any) -> Any:
+    """A ``numba.cfunc``. If only Numba's public way gives one, the later kernels go that way at once."""
+    global _takes_shortcuts
+    if took_shortcuts := _takes_shortcuts:
+        with contextlib.suppress(Exception):
+            return _shortcuts().compile_kernel(function, signature)
+    _takes_shortcuts = False
+    try:
+        return numba.cfunc(signature, error_model="numpy")(function)
+    except BaseException:
+        _takes_shortcuts = took_shortcuts
+        raise
 
 
 def _register(function: Function, inlined: bool = False, needed: Callable[[Route], bool] | None = None) -> Function:
@@ -71,15 +69,8 @@ def _register(function: Function, inlined: bool = False, needed: Callable[[Route
     def wanted(given: Any) -> bool:
         return needed is None or needed(given[0].route)
 
-    @cache
     def compiled(*given: Any) -> Any:
-        flags, context = Flags(), cpu_target.target_context
-        # Kernels allocate nothing, so they do without reference counts.
-        flags.nrt, flags.error_model, flags.forceinline = False, "numpy", inlined
-        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        library = _Unoptimised(context.codegen(), function.__name__)
-        typer = cpu_target.typing_context
-        return compile_extra(typer, context, function, given, None, flags, {}, library, pipeline_class=_FewPasses)
+        return _compile_subroutine(function, given, inlined, _takes_shortcuts)
 
     @lower_builtin(function, numba.types.VarArg(numba.types.Any))
     def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -116,7 +107,7 @@ class Kernel:
 
     def __init__(self, record: type[Record], function: Callable[[Any], None]) -> None:
         self.record, self._function = record, function
-        # The library is kept beside the function, since it owns the machine code.
+        # Beside each function stands the object that owns its machine code.
         self._compiled: dict[Route, tuple[Callable[[int], None], Any]] = {}
         self._failures: dict[Route, str] = {}
 
@@ -124,8 +115,10 @@ class Kernel:
         """Run the kernel for the record's route on so many threads at once, and wait for them."""
         assert type(record) is self.record
         function = self.machine_code(record.route)
-        if fences.is_checked():
+        if checks_open:
             fences.run_checked(lambda copy: run_together(function, copy, num_threads), record)
+        elif num_threads == 1:
+            function(record.address)
         else:
             run_together(function, record, num_threads)
 
@@ -137,27 +130,36 @@ class Kernel:
         """
         if (known := self._compiled.get(route)) is not None:
             return known[0]
-        with global_compiler_lock:
+        with _compiling:
             if route in self._failures:
                 raise CannotCompileError(self._failures[route])
-            try:
-                library, symbol = self._load_or_compile(route)
-                function = Native(library.get_pointer_to_function(symbol))
-            except Exception as error:
-                cause = next((line for line in str(error).splitlines() if line.strip()), "")
-                self._failures[route] = f"numba cannot compile the kernels ({type(error).__name__}: {cause})"
-                raise CannotCompileError(self._failures[route]) from error
-            return self._compiled.setdefault(route, (function, library))[0]
+            if route not in self._compiled:
+                try:
+                    address, owner = self._load_or_compile(route)
+                except Exception as error:
+                    cause = next((line for line in str(error).splitlines() if line.strip()), "")
+                    self._failures[route] = f"numba cannot compile the kernels ({type(error).__name__}: {cause})"
+                    raise CannotCompileError(self._failures[route]) from error
+                self._compiled[route] = Native(address), owner
+            return self._compiled[route][0]
 
-    def _load_or_compile(self, route: Route) -> tuple[Any, str]:
-        """Numba's library with the machine code, and the name of the entry point in it."""
-        codegen = cpu_target.target_context.codegen()
-        key = self.record.__name__, route, numba.__version__, codegen.magic_tuple()
-        if (saved := disk.read(key)) is not None:
-            with contextlib.suppress(Exception):  # The cache only ever saves time.
-                code, symbol = pickle.loads(saved)
-                return codegen.unserialize_library(code), symbol
-        signature = numba.void(RecordType(self.record, route))
-        compiled = numba.cfunc(signature, _nrt=False, error_model="numpy")(self._function)
-        disk.write(key, pickle.dumps((compiled._library.serialize_using_object_code(), compiled.native_name)))
-        return compiled._library, compiled.native_name
+    def is_on_disk(self, route: Route) -> bool:
+        """Whether a later process will find the route's machine code."""
+        with contextlib.suppress(Exception):
+            return disk.read(self._key(route)) is not None
+        return False
+
+    def _key(self, route: Route) -> object:
+        return self.record.__name__, route, numba.__version__, _shortcuts().processor()
+
+    def _load_or_compile(self, route: Route) -> tuple[int, Any]:
+        """The address of the machine code, and the object that owns it. The cache on disk only ever saves time."""
+        with contextlib.suppress(Exception):
+            if (saved := disk.read(self._key(route))) is not None:
+                loaded: tuple[int, Any] = _shortcuts().loaded(saved)
+                return loaded
+        _announce()
+        compiled = _compile_kernel(self._function, numba.void(RecordType(self.record, route)))
+        with contextlib.suppress(Exception):
+            disk.write(self._key(route), _shortcuts().serialised(compiled))
+        return compiled.address, compiled

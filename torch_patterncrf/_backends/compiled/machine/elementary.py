@@ -48,24 +48,24 @@ class Emitter:
     def _integer(self, value: int) -> Any:
         return self.integers([value] * self.floats.count)
 
-    def _instruction(self, name: str, left: Any, right: Any) -> Any:
+    def instruction(self, name: str, left: Any, right: Any) -> Any:
         # Contraction into fused multiply-adds is the only liberty taken; infinities and NaN keep their meaning.
         return getattr(self.builder, name)(self.real(left), self.real(right), flags=["contract"])
 
     def add(self, left: Any, right: Any) -> Any:
-        return self._instruction("fadd", left, right)
+        return self.instruction("fadd", left, right)
 
     def sub(self, left: Any, right: Any) -> Any:
-        return self._instruction("fsub", left, right)
+        return self.instruction("fsub", left, right)
 
     def mul(self, left: Any, right: Any) -> Any:
-        return self._instruction("fmul", left, right)
+        return self.instruction("fmul", left, right)
 
     def mul_add(self, left: Any, right: Any, total: Any) -> Any:
         return self.add(self.mul(left, right), total)
 
     def reciprocal(self, value: Any) -> Any:
-        return self._instruction("fdiv", 1, value)
+        return self.instruction("fdiv", 1, value)
 
     def gt(self, left: Any, right: Any) -> Any:
         return self.builder.fcmp_ordered(">", self.real(left), self.real(right))

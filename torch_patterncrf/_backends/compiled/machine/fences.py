@@ -24,7 +24,8 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
-from .buffers import GARBAGE, Extent, Record, Several, checks_open, round_up
+from .buffers import Extent, round_up
+from .records import GARBAGE, Record, Several, checks_open
 
 _FENCE_BYTES = 2**28
 """Fences take no memory. An access that jumps this far would meet the next buffer's pages."""
@@ -159,7 +160,7 @@ class _Fenced:
 
     def results(self) -> list[tuple[_Copy, bytes]]:
         """The buffers whose content outlasts the call, each with that content."""
-        kept = (copy for copy in self.copies if copy.extent.role in ("writes", "owns"))
+        kept = (copy for copy in self.copies if copy.extent.role in ("writes", "makes", "owns"))
         return [(copy, ctypes.string_at(copy.address, copy.extent.num_bytes)) for copy in kept]
 
     def release(self) -> None:

@@ -1,4 +1,4 @@
-"""What the kernels need of the processor: transposes, prefetching, atomic counters and the floating-point mode.
+"""What the kernels need of the machine: transposes, prefetching, atomic counters, yielding, the floating-point mode.
 
 A tensor holds a row's columns side by side, and a kernel wants one column of several rows side by side, one row in
 each lane. :func:`read_columns` and :func:`write_columns` transpose between the two.
@@ -6,7 +6,9 @@ each lane. :func:`read_columns` and :func:`write_columns` transpose between the 
 
 from __future__ import annotations
 
+import ctypes
 import platform
+import sys
 from typing import Any
 
 from llvmlite import ir
@@ -14,8 +16,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .buffers import Record
 from .compiler import subroutine
+from .records import Record
 from .simd import INT32, INT64, convert
 from .types import Floats, Int64s, Route, Vectors
 
@@ -170,6 +172,32 @@ def change(typer: Any, counters: Any, index: Any, old: Any, new: Any) -> Any:
         return builder.extract_value(result, 1)
 
     return types.boolean(counters, types.int64, types.int64, types.int64), lower
+
+
+def _find_yield() -> int:
+    try:
+        if sys.platform == "win32":
+            return ctypes.cast(ctypes.windll.kernel32.SwitchToThread, ctypes.c_void_p).value or 0
+        return ctypes.cast(ctypes.CDLL(None).sched_yield, ctypes.c_void_p).value or 0
+    except (OSError, AttributeError):
+        return 0
+
+
+YIELD_ADDRESS = _find_yield()
+"""Where the system's function is that lets another thread have this one's processor, or 0 if there is none.
+
+It differs between processes, so a kernel must find it in a record, and not as a constant in its machine code.
+"""
+
+
+@intrinsic
+def call_at(typer: Any, address: Any) -> Any:
+    """Call the C function at an address. It takes no argument, and its result is dropped."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.call(builder.inttoptr(values[0], ir.FunctionType(INT32, []).as_pointer()), [])
+
+    return types.none(types.int64), lower
 
 
 def _control_register(builder: Any, name: str, word: Any) -> None:

@@ -51,8 +51,8 @@ class PairEmitter(Emitter):
     def pair(self, first: Any, second: Any) -> Any:
         return self.join(self.split(first)[0], self.split(second)[0])
 
-    def _instruction(self, name: str, left: Any, right: Any) -> Any:
-        return self.join(self.part._instruction(name, self.split(left)[0], self.split(right)[0]))
+    def instruction(self, name: str, left: Any, right: Any) -> Any:
+        return self.join(self.part.instruction(name, self.split(left)[0], self.split(right)[0]))
 
     def gt(self, left: Any, right: Any) -> Any:
         holds = self.part.gt(self.split(left)[0], self.split(right)[0])

@@ -12,15 +12,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .arithmetic import emit_zero
-from .buffers import Record
 from .compiler import inline
 from .elementary import Emitter
+from .records import Record
 from .simd import INT32, INT64, VectorsType, emitter, emitter_class
 from .types import Route, Scalars, Vectors
 
@@ -31,9 +31,9 @@ EXP_CHUNK = 8
 """How many single numbers :func:`exponentiate` takes as one vector."""
 
 
-def _outputs_at_once(context: Any, route: Route) -> int:
+def _outputs_at_once(route: Route) -> int:
     """How many outputs one loop over the inputs adds up. Their sums take at most half of the processor's registers."""
-    features = context.codegen().magic_tuple()[2]
+    features = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
     half_of_registers = 1024 if "+avx512f" in features else 256  # In bytes.
     return PANEL if route.width == 1 else max(1, min(_SUMS, half_of_registers // route.vector_bytes))
 
@@ -63,7 +63,7 @@ def _sum_outputs(typer: Any, outputs: Any, inputs: Any, num_inputs: Any, panel: 
                 return builder.load(builder.bitcast(address, plain.floats.as_pointer()), align=4)
             return plain.spread(builder.load(address))
 
-        count = _outputs_at_once(context, route)
+        count = _outputs_at_once(route)
         sums = [cgutils.alloca_once_value(builder, emit_zero(emit)) for _ in range(1 if alone else count)]
         with cgutils.for_range(builder, num_inputs) as loop:
             value = builder.load(builder.gep(inputs, [loop.index]), align=4)
