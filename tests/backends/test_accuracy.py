@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import threading
 
 import numpy as np
 import pytest
@@ -118,6 +119,7 @@ def test_checkpointed_messages_give_the_same_answers(backend, wide, monkeypatch)
 
     whole = answers()
     monkeypatch.setattr("torch_patterncrf._backends.compiled.launch._TAPE_BYTES", 1)
+    monkeypatch.setattr("torch_patterncrf._backends.compiled.workspace._idle", threading.local())  # No job is kept.
     monkeypatch.setattr("torch_patterncrf._backends.tensor.scores._TAPE_ELEMENTS", 1)
     torch.testing.assert_close(answers(), whole, rtol=0, atol=0)
 

@@ -275,3 +275,10 @@ X, Y = torch.zeros(2, 4, 3), torch.zeros(2, 4, dtype=torch.int64)
 def test_wrong_input_says_what_was_expected_and_what_came(crf, call, error, message):
     with pytest.raises(error, match=message):
         call(crf)
+
+
+@pytest.mark.parametrize("reduction", ["sum", "mean", "none"])
+def test_a_loss_past_the_range_of_float32_is_infinite(reduction):
+    potentials = torch.tensor([0, torch.finfo(torch.float32).min]).expand(1, 3, 2)
+    loss = PatternCRF(PatternSet(2))(potentials, torch.ones(1, 3, dtype=torch.int64), reduction=reduction)
+    assert loss.item() == math.inf

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +11,6 @@ from torch import Tensor
 
 from .._backends import CannotCompileError, choose, fall_back
 from .._inputs import Batch
-from .._models import Model
 
 Gradients = Sequence[Tensor | None]
 
@@ -94,37 +94,44 @@ def keep(ctx: Any, batch: Batch, arguments: Sequence[Any], results: Sequence[Any
     Every tensor goes through ``save_for_backward``, also those inside a backend's ``Counts``. So autograd frees it
     after the backward pass, however long the loss is kept, and can offload or recompute it as any other.
     """
-    others: list[Any] = [*batch, *arguments, *results]
-    tensors: list[Tensor | None] = []
-    holes = []  # For each item that has lost tensors: its index, and where they start and how many they are.
-    for index, kept in enumerate(others):
-        if type(kept) in _PLAIN:
-            continue
-        if isinstance(kept, Tensor):
-            others[index], parts = None, (kept,)
-        elif hasattr(kept, "take_apart"):
-            others[index], parts = kept.take_apart()
-        else:
-            continue
-        holes.append((index, len(tensors), len(parts)))
-        for part in parts:
-            tensors.append(part.clone() if part is not None and part.is_inference() else part)
-    ctx.save_for_backward(*tensors)
-    ctx.kept = others, holes, len(batch), len(batch) + len(arguments)
+    model, potentials, weight, mask, backend, home = batch
+    saved, others = [potentials, weight, mask], []
+    for item in (*arguments, *results):
+        if isinstance(item, Tensor):
+            saved.append(item)
+            item = _SAVED
+        elif hasattr(item, "take_apart"):
+            put_together, parts = item.take_apart()
+            saved += parts
+            item = _Apart(put_together, len(parts))
+        others.append(item)
+    ctx.save_for_backward(*[x.clone() if x is not None and x.is_inference() else x for x in saved])
+    ctx.kept = model, backend, home, others, len(arguments)
 
 
-_PLAIN = frozenset((type(None), bool, float, str, Model))
-"""Types that hold no tensor. Asking whether something is a tensor takes long where it is not."""
+_SAVED = object()
+"""Stands on a node for the next saved tensor."""
+
+
+class _Apart(NamedTuple):
+    """Stands on a node for what a function makes of the next so many saved tensors."""
+
+    put_together: Callable[..., Any]
+    num_parts: int
 
 
 def gradients(query: EagerQuery, ctx: Any, upstream: Sequence[Tensor]) -> Gradients:
     """The gradients of the potentials, the weights and each argument, from what :func:`keep` put on the node."""
     assert query.pull_back is not None
-    others, holes, first, last = ctx.kept
-    kept, tensors = others.copy(), ctx.saved_tensors
-    for index, start, count in holes:
-        put_together = kept[index]
-        kept[index] = tensors[start] if put_together is None else put_together(*tensors[start : start + count])
-    call = Call(Batch._make(kept[:first]), kept[first:last], kept[last:], ctx.needs_input_grad[1:3])
+    model, backend, home, others, num_arguments = ctx.kept
+    saved = iter(ctx.saved_tensors)
+    batch, items = Batch(model, next(saved), next(saved), next(saved), backend, home), []
+    for item in others:
+        if item is _SAVED:
+            item = next(saved)
+        elif type(item) is _Apart:
+            item = item.put_together(*islice(saved, item.num_parts))
+        items.append(item)
+    call = Call(batch, items[:num_arguments], items[num_arguments:], ctx.needs_input_grad[1:3])
     found = query.pull_back(call, *upstream[: query.outputs])
-    return *found, *[None] * (2 + last - first - len(found))
+    return *found, *[None] * (2 + num_arguments - len(found))

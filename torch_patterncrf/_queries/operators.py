@@ -29,6 +29,9 @@ from .._runtime import has_values, may_keep_graph, recorded, recording
 from .declaration import Query
 from .eager import Call, EagerQuery, Gradients
 
+_LARGEST_SINGLE = torch.finfo(torch.float32).max
+"""torch refuses to write a larger Python number into a float32 tensor, where a cast gives infinity."""
+
 
 def _per_row(batch: Batch, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
     """An empty ``[batch, *shape]`` tensor."""
@@ -97,11 +100,12 @@ EVALUATE = Query(
 
 def _total_loss(backend: Backend, batch: Batch, tags: Tensor, gradient: bool, share: float) -> Sequence[Any]:
     value, marginals, counts, finite, _ = backend.evaluate(batch, tags, gradient)
-    dtype, weight = batch.potentials.dtype, batch.weight
-    if finite:  # The values are on the host then, where Python adds a few of them sooner than torch does.
-        total = torch.scalar_tensor(share * sum(value.tolist()), dtype=dtype, device="cpu")
+    potentials, weight = batch.potentials, batch.weight
+    # Finite values are on the host, where Python adds a few of them sooner than torch does.
+    if finite and (number := share * sum(value.tolist())) < _LARGEST_SINGLE:
+        total = potentials.new_full((), number)
     else:
-        total = (value.sum() * share).to(dtype)
+        total = (value.sum() * share).to(potentials.dtype)
     if counts is None or weight is None or not weight.requires_grad:
         return total, value, marginals, None, finite
     # The counts are summed now, while what they are made of is still in the cache.

@@ -57,3 +57,11 @@ def recorded(tensor: Tensor) -> Tensor:
     It has to be a copy, because a tensor that was made in inference mode takes no gradient.
     """
     return tensor.detach().clone().requires_grad_()
+
+
+def matmul_drops_digits() -> bool:
+    """Whether the user has allowed torch to round the inputs of float32 matrix products."""
+    try:
+        return torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # It refuses to answer once the setting has been changed for single devices.
+        return True

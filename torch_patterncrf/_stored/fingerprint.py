@@ -3,7 +3,8 @@
 Format 1 is 41 bytes, each in an int64: the version; the numbers of labels and of patterns as little-endian uint32;
 and the first 8 bytes of the SHA-256 of four compact JSON lists: the sorted labels, the labels, the sorted words and
 the words, where an expression is its text. Values that small survive a cast of the whole ``state_dict`` to half
-precision, and elements that wide survive the averaging of checkpoints.
+precision, and elements that wide survive the averaging of checkpoints. A moving average that is kept in integers
+rounds them down again and again, so a saved byte matches if it is a little below the true one.
 """
 
 from __future__ import annotations
@@ -32,6 +33,11 @@ _CAUSES = (
     "the same patterns in another order",
 )
 """For each field after the version, what it means if that field is the first to differ."""
+_MOST_LOST = 16
+"""How far a byte may have sunk. A moving average with a decay of 0.99999 in float32 loses at most 3.
+
+Eight bytes of another digest pass for those of this one less than once in a billion times.
+"""
 
 
 def _fields(model: Model) -> tuple[Any, ...]:
@@ -57,6 +63,10 @@ def _bytes(saved: Tensor) -> bytes:
     return bytes(saved.cpu().float().round().to(torch.uint8).tolist())
 
 
+def _is_same_digest(saved: bytes, own: bytes) -> bool:
+    return all(0 <= true - found <= _MOST_LOST for found, true in zip(saved, own, strict=True))
+
+
 def _other_size(model: Model, saved: Any) -> bool:
     """Whether ``saved`` is the fingerprint of a set with another number of patterns than the model has."""
     if not isinstance(saved, Tensor) or saved.shape != (_LAYOUT.size,) or saved.is_meta:
@@ -72,10 +82,15 @@ def _mismatch(model: Model, saved: Any, advice: str) -> str | None:
     if saved.is_meta:
         return None
     data = _bytes(saved)
-    if data[0] != _VERSION or len(data) != _LAYOUT.size:
+    if data[0] > _VERSION or len(data) != _LAYOUT.size:
         return f"expected format {_VERSION} of {_LAYOUT.size} bytes, got format {data[0]} of {len(data)}; upgrade"
-    for cause, theirs, own in zip(_CAUSES, _LAYOUT.unpack(data)[1:], model.table(_fields), strict=True):
-        if theirs != own:
+    saved_fields, own_fields = _LAYOUT.unpack(data)[1:], model.table(_fields)
+    names, labels, words, ordered = map(_is_same_digest, saved_fields[2:], own_fields[2:])
+    # The counts may have sunk too, so they only explain a digest that differs.
+    counts = names or saved_fields[0] == own_fields[0], words or saved_fields[1] == own_fields[1]
+    matches = *counts, names, labels, words, ordered
+    for cause, is_same, theirs, own in zip(_CAUSES, matches, saved_fields, own_fields, strict=True):
+        if not is_same:
             return f"it was saved for another pattern set, with {cause.format(saved=theirs, own=own)}. {advice}"
     return None
 

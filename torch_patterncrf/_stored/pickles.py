@@ -10,6 +10,8 @@ import sys
 from types import ModuleType
 from typing import Any
 
+import torch
+
 from .._inputs import Batch
 from .._language import Acceptor, Anchor, PatternSet, Regex, encoded_of
 from .._models import Model, restore_model
@@ -54,3 +56,6 @@ _module("torch_patterncrf.patterns", PatternSet=PatternSet)
 _module("torch_patterncrf.structure", structure_from_spec=restore_model)
 _module("torch_patterncrf.batch", Batch=Batch)
 _module("torch_patterncrf.queries", Posterior=lambda backend, batch: Posterior(batch._replace(backend=backend)))
+
+# The default torch.load calls only the functions on a list. This one hands plain data to our own constructors.
+torch.serialization.add_safe_globals([restore])

@@ -1,4 +1,4 @@
-"""The checked sweep: random layers of realistic sizes, run between fences and compared with the tensor backend.
+"""The checked sweep: random layers and readers of realistic sizes, run between fences and compared with the tensor backend.
 
 A case is one query on one problem, and is made from its number alone. Cases go through a grid of the sizes and dtypes
 that choose the route, and draw everything else. ``test_sweep.py`` runs until it has taken every route.
@@ -10,6 +10,7 @@ To run more, or one case again:
 
 import argparse
 import contextlib
+import copy
 import itertools
 import math
 import random
@@ -26,6 +27,7 @@ from torch_patterncrf import END, START, PatternCRF, PatternSet, Regex, constrai
 from torch_patterncrf._backends import span_passes
 from torch_patterncrf._backends.compiled import launch, routes, tabulate
 from torch_patterncrf._backends.compiled.machine import checked
+from torch_patterncrf.ctc import TextCRF
 
 # The accuracy that docs/api.md promises, for log-probabilities and for marginals.
 LOG_TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-9}
@@ -84,9 +86,28 @@ def wide(draw):
     return num_labels, words or [(0, 0)]
 
 
+PIECES = ["a", "b", "c", "ab", "ba", "cc", "a", "", " ", "b ", "1", "2", "12", ".", "x", "y", "z", "xy", "A", "\n"]
+
+
+def text_reader(draw):
+    """The layer over frames of a ``TextCRF``. Its states loop on themselves, and many of its labels are alike."""
+    vocabulary = [
+        "",
+        *PIECES[: draw.choice([3, 7, 8, 14, 15, 20])],
+        *map(chr, range(0x100, 0x100 + draw.choice([0, 30]))),
+    ]
+    return TextCRF(
+        vocabulary,
+        grammar=draw.choice([None, None, r"(?s)a.*", r"[abc]{0,5}", r"(a+b)*c?", r"(?s).{2,4}"]),
+        forbidden=draw.sample(["cab", r"bb\Z", "ac+a"], draw.randint(0, 2)),
+        patterns=draw.sample([r"ab", r"\bb", r"a[bc]*a", r"c\b"], draw.randint(0, 3)),
+    )
+
+
 FAMILIES = [few_labels, wide, whole_block, partial_block, large_block]
 GRID = [
     *itertools.product([helped_block] * 2, [1], ["float32", "float64"]),
+    *itertools.product([text_reader], [1, 3, 9, 17], ["float32", "float64"]),
     *itertools.product(FAMILIES, ROWS, ["float32", "float64", "float32 in long rows"]),
 ]
 
@@ -101,6 +122,13 @@ def random_rules(draw, num_labels):
     forbidden += constraints.run_length(num_labels, c, at_least=2, at_most=4)
     grammar = draw.choice([None, f"[^<{a}>] .*", f"[^<{b}>]* (<{b}> .)? [^<{b}>]*", "(. .)+"])
     return draw.sample(scored, draw.randint(0, 2)), draw.sample(forbidden, draw.randint(0, 3)), grammar
+
+
+def random_layer(draw, num_labels, words, bans_repeat):
+    scored, forbidden, grammar = random_rules(draw, num_labels)
+    forbidden += [(0, 0)] if bans_repeat and num_labels > 1 else []
+    patterns = PatternSet(num_labels, words + scored)
+    return PatternCRF(patterns, forbidden=forbidden, grammar=grammar, learn_weights=draw.random() < 0.9)
 
 
 @dataclass
@@ -137,13 +165,11 @@ class Problem:
 
     def __init__(self, draw, family, rows, precision, in_duals):
         self.draw, self.dtype = draw, torch.float64 if precision == "float64" else torch.float32
-        num_labels, words = family(draw)
-        scored, forbidden, grammar = random_rules(draw, num_labels)
         # Two steps that both want label 0, which may not repeat, need more range than float32 or float64 has.
-        gap = draw.choice([0, 0, 200, 2000]) if num_labels > 1 else 0
-        patterns = PatternSet(num_labels, words + scored)
-        options = {"forbidden": forbidden + [(0, 0)] * bool(gap), "grammar": grammar}
-        options["learn_weights"] = draw.random() < 0.9
+        gap = draw.choice([0, 0, 200, 2000])
+        crf = text_reader(draw).crf if family is text_reader else random_layer(draw, *family(draw), bool(gap))
+        patterns, num_labels = crf.patterns, crf.patterns.num_labels
+        gap *= num_labels > 1
 
         rows = draw.choice([rows] * 18 + [0, 2 * rows])
         time = steps = draw.choice([0, 1, 2, 3, 5, 8, 8, 13, 13])
@@ -168,13 +194,14 @@ class Problem:
             values[torch.rand(values.shape) < draw.choice([0, 0, 0.1])] = -math.inf
         scores[torch.rand(rows) < 0.5, :2, 0] += gap
 
-        self.ours = Side(PatternCRF(patterns, backend="numba", **options).to(self.dtype), scores, mask, not ragged)
-        self.theirs = Side(PatternCRF(patterns, backend="torch", **options).double(), scores.double(), packed)
+        self.ours = Side(copy.deepcopy(crf).to(self.dtype), scores, mask, not ragged)
+        self.theirs = Side(crf.double(), scores.double(), packed)
         self.ours.potentials = self.ours.spread(scores[packed], math.nan)
         for side in self.sides:
             side.potentials.requires_grad_()
-            if side.crf.weight is not None:
-                side.crf.weight.data.copy_(weight)
+            side.crf.backend = "numba" if side is self.ours else "torch"
+            for parameter in side.crf.parameters():  # A reader has weights for its patterns only, which come last.
+                parameter.data.copy_(weight[len(weight) - len(parameter) :])
         # A float32 result cannot be better than the last digit of the scores, which grow with the gap and the steps.
         self.size = 1 + gap / 10 + steps
 
@@ -270,10 +297,10 @@ def second_derivative(problem):
     gradients = []
     for side in problem.sides:
         total = (side.crf.marginals(side.potentials, side.given_mask)[side.mask] * direction).sum()
-        if side.crf.weight is not None:
+        for weight in side.crf.parameters():
             log_z = side.crf.log_partition(side.potentials, side.given_mask)
-            (counts,) = torch.autograd.grad(log_z, side.crf.weight, shares.to(log_z.dtype), create_graph=True)
-            total = total + (counts * by_weight).sum()
+            (counts,) = torch.autograd.grad(log_z, weight, shares.to(log_z.dtype), create_graph=True)
+            total = total + (counts * by_weight[: len(weight)]).sum()
         gradients.append(side.gradients(total))
     problem.assert_sums_close(*gradients)
 
@@ -343,7 +370,8 @@ QUERIES = {
 """Each query, with the tasks whose routes it must take all of."""
 CASES_IN_GRID = len(GRID) * len(QUERIES)
 LIMITS = [
-    (launch, "_TAPE_BYTES", 1, 0.4),
+    (launch, "_TAPE_BYTES", 1, 0.15),
+    (launch, "_segment_steps", lambda tables, route, time: 3, 0.3),
     (span_passes, "_MOST_ELEMENTS", 1, 0.1),
     (tabulate, "_MOST_CACHED", 1, 0.3),
     (tabulate, "_RING", 3, 0.3),
@@ -359,14 +387,14 @@ def run_case(number, taken):
     query, run = list(QUERIES)[query], launch.Launch.run
     problem = Problem(draw, *GRID[cell], in_duals=query in (second_derivative, log_marginals))
 
-    def counted_run(self, kernel, **fields):
-        job = run(self, kernel, **fields)
-        lengths = self.inputs.array("lengths")[self.value.isfinite().numpy()]
+    def counted_run(self, *arguments):
+        outcome, job = run(self, *arguments), self.job
+        lengths = self.inputs.array("lengths")[outcome.results["value"].isfinite().numpy()]
         # A job that had next to nothing to do shows nothing about its route.
-        if (lengths > 1).any() and fields.get("num_samples", ENOUGH_SAMPLES) >= ENOUGH_SAMPLES:
+        if (lengths > 1).any() and getattr(job, "num_samples", ENOUGH_SAMPLES) >= ENOUGH_SAMPLES:
             has_checkpoints = bool((lengths > job.segment).any())
-            taken[self.task, self.route, self.tables.num_sources > 0, has_checkpoints, job.has_helper] += 1
-        return job
+            taken[self.order.task, job.route, job.tables.num_sources > 0, has_checkpoints, job.has_helper] += 1
+        return outcome
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.object(launch.Launch, "run", counted_run))

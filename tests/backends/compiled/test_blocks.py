@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import threading
 
 import numpy as np
 import pytest
@@ -30,6 +31,7 @@ every_width = pytest.mark.parametrize("rows", [1, 3, 9, 19])
 def small_blocks(monkeypatch):
     smallest_block = launch.smallest_block
     monkeypatch.setattr(launch, "smallest_block", lambda *call: smallest_block(*call) and 12)
+    monkeypatch.setattr("torch_patterncrf._backends.compiled.workspace._idle", threading.local())  # No job is kept.
 
 
 def problem(name, rows, dtype, scale=1.0):

@@ -1,5 +1,6 @@
 """The checked mode catches what it is there to catch, and records refuse what does not fit their declaration."""
 
+import contextlib
 import math
 import sys
 
@@ -10,7 +11,7 @@ from torch.testing import assert_close
 
 from torch_patterncrf import PatternCRF, PatternSet
 from torch_patterncrf._backends.compiled import launch
-from torch_patterncrf._backends.compiled.kernels import NEVER, Tables
+from torch_patterncrf._backends.compiled.kernels import NEVER, Tables, decode_kernel
 from torch_patterncrf._backends.compiled.machine import (
     Doubles,
     Int32s,
@@ -25,6 +26,7 @@ from torch_patterncrf._backends.compiled.machine import (
     writes,
 )
 from torch_patterncrf._backends.compiled.tabulate import tables_for
+from torch_patterncrf._backends.compiled.workspace import Workspace
 
 needs_fences = pytest.mark.skipif(sys.platform != "linux", reason="the checked mode needs Linux")
 SERIAL = Route("serial", "scaled", 1, True, True, False)
@@ -145,8 +147,8 @@ def test_it_names_the_buffer_and_the_item(copy_kernel, source, target, mistake, 
     buffers = {"size": 3, "given": np.array([1.0, 2.0, 3.0]), "result": np.zeros(3)}
     with checked():
         with pytest.raises(KernelFault, match=message):
-            copy_kernel(Copy(SERIAL, source=source, target=target, mistake=mistake, **buffers))
-        copy_kernel(Copy(SERIAL, source=2, target=1, mistake=0, **buffers))
+            copy_kernel(Copy.of(SERIAL, source=source, target=target, mistake=mistake, **buffers))
+        copy_kernel(Copy.of(SERIAL, source=2, target=1, mistake=0, **buffers))
     assert (buffers["given"].tolist(), buffers["result"].tolist()) == ([1, 2, 3], [0, 3, 0])
 
 
@@ -163,16 +165,15 @@ class Lookup(Record):
         (torch.zeros(3, 2, dtype=torch.int32), "must be contiguous int64 of shape"),
         (np.zeros((2, 2), np.int64), r"got int64 of shape \(2, 2\)"),
         (np.zeros((2, 3), np.int64).T, "must be contiguous"),
-        (torch.zeros(3, 4, dtype=torch.int64)[:, ::2], "must be contiguous"),
         (torch.zeros(3, 2, dtype=torch.int64, device="meta"), "on the CPU"),
         (np.full((3, 2), 3, np.int64), r"must hold indices in range\(-1, 3\), got 3 to 3"),
         (np.full((3, 2), -2, np.int64), "must hold indices"),
     ],
 )
 def test_a_record_refuses_an_array_that_does_not_fit(keys, error):
-    assert Lookup(None, rows=3, keys=np.full((3, 2), -1, np.int64)).address
+    assert Lookup.of(None, rows=3, keys=np.full((3, 2), -1, np.int64)).address
     with pytest.raises((TypeError, ValueError), match=f"Lookup.keys .*{error}"):
-        Lookup(None, rows=3, keys=keys)
+        Lookup.of(None, rows=3, keys=keys)
 
 
 def test_an_operator_cannot_be_made_to_read_past_a_direction():
@@ -194,6 +195,42 @@ def test_an_operator_cannot_be_made_to_rank_no_labellings():
 def test_tables_whose_sizes_do_not_agree_are_refused(name):
     tables = tables_for(PatternCRF(PatternSet(5, [(0, 1), (0, 1, 2)]))._crf_model.circuit, None)
     fields = {field: getattr(tables, field) for field in Tables.fields}
-    assert Tables(None, **fields).address
+    assert Tables.of(None, **fields).address
     with pytest.raises((TypeError, ValueError), match="Tables"):
-        Tables(None, **{**fields, name: fields[name] + {"start_node": 100, "arc_start": -1}.get(name, 4)})
+        Tables.of(None, **{**fields, name: fields[name] + {"start_node": 100, "arc_start": -1}.get(name, 4)})
+
+
+def test_a_tensor_that_is_not_contiguous_is_copied_for_reading_and_refused_for_writing():
+    strided, plain = torch.arange(6.0, dtype=torch.float64)[::2], torch.zeros(3, dtype=torch.float64)
+    numbers = {"size": 3, "source": 0, "target": 0, "mistake": 0}
+    copy = Copy.of(SERIAL, given=strided, result=plain, **numbers).given
+    assert copy.is_contiguous() and copy.tolist() == [0, 2, 4]
+    with pytest.raises(TypeError, match=r"Copy\.result must be contiguous"):
+        Copy.of(SERIAL, given=plain, result=strided, **numbers)
+
+
+def test_a_term_may_not_read_the_line_that_is_being_written():
+    tables = tables_for(PatternCRF(PatternSet(5, [(0, 1), (0, 1, 2)]))._crf_model.circuit, None)
+    fields = {field: getattr(tables, field) for field in Tables.fields}
+    for offset in tables.num_states, 2 * tables.num_states - 1:
+        with pytest.raises(ValueError, match="Tables requires .*term_offset"):
+            Tables.of(None, **fields | {"term_offset": np.append(np.int32(offset), tables.term_offset[1:])})
+
+
+@pytest.mark.parametrize(("num_checkpoints", "fits"), [(2, False), (3, True)])
+def test_a_job_needs_a_checkpoint_for_each_segment_but_the_last(num_checkpoints, fits, monkeypatch):
+    divide, batch = Workspace.divide, PatternCRF(PatternSet(3))._batch(torch.zeros(1, 10, 3), None)
+    monkeypatch.setattr(launch, "_segment_steps", lambda *_: 3)
+    monkeypatch.setattr(Workspace, "divide", lambda *given: divide(*given[:-1], num_checkpoints))
+    with contextlib.nullcontext() if fits else pytest.raises(ValueError, match="requires .*num_checkpoints"):
+        assert launch.Launch(launch.Order("decode", decode_kernel), batch, None, False, Workspace()).job.segment == 3
+
+
+def test_tags_that_change_after_they_were_checked_are_not_read_again(monkeypatch):
+    crf, potentials, tags = PatternCRF(PatternSet(3)), torch.randn(1, 4, 3), torch.tensor([[0, 1, 2, 1]])
+    expected, prepare = (
+        torch.nn.functional.cross_entropy(potentials[0], tags[0], reduction="sum"),
+        launch.prepare_kernel,
+    )
+    monkeypatch.setattr(launch, "prepare_kernel", lambda inputs: (prepare(inputs), tags.fill_(10**12)))
+    assert_close(crf(potentials, tags).detach(), expected)

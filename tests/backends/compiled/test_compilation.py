@@ -4,14 +4,25 @@ import errno
 import os
 import shutil
 import stat
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 from processes import run
 
 import torch_patterncrf
-from torch_patterncrf._backends.compiled.machine import disk
+from torch_patterncrf._backends.compiled.machine import (
+    Doubles,
+    Kernel,
+    Record,
+    Route,
+    compiler,
+    disk,
+    shortcuts,
+    writes,
+)
 
 needs_owners = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs owners and permissions")
 
@@ -189,3 +200,55 @@ def test_if_a_kernel_does_not_compile_auto_warns_once_and_uses_torch(broken):
 def test_a_numba_whose_internals_have_moved_is_one_that_cannot_be_imported():
     script = "import numba.core.types; del numba.types.float64\n" + DECODE.replace('"numba", ', "")
     assert run(script) == "[[0, 1]] ['numba cannot be imported']"
+
+
+CHANGED_NUMBA = {
+    "a module has moved": "import sys; sys.modules['numba.core.codegen'].__dict__.pop('JITCodeLibrary')",
+    "an override fails": "shortcuts._Unoptimised._finalize_final_module = None",
+    "a kernel cannot be stored": "shortcuts.serialised = None",
+}
+"""Ways in which a later Numba could break the uses of its private members."""
+
+
+@pytest.mark.parametrize("change", CHANGED_NUMBA)
+def test_if_numbas_private_members_change_the_kernels_compile_the_public_way(change, tmp_path):
+    first = "import numba" if "moved" in change else "from torch_patterncrf._backends.compiled.machine import shortcuts"
+    script = DECODE.replace("crf =", f"{first}; {CHANGED_NUMBA[change]}\ncrf =")
+    script = script.replace("PatternSet(2)", "PatternSet(2), backend='numba'")
+    assert run(script, NUMBA_CACHE_DIR=str(tmp_path)) == "[[0, 1]] []"
+    assert len(list(tmp_path.rglob("*.nbk"))) == (2 if change == "an override fails" else 0)
+
+
+class Doubling(Record):
+    value: Doubles = writes("1")
+
+
+def double(job):
+    job.value[0] *= 2
+
+
+def run_new_kernel():
+    record = Doubling.of(Route("serial", "scaled", 1, True, True, False), value=np.array([3.0]))
+    Kernel(Doubling, double)(record)
+    assert record.value.tolist() == [6]
+
+
+def test_a_stored_kernel_that_numba_cannot_load_is_compiled_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    run_new_kernel()
+    assert list(tmp_path.rglob("*.nbk"))
+    monkeypatch.setattr(shortcuts, "loaded", None)
+    run_new_kernel()
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_compiling_is_announced_once_and_only_on_a_terminal(is_terminal, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    said = []
+    for folder, new_process in ("first", True), ("second", False), ("first", True):  # The last finds its kernel.
+        monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / folder))
+        if new_process:
+            compiler._announce.cache_clear()
+        run_new_kernel()
+        said.append(capsys.readouterr().err.count("compiling kernels"))
+    assert said == [is_terminal, 0, 0]

@@ -14,6 +14,7 @@ from checked_sweep import (
     helped_block,
     routes_not_taken,
     run_case,
+    text_reader,
     wide,
 )
 
@@ -38,7 +39,7 @@ def could_take(cell, task, route, has_block):
     shape = routes.Shape(rows, PAST_SINGLE if "long" in precision else 2, family is wide, precision == "float64")
     choices = itertools.product(routes._tiers(task, shape), routes.sizes_at_thresholds("sources") if has_block else [0])
     fits = any(routes.choose_route(task, *in_tier, sources) == route for in_tier, sources in choices)
-    return fits and not (has_block and family is few_labels)
+    return fits and family is not text_reader and not (has_block and family is few_labels)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the checked mode needs Linux")

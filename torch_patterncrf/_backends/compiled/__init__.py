@@ -2,7 +2,8 @@
 
 This package is the only importer of Numba. docs/internals.md explains its words and its memory.
 
-- ``sums`` and ``refined`` turn the queries into jobs, and pass on the rows that need more range.
+- ``sums`` and ``refined`` turn the queries into jobs, and pass on the rows that need more range. ``flows``
+  makes the gradient of the weights from what a job has left.
 - ``routes`` chooses the compiled variant, ``tabulate`` lays the circuit out for it, and ``launch`` runs the job in
   memory from ``workspace``.
 - ``precompiled`` compiles routes before any call needs them.
@@ -11,8 +12,6 @@ This package is the only importer of Numba. docs/internals.md explains its words
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -20,8 +19,8 @@ from ..._inputs import Batch, check_rows
 from ..._language import IGNORE_INDEX
 from ..protocol import Evaluation, Gradient
 from ..tensor import TensorBackend
-from .kernels import GroupKernel, decode_kernel, rank_kernel, sample_kernel
-from .launch import Launch
+from .kernels import decode_kernel, rank_kernel, sample_kernel
+from .launch import Order, run_job
 from .precompiled import compile_ahead
 from .refined import curvature, log_marginals, log_slopes, shared_curvature, span_log_probs
 from .routes import DECODE, RANK, SAMPLE
@@ -29,21 +28,13 @@ from .sums import Summed, run_sums
 
 _MOST_RANKED = 10_000
 """The rank job keeps its candidates sorted by insertion, which is quadratic in k. Past this, tensors do the work."""
-
-
-def _walk(launch: Launch, kernel: GroupKernel, buffers: dict[str, Tensor] | None = None, **numbers: int) -> Any:
-    """Run a job that walks, and return it. Its ``labels`` are -100 where masked, and mean nothing in a failed row."""
-    job = launch.new_job(kernel, buffers, **numbers)
-    if not launch.all_kept:
-        job.labels.fill_(IGNORE_INDEX)
-    launch.run(job)
-    return job
+_DECODING = Order(DECODE, decode_kernel)
 
 
 def _sample(summed: Summed, num_samples: int, seeds: Tensor) -> Tensor:
     """``[samples, batch, time]`` labels. Each row is sampled in the tier whose sums had the range for it."""
-    launch = Launch(SAMPLE, summed.launch.batch, summed.launch.plan.tier)
-    labels: Tensor = _walk(launch, sample_kernel, {"seeds": seeds.clone()}, num_samples=num_samples).labels
+    order = Order(SAMPLE, sample_kernel, (("num_samples", num_samples),))
+    labels: Tensor = run_job(order, summed.batch, summed.tier, seeds=seeds.clone()).results["labels"]
     if summed.redone is not None:
         rows, later = summed.redone
         labels[:, rows] = _sample(later, num_samples, seeds[rows])
@@ -91,27 +82,26 @@ class CompiledBackend(TensorBackend):
             # The general method names what is forbidden, and takes a swamping offset off the potentials first.
             return super().evaluate(batch, tags, gradient)
         if not gradient:
-            return Evaluation(summed.value, finite=summed.launch.succeeded)
-        return Evaluation(summed.value, summed.marginals, summed.counts, summed.launch.succeeded)
+            return Evaluation(summed.value, finite=summed.succeeded)
+        return Evaluation(summed.value, summed.marginals, summed.counts, summed.succeeded)
 
     def decode(self, batch: Batch) -> Tensor:
-        launch = Launch(DECODE, batch)
-        job = _walk(launch, decode_kernel)
-        if not launch.succeeded:
-            check_rows(job.value, "decode")
-        labels: Tensor = job.labels
+        results, succeeded, _ = run_job(_DECODING, batch)
+        if not succeeded:
+            check_rows(results["value"], "decode")
+        labels: Tensor = results["labels"]
         return labels
 
     def rank(self, batch: Batch, k: int) -> tuple[Tensor, Tensor]:
         if k > _MOST_RANKED:
             return super().rank(batch, k)
         if k == 1:  # This saves compiling the rank job.
-            job = _walk(launch := Launch(DECODE, batch), decode_kernel)
-            labels, found = job.labels[None], job.value.isfinite().long()
+            results, succeeded, _ = run_job(_DECODING, batch)
+            labels, found = results["labels"][None], results["value"].isfinite().long()
         else:
-            job = _walk(launch := Launch(RANK, batch), rank_kernel, k=k)
-            labels, found = job.labels, job.found
-        if not launch.succeeded:
-            check_rows(job.value.clamp(min=0), "decode")
+            results, succeeded, _ = run_job(Order(RANK, rank_kernel, (("k", k),)), batch)
+            labels, found = results["labels"], results["found"]
+        if not succeeded:
+            check_rows(results["value"].clamp(min=0), "decode")
         exists = torch.arange(k, device="cpu")[:, None] < found
         return labels if exists.all() else labels.masked_fill_(~exists[..., None], IGNORE_INDEX), exists

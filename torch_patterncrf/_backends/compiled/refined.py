@@ -20,7 +20,7 @@ from ..protocol import Gradient, spelled_out, summed_over_rows
 from ..span_passes import in_batches, in_steps, pass_of_each
 from ..tensor import hessian_product, log_marginals_product
 from .kernels import curvature_kernel, span_kernel, sum_kernel
-from .launch import Launch, shape_of
+from .launch import Order, Outcome, run_job, shape_of
 from .routes import (
     CURVATURE,
     EXTENDED,
@@ -33,8 +33,7 @@ from .routes import (
     Tier,
     first_tier,
 )
-from .sums import Summed, rows_out_of_range
-from .workspace import in_memory
+from .sums import Summed, rows_out_of_range, sum_numbers
 
 _MARGINS = {FLOAT32: 1e6, FLOAT64: 1e10}
 """How many times a probability must exceed the slack for its logarithm to keep the tier's digits."""
@@ -63,12 +62,13 @@ def _no_rows(batch: Batch) -> Tensor:
     return batch.potentials.new_zeros(len(batch.potentials), dtype=torch.bool)
 
 
-def _least_trusted(job: Any, tier: Tier) -> Tensor:
-    """``[batch]``: the smallest probability that a finished job has got right to the digits of its tier."""
-    return torch.from_numpy(job.array("slack") * _MARGINS[tier])
+def _least_trusted(outcome: Outcome) -> Tensor:
+    """``[batch]``: the smallest probability that a job has got right to the digits of its tier."""
+    slack: Tensor = outcome.results["slack"]
+    return slack * _MARGINS[outcome.plan.tier]
 
 
-def _dual_sums(batch: Batch, tier: Tier, by_position: Tensor, by_weight: Tensor | None, centred: bool) -> Summed:
+def _dual_sums(batch: Batch, tier: Tier, by_position: Tensor, by_weight: Tensor | None, centred: bool) -> Outcome:
     """Run the job that multiplies the Hessian of log Z by a direction.
 
     Args:
@@ -77,20 +77,23 @@ def _dual_sums(batch: Batch, tier: Tier, by_position: Tensor, by_weight: Tensor 
     """
     if by_weight is None and not batch.is_wide():
         by_weight = by_position.new_zeros(batch.model.num_columns)
-    launch = Launch(CURVATURE, batch, tier, direction=None if by_weight is None else by_weight.to(by_position.dtype))
-    return Summed(launch, curvature_kernel, True, {"direction": in_memory(by_position)}, centred=centred)
+    numbers = *sum_numbers(True, not batch.is_wide()), ("centred", centred)
+    order = Order(CURVATURE, curvature_kernel, numbers, reads_back=("matrix", "slack"))
+    by_weight = None if by_weight is None else by_weight.to(by_position.dtype)
+    return run_job(order, batch, tier, weight_direction=by_weight, direction=by_position)
 
 
-def _by_row(summed: Summed) -> Attempt:
+def _by_row(batch: Batch, outcome: Outcome) -> Attempt:
     """The product that a job in dual numbers has made, with each row's own part for the weights."""
+    summed = Summed(batch, outcome)
     results = summed.marginals, spelled_out(summed.counts)
     # A derivative can overflow where its value does not.
-    return results, rows_out_of_range(summed.job) | ~(results[0].sum((1, 2)) + results[1].sum(1)).isfinite()
+    return results, rows_out_of_range(outcome) | ~(results[0].sum((1, 2)) + results[1].sum(1)).isfinite()
 
 
 def _curvature(by_weight: Tensor | None, batch: Batch, tier: Tier, by_position: Tensor) -> Attempt:
     if tier != EXTENDED:
-        return _by_row(_dual_sums(batch, tier, by_position, by_weight, centred=False))
+        return _by_row(batch, _dual_sums(batch, tier, by_position, by_weight, centred=False))
     by_row = by_position.new_zeros(len(by_position), batch.model.num_columns)
     direction = Gradient(by_position, by_row if by_weight is None else by_row + by_weight)
     return hessian_product(batch, direction), _no_rows(batch)
@@ -139,38 +142,34 @@ def curvature(batch: Batch, direction: Gradient) -> Gradient:
 
 def shared_curvature(batch: Batch, direction: Gradient, shares: Tensor) -> Gradient | None:
     """``Backend.shared_curvature`` without a ``[batch, patterns]`` tensor, or ``None`` if a row needs another tier."""
-    summed = _dual_sums(batch, first_tier(CURVATURE, shape_of(batch)), *direction, centred=False)
+    outcome = _dual_sums(batch, first_tier(CURVATURE, shape_of(batch)), *direction, centred=False)
+    summed = Summed(batch, outcome)
     by_weight = summed_over_rows(summed.counts, shares)
     by_position = summed.marginals.mul_(shares[:, None, None])
-    if rows_out_of_range(summed.job).any() or not (by_position.sum() + by_weight.sum()).isfinite():
+    if rows_out_of_range(outcome).any() or not (by_position.sum() + by_weight.sum()).isfinite():
         return None
     return Gradient(by_position, by_weight)
 
 
-def _label_elements(launch: Launch) -> tuple[Any, Tensor]:
-    """Run a sum job, and return it with its ``[batch, time, labels]`` marginals: scores, unless the route is scaled."""
-    job = launch.new_job(sum_kernel, has_marginals=True, as_scores=True, has_counts=False)
-    if not launch.all_kept:
-        job.marginals.fill_(0 if job.route.scaled else -math.inf)
-    launch.run(job)
-    return job, job.marginals
+_ELEMENTS = Order(LABEL_SUMS, sum_kernel, sum_numbers(True, False, as_scores=True), reads_back=("slack",))
+"""The labels' marginals alone. They are scores, unless the route is scaled."""
 
 
 def _log_marginals(batch: Batch, tier: Tier) -> Attempt:
-    launch, failed = Launch(LABEL_SUMS, batch, tier), _no_rows(batch)
-    job, marginals = _label_elements(launch)
-    if job.route.scaled:
+    outcome, failed = run_job(_ELEMENTS, batch, tier), _no_rows(batch)
+    value, marginals = outcome.results["value"], outcome.results["marginals"]
+    if outcome.plan.route.scaled:
         # Below the smallest normal number, a marginal has also lost digits on its way into the potentials' dtype.
-        bound = _least_trusted(job, tier).to(marginals.dtype).clamp(min=torch.finfo(marginals.dtype).tiny)
+        bound = _least_trusted(outcome).to(marginals.dtype).clamp(min=torch.finfo(marginals.dtype).tiny)
         faint = marginals <= bound[:, None, None]
         if (faint if batch.mask is None else faint & batch.mask[..., None]).any():
             # Most faint labels are impossible, and so rightly 0. The best score of each tells those from the rest.
-            best = _label_elements(Launch(LABEL_MAXIMA, batch))[1]
+            best = run_job(_ELEMENTS._replace(task=LABEL_MAXIMA), batch).results["marginals"]
             failed = (faint & (best > -math.inf)).flatten(1).any(1)
-        failed, marginals = failed | rows_out_of_range(job), marginals.log_()
-    if not launch.succeeded:
-        marginals[job.value == -math.inf] = -math.inf
-        marginals.masked_fill_((job.value.isnan()[:, None] & batch.full_mask())[..., None], math.nan)
+        failed, marginals = failed | rows_out_of_range(outcome), marginals.log_()
+    if not outcome.succeeded:
+        marginals[value == -math.inf] = -math.inf
+        marginals.masked_fill_((value.isnan()[:, None] & batch.full_mask())[..., None], math.nan)
     return [marginals.clamp_(max=0)], failed
 
 
@@ -188,10 +187,10 @@ def _log_slopes(batch: Batch, tier: Tier, logs: Tensor, upstream: Tensor) -> Att
     direction = torch.addcmul(-upstream.sum(2, keepdim=True), upstream, inverses)
     direction = torch.nn.functional.pad(direction, (0, batch.potentials.shape[2] - logs.shape[2]))
     least = 1 / inverses.amax((1, 2)).double() if logs.shape[1] else logs.new_ones(len(logs))
-    summed = _dual_sums(batch, tier, direction, None, centred=True)
-    results, failed = _by_row(summed)
+    outcome = _dual_sums(batch, tier, direction, None, centred=True)
+    results, failed = _by_row(batch, outcome)
     # The direction has been divided by marginals as small as ``least``.
-    return results, failed | ((_least_trusted(summed.job, tier) > least) & summed.value.isfinite())
+    return results, failed | ((_least_trusted(outcome) > least) & outcome.results["value"].isfinite())
 
 
 def log_slopes(batch: Batch, logs: Tensor, upstream: Tensor) -> Gradient:
@@ -210,15 +209,13 @@ def _span_prefixes(batch: Batch, tier: Tier, allowed: Tensor, starts: Tensor, wa
         starts: ``[batch, time + 1]``, bool: whether a span starts after so many steps.
         wanted: ``[batch, time + 1]``, bool: the results that must be exact.
     """
-    launch, failed = Launch(SPANS, batch, tier), _no_rows(batch)
-    job = launch.new_job(span_kernel, {"allowed": in_memory(allowed), "starts": in_memory(starts)})
-    logs = job.log_probs.zero_()
-    launch.run(job)
-    if job.route.scaled:
-        faint = wanted & (logs <= _least_trusted(job, tier).log()[:, None])
-        failed = (faint.any(1) & job.value.isfinite()) | rows_out_of_range(job)
-    if not launch.succeeded:
-        logs = logs.where(job.value.isfinite()[:, None], job.value[:, None])
+    outcome = run_job(Order(SPANS, span_kernel, reads_back=("slack",)), batch, tier, allowed=allowed, starts=starts)
+    value, logs, failed = outcome.results["value"], outcome.results["log_probs"], _no_rows(batch)
+    if outcome.plan.route.scaled:
+        faint = wanted & (logs <= _least_trusted(outcome).log()[:, None])
+        failed = (faint.any(1) & value.isfinite()) | rows_out_of_range(outcome)
+    if not outcome.succeeded:
+        logs = logs.where(value.isfinite()[:, None], value[:, None])
     return [logs], failed
 
 

@@ -77,7 +77,8 @@ class Inputs(Record):
     """Whether to do the same for the second pass."""
     arc_weights: Scalars = owns("parts, tables.num_arcs", only_if="for_forward")
     matrix: Scalars = owns(
-        f"parts, ceil_div(tables.num_targets, {PANEL}), tables.num_sources, {PANEL}", only_if="for_forward"
+        f"parts, ceil_div(tables.num_targets, {PANEL}), tables.num_sources, {PANEL}",
+        only_if="for_forward and tables.num_sources",
     )
 
     requires = ("has_direction < parts <= 1 + as_probabilities", "time < 2**31")

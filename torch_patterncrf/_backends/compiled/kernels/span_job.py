@@ -54,8 +54,8 @@ class SpanJob(ForwardJob):
     """1 for each label that is allowed at a position, and 0 for the others."""
     starts: Flags = reads("inputs.num_rows, inputs.time + 1")
     """Whether a span starts after so many steps. One always starts after 0."""
-    log_probs: Doubles = makes("inputs.num_rows, inputs.time + 1")
-    """The logarithm of ``span`` after so many steps. Only the items from 1 to the row's length are written."""
+    log_probs: Doubles = makes("inputs.num_rows, inputs.time + 1", gaps="0")
+    """The logarithm of ``span`` after so many steps, up to the row's length. It is 0 after none."""
 
 
 @subroutine
@@ -87,6 +87,8 @@ def span_kernel(job: SpanJob, work: SpanWork, used: int) -> None:
     """
     run_backward(job, work, used)
     start_forward(job, work)
+    for lane in range(used):
+        job.log_probs[work.rows[lane]][0] = 0.0
     line = 0
     for step in range(work.lengths[0]):
         line, _ = enter_step(job, work, step, line)

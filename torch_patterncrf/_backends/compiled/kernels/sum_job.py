@@ -78,7 +78,9 @@ class SumJob(ForwardJob):
     work: Several[SumWork]
     has_marginals: int
     marginals: Floats = makes(
-        "inputs.num_rows, inputs.time, tables.num_columns if by_pattern else tables.num_labels", only_if="has_marginals"
+        "inputs.num_rows, inputs.time, tables.num_columns if by_pattern else tables.num_labels",
+        only_if="has_marginals",
+        gaps="-inf if as_scores and not route.scaled else 0",
     )
     as_scores: int
     """Whether a route that is not scaled writes the scores of the labels' marginals, instead of probabilities."""
@@ -87,11 +89,15 @@ class SumJob(ForwardJob):
     counts: Floats = makes("inputs.num_rows, tables.num_plain_entries", only_if="has_counts")
     """By entry: the flow through its plain arcs or its closing, summed over the row's steps."""
     source_values: Scalars = makes(
-        "inputs.parts, inputs.num_rows, inputs.time, tables.num_sources", only_if="has_counts and tables.num_sources"
+        "inputs.parts, inputs.num_rows, inputs.time, tables.num_sources",
+        only_if="has_counts and tables.num_sources",
+        gaps="0",
     )
     """The message of each of the block's sources. Times an arc's weight and its target's value, it is its flow."""
     target_values: Scalars = makes(
-        "inputs.parts, inputs.num_rows, inputs.time, tables.num_targets", only_if="has_counts and tables.num_sources"
+        "inputs.parts, inputs.num_rows, inputs.time, tables.num_targets",
+        only_if="has_counts and tables.num_sources",
+        gaps="0",
     )
     """The tape's value for each of the block's targets."""
     gold_entries: Int32s = makes("inputs.num_rows, inputs.time + 1", only_if="has_counts and inputs.has_tags")

@@ -15,6 +15,7 @@ from functools import partial
 
 import numpy as np
 
+from ...._language import IGNORE_INDEX
 from ..machine import Doubles, Int32s, Int64s, Several, claim, inline, makes, scratch, subroutine, writes
 from .backward import run_backward
 from .inputs import ROWS_FAILED
@@ -42,7 +43,7 @@ class DecodeJob(Job):
     """Viterbi's walk, in the max semiring: the best move at each step."""
 
     work: Several[DecodeWork]
-    labels: Int64s = makes("inputs.num_rows, inputs.time")
+    labels: Int64s = makes("inputs.num_rows, inputs.time", gaps=f"{IGNORE_INDEX}")
 
 
 @partial(GroupKernel, DecodeJob)
@@ -70,7 +71,7 @@ class SampleJob(Job):
 
     work: Several[WalkWork]
     num_samples: int
-    labels: Int64s = makes("num_samples, inputs.num_rows, inputs.time")
+    labels: Int64s = makes("num_samples, inputs.num_rows, inputs.time", gaps=f"{IGNORE_INDEX}")
     seeds: Int64s = writes("inputs.num_rows")
     """The state of each row's random numbers, so that a row's samples do not depend on its group or thread."""
     states: Int32s = scratch("inputs.num_rows, num_samples")
@@ -134,7 +135,7 @@ class RankJob(Job):
 
     work: Several[WalkWork]
     k: int
-    labels: Int64s = makes("k, inputs.num_rows, inputs.time")
+    labels: Int64s = makes("k, inputs.num_rows, inputs.time", gaps=f"{IGNORE_INDEX}")
     """The best labelling comes first, and the others in any order."""
     found: Int64s = makes("inputs.num_rows")
     """The number of candidates that each row has."""

@@ -12,7 +12,7 @@ Only ``Route``, which names the kinds of job, knows what the kernels compute.
 """
 
 from .arithmetic import as_score, from_score, inverse, normalised, one, plus, times, to_probability, to_score, zero
-from .buffers import ForAxes, Layout, ceil_div, makes, owns, reads, round_up, scratch, writes
+from .buffers import ForAxes, ceil_div, makes, owns, reads, round_up, scratch, writes
 from .bundles import bundled, gather, load_bundle, members, repeated, scatter, shared_bundle, store_bundle
 from .compiler import Kernel, inline, subroutine, when
 from .fences import KernelFault, checked, is_checked

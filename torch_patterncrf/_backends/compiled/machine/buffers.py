@@ -16,9 +16,9 @@ Each field is one of these:
 - A buffer. The word is its address, and if it has several axes their sizes follow.
 - A number or a record that is marked :data:`ForAxes`. It takes no word.
 
-Everything else derives from that declaration. Laying the record out refuses a ``time`` of 0. Making it refuses ``tags``
-of another dtype or shape, and allocates ``lengths``. A kernel finds ``tags[row][position]`` by the same axes, and the
-checked mode (``fences``) puts its fences at the same sizes.
+Everything else derives from that declaration. Laying the record out refuses a ``time`` of 0. Making it allocates
+``lengths``, and binding it refuses ``tags`` of another dtype or shape. A kernel finds ``tags[row][position]`` by the
+same axes, and the checked mode (``fences``) puts its fences at the same sizes.
 
 The axes and the requirements are Python expressions. They may use the record's fields, its ``route``, and the functions
 ``ceil_div``, ``round_up``, ``rises`` and NumPy's ``arange``.
@@ -63,7 +63,7 @@ def _rises(starts: Any, step: int, stop: int) -> bool:
     return bool(starts[0] == 0 and starts[-1] == stop and not (starts % step).any() and (np.diff(starts) >= 0).all())
 
 
-_VOCABULARY = {"ceil_div": ceil_div, "round_up": round_up, "rises": _rises, "arange": np.arange}
+_VOCABULARY = {"ceil_div": ceil_div, "round_up": round_up, "rises": _rises, "arange": np.arange, "inf": math.inf}
 
 Kind = TypeVar("Kind")
 ForAxes = Annotated[Kind, "for the axes"]
@@ -77,10 +77,11 @@ class Buffer(NamedTuple):
     axes: str
     only_if: str = "True"
     within: str = ""
+    gaps: str = ""
 
 
 def reads(axes: str, *, only_if: str = "True", within: str = "") -> Any:
-    """Declare a contiguous tensor or array that the caller gives and kernels only read.
+    """Declare a tensor or a contiguous array that the caller gives and kernels only read.
 
     Args:
         axes: The sizes of the axes, separated by commas.
@@ -95,12 +96,15 @@ def writes(axes: str, *, only_if: str = "True") -> Any:
     return Buffer("writes", axes, only_if)
 
 
-def makes(axes: str, *, only_if: str = "True") -> Any:
-    """Declare a result: a tensor that the record allocates and kernels fill. It is ``None`` unless ``only_if`` holds.
+def makes(axes: str, *, only_if: str = "True", gaps: str = "") -> Any:
+    """Declare a result: a tensor that the record allocates and kernels fill.
 
     It is torch's own memory, so that its storage can be resized, as sharded training does with gradients.
+
+    Args:
+        gaps: An expression for the value of the items that kernels leave out, at the positions that are masked.
     """
-    return Buffer("makes", axes, only_if)
+    return Buffer("makes", axes, only_if, gaps=gaps)
 
 
 def owns(axes: str, *, only_if: str = "True") -> Any:
@@ -151,7 +155,7 @@ class Layout:
     words: array[int]
     """The record's words, with its numbers and the sizes of its axes filled in."""
     attributes: dict[str, Any]
-    """What a record starts with as its attributes: the route, the numbers, and ``None`` for the buffers it lacks."""
+    """What a record starts with as its attributes: the route and the numbers."""
     extents: dict[str, Extent] = field(default_factory=dict)
     records: list[tuple[str, int, Any]] = field(default_factory=list)
     """For each record that it points to: its name, its word, and the layout that it must have."""
@@ -159,6 +163,8 @@ class Layout:
     """For each buffer that the caller gives: its name, its word, its dtype and its shape."""
     made: list[tuple[str, int, Callable[..., torch.Tensor], tuple[int, ...], int]] = field(default_factory=list)
     """For each result: its name, its word, the function that allocates it, its shape and its bytes."""
+    gaps: list[tuple[str, float]] = field(default_factory=list)
+    """For each result that declares ``gaps``: its name and that value."""
     allocated: list[tuple[int, int]] = field(default_factory=list)
     """For each other buffer: its word, and its offset in the one allocation of ``num_bytes`` that holds them all."""
     num_bytes: int = 0
@@ -225,10 +231,9 @@ class Declaration:
             elif declared.buffer is None:
                 layout.records.append((name, declared.word, given[name]))
         for (name, buffer), shape in zip(self._buffers.items(), eval(self._shapes, _VOCABULARY, sizes), strict=True):
-            if shape is None:  # Its ``only_if`` is false.
-                layout.attributes[name] = None
-            else:
+            if shape is not None:  # Otherwise its ``only_if`` is false.
                 self._add_buffer(layout, name, buffer.role, shape)
+                layout.gaps += [(name, eval(buffer.gaps, _VOCABULARY, sizes))] if buffer.gaps else []
         return layout
 
     def _add_buffer(self, layout: Layout, name: str, role: str, shape: tuple[int, ...]) -> None:

@@ -113,7 +113,7 @@ class Kernel:
 
     def __call__(self, record: Record, num_threads: int = 1) -> None:
         """Run the kernel for the record's route on so many threads at once, and wait for them."""
-        assert type(record) is self.record
+        assert type(record) is self.record and record.bound is not None
         function = self.machine_code(record.route)
         if checks_open:
             fences.run_checked(lambda copy: run_together(function, copy, num_threads), record)

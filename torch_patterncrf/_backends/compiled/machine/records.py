@@ -22,6 +22,7 @@ checks_open: list[None] = []
 """It has an item for each ``with checked()`` that is open."""
 
 _HUGE_BYTES = 2**22
+_PLAIN = Tensor, torch.nn.Parameter
 
 
 def _fresh_memory(num_bytes: int) -> Any:
@@ -46,13 +47,14 @@ def prepare_pages(tensor: Tensor) -> Tensor:
 class Record:
     """A C struct of 64-bit words, which keeps all that it points to alive. Kernels never write to the struct itself.
 
-    Making one takes two steps. :meth:`lay_out` works out and checks all that follows from the sizes, once for each set
-    of sizes. The constructor then only checks what it is given against that layout, allocates, and writes addresses.
+    Its life has three stages, so that a call repeats as little as it can. :meth:`lay_out` works out and checks all that
+    follows from the sizes. The constructor allocates the record's own memory. :meth:`bind` points it at the tensors of
+    one call, and must come before each call of a kernel.
 
     Args:
         layout: What :meth:`lay_out` gave.
         allocate: Gives a uint8 array of at least so many bytes, for the buffers declared ``owns`` or ``scratch``.
-        given: The other records that it points to, and the buffers declared ``reads`` or ``writes``.
+        records: The other records that it points to.
     """
 
     route: Route
@@ -60,6 +62,8 @@ class Record:
     address: int
     memory: Any
     """What ``allocate`` gave."""
+    bound: dict[str, Any] | None
+    """The tensors of the current call, or ``None`` if it points at none. Set it to ``None`` to let them go."""
     declaration: ClassVar[Declaration]
     fields: ClassVar[dict[str, Field]]
     requires: ClassVar[tuple[str, ...]] = ()
@@ -83,43 +87,69 @@ class Record:
 
     @classmethod
     def of(cls, route: Route | None, **values: Any) -> Any:
-        """Both steps at once, for a record that points to no other and is not made often."""
-        sizes = {name: values.pop(name) for name in cls.declaration.numbers}
-        return cls(cls.lay_out(route, **sizes), **values)
+        """All stages at once, for a record that points to no other. Its buffers are then its attributes too."""
+        record = cls(cls.lay_out(route, **{name: values.pop(name) for name in cls.declaration.numbers}))
+        vars(record).update(record.bind(**values))
+        return record
 
-    def __init__(self, layout: Layout, allocate: Callable[[int], Any] = _fresh_memory, /, **given: Any) -> None:
+    def __init__(self, layout: Layout, allocate: Callable[[int], Any] = _fresh_memory, /, **records: Any) -> None:
         assert layout.declaration is self.declaration
-        values, words = layout.attributes | given, layout.words[:]
+        self.__dict__, words = layout.attributes | records, layout.words[:]
         for name, word, inner_layout in layout.records:
-            if (inner := given[name]).layout != inner_layout:
+            if (inner := records[name]).layout != inner_layout:
                 raise TypeError(f"{type(self).__name__}.{name} must have the layout that was named for it")
             words[word] = inner.address
-        for name, word, dtype, shape in layout.given:
-            if type(buffer := given[name]) is np.ndarray:
-                fits = buffer.dtype == layout.extents[name].dtype and buffer.flags.c_contiguous
-                words[word] = buffer.ctypes.data
-            else:
-                fits = buffer.dtype is dtype and buffer.is_cpu and buffer.is_contiguous()
-                words[word] = buffer.data_ptr()
-            if not fits or buffer.shape != shape:
-                raise self._misfit(layout.extents[name], buffer)
-        if layout.declaration.has_rules_on_contents:
-            layout.declaration.check_contents(values)
-
-        for name, word, new_empty, shape, num_bytes in layout.made:
-            values[name] = tensor = new_empty(shape)
-            words[word] = tensor.data_ptr()
-            if num_bytes >= _HUGE_BYTES or checks_open:
-                prepare_pages(tensor)
-        self.__dict__ = values
         if layout.allocated:
             self.memory = memory = allocate(layout.num_bytes + CACHE_LINE)
             address = ctypes.addressof(ctypes.c_char.from_buffer(memory))  # NumPy's own way is several times slower.
             self._skipped = skipped = -address % CACHE_LINE
-            address += skipped
             for word, offset in layout.allocated:
-                words[word] = address + offset
-        self.layout, self.words, self.address = layout, words, words.buffer_info()[0]
+                words[word] = address + skipped + offset
+        self.layout, self.words, self.address, self.bound = layout, words, words.buffer_info()[0], None
+
+    def bind(self, **buffers: Any) -> dict[str, Any]:
+        """Check the buffers that are declared ``reads`` or ``writes``, and allocate those declared ``makes``.
+
+        A tensor that is only read is copied if a kernel could not read its memory. The caller's own is never changed.
+
+        Returns:
+            All of them by name.
+        """
+        layout, words, self.bound = self.layout, self.words, None
+        for name, word, dtype, shape in layout.given:
+            buffer = buffers[name]
+            is_plain = type(buffer) in _PLAIN and buffer.is_contiguous() and not buffer.is_neg()
+            address = buffer.data_ptr() if is_plain else 0  # A tensor of zeros may have no memory either.
+            if address and buffer.dtype is dtype and buffer.shape == shape and buffer.is_cpu:
+                words[word] = address
+            else:
+                buffers[name], words[word] = self._unusual(layout.extents[name], buffer)
+        if layout.declaration.has_rules_on_contents:
+            layout.declaration.check_contents(vars(self) | buffers)
+        for name, word, new_empty, shape, num_bytes in layout.made:
+            buffers[name] = tensor = new_empty(*shape)
+            words[word] = tensor.data_ptr()
+            if num_bytes >= _HUGE_BYTES or checks_open:
+                prepare_pages(tensor)
+        self.bound = buffers
+        return buffers
+
+    def _unusual(self, extent: Extent, given: Any) -> tuple[Any, int]:
+        """For all but a plain tensor that fits: a buffer that does and its address, or else an error."""
+        may_copy = extent.role == "reads" or not extent.num_bytes
+        if type(given) is np.ndarray:
+            if given.dtype == extent.dtype and given.shape == extent.shape and given.flags.c_contiguous:
+                return given, given.ctypes.data
+        elif given.dtype is getattr(torch, extent.dtype) and given.shape == extent.shape and given.is_cpu and may_copy:
+            copy = torch.empty(given.shape, dtype=given.dtype, device="cpu").copy_(given.detach())
+            return copy, copy.data_ptr()
+        raise self._misfit(extent, given)
+
+    def fill_gaps(self) -> None:
+        """Fill each result that declares ``gaps`` with that value. A kernel then writes only where it has a step."""
+        assert self.bound is not None
+        for name, value in self.layout.gaps:
+            self.bound[name].fill_(value)
 
     def _misfit(self, extent: Extent, given: Tensor | Any) -> TypeError:
         return TypeError(
