@@ -1,10 +1,7 @@
 """from_classifier keeps a fine-tuned head, or says why it cannot."""
 
 import json
-import runpy
-import sys
 import warnings
-from pathlib import Path
 
 import pytest
 import torch
@@ -17,7 +14,6 @@ from tiny_encoders import FAMILIES, tiny_config  # noqa: E402
 
 from torch_patterncrf import START, PatternCRF, constraints  # noqa: E402
 from torch_patterncrf.hf import PatternCRFForTokenClassification as Classifier  # noqa: E402
-from torch_patterncrf.hf import load_tokenizer  # noqa: E402
 
 Stock = transformers.AutoModelForTokenClassification
 LABELS = ["O", *(f"{prefix}-{kind}" for kind in ("PER", "LOC", "A", "B", "C") for prefix in "BI")]
@@ -186,18 +182,3 @@ def test_what_cannot_be_kept_is_refused(encoder, tmp_path):
         Classifier.from_classifier(stock_model(), dtype=torch.float16)
     wanted = adapted.eval()(input_ids=IDS).logits
     assert_close(potentials(Classifier.from_classifier(adapted.merge_and_unload())), wanted)
-
-
-def test_the_evidence_script_counts_spans_split_words_and_invalid_labels(encoder, tmp_path, monkeypatch, capsys):
-    stock = stock_model(labels=LABELS[:3])
-    stock.classifier.weight.data.zero_()
-    stock.classifier.bias.data = torch.tensor([0.0, 4.0, 5.0])  # Each piece on its own is I-PER.
-    stock.save_pretrained(tmp_path)
-    load_tokenizer(encoder()).save_pretrained(tmp_path)
-    (data := tmp_path / "data").write_text("Ada\tB-person\nMoss\tI-person\n\t\nAl\tB-group\n")
-    monkeypatch.setattr(sys, "argv", ["kept_head", str(data), str(data), "--model", str(tmp_path)])
-    runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/evidence/kept_head.py"), run_name="__main__")
-    lines = capsys.readouterr().out.splitlines()
-    assert "| stock | text | none | as returned | 0.0 | 0.0 | 0.0 | 0.0 | 2 | 3 |" in lines
-    assert "| stock | text | first | as returned | 66.7 | 66.7 | 50.0 | 100.0 | 2 | 0 |" in lines
-    assert "| from_classifier | words | simple | as returned | 66.7 | 66.7 | 50.0 | 100.0 | 0 | 0 |" in lines

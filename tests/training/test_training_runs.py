@@ -29,7 +29,8 @@ MODEL = ModelOptions(hidden_size=8)
 
 
 def fit_in_a_process(*arguments):
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent), "MASTER_ADDR": "127.0.0.1"}
+    paths = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]))
+    environment = os.environ | {"PYTHONPATH": paths, "MASTER_ADDR": "127.0.0.1"}
     environment |= {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
     command = [sys.executable, "-m", "patterncrf_training", "fit", "--hidden-size=8", "--trainer.accelerator=cpu"]
     return subprocess.run([*command, *map(str, arguments)], env=environment, capture_output=True, text=True)

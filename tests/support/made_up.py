@@ -1,4 +1,4 @@
-"""Made-up corpora for the tests of the training package, and writers for their files."""
+"""Made-up corpora for the tests of the training package and of the evidence scripts, and writers for their files."""
 
 import json
 import pickle
@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "training" / "fixtures"
 QUICK = {"accelerator": "cpu", "enable_progress_bar": False}
 SMALL = ("--hidden-size", 8, "--max-epochs", 1, "--min-epoch-steps", 2, "--trainer.accelerator", "cpu")
 

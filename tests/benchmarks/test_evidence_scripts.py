@@ -1,18 +1,15 @@
-"""The protein example and the evidence scripts, on made-up data."""
+"""The evidence scripts, on made-up data."""
 
 import json
-import random
-import re
 import runpy
 import sys
 from pathlib import Path
 
 import pytest
 import torch
-from made_up import write_letters
+from made_up import trips, write_columns, write_letters
 
 ROOT = Path(__file__).parents[2]
-PROTEIN = ROOT / "examples" / "protein_structure.py"
 EVIDENCE = ROOT / "benchmarks" / "evidence"
 
 
@@ -30,42 +27,9 @@ def script(monkeypatch, capsys):
     torch.set_num_threads(threads)
 
 
-def write_chains(path, runs):
-    generator, rows = random.Random(0), ["id,input,expected"]
-    for number in range(20):
-        residues, states = zip(*(generator.choice(runs) for _ in range(5)), strict=True)
-        rows.append(f"{number},{''.join(residues)},{''.join(states)}")
-    path.write_text("\n".join(rows))
-    return path
-
-
-def test_run_length_constraints_leave_no_short_run(script, tmp_path):
-    train = write_chains(tmp_path / "train.csv", [("AAAA", "HHHH"), ("G", "L"), ("VV", "EE")])
-    test = write_chains(tmp_path / "test.csv", [("AA", "HH"), ("G", "L"), ("V", "E")])
-    out = script(PROTEIN, train, test, "--epochs", 1, "--heads", "softmax", "constrained")
-    assert "{'E': 2, 'H': 4, 'L': 1}" in out
-    for method in ("viterbi", "posterior"):
-        softmax, constrained = map(float, re.findall(rf"Runs too short by {method}: (\S+)", out))
-        assert softmax > 0 == constrained
-
-
-def test_a_chain_of_the_wrong_length_is_located(script, tmp_path):
-    (tmp_path / "a.csv").write_text("input,expected\nAA,HH\nAA,H\n")
-    with pytest.raises(SystemExit, match=r"a\.csv:3: "):
-        script(PROTEIN, tmp_path / "a.csv", tmp_path / "a.csv")
-
-
-@pytest.mark.parametrize(
-    ("gold", "guess", "expected"),
-    [
-        ("LHHHHL", "LHHHHL", 1),
-        ("HHHH", "EEEE", 0),
-        ("HHHHHHEE", "HHHHLLLL", 6 * (4 + 2) / 6 / 8),
-        ("HHHHHHHH", "HHHLLHHH", 2 * 8 * (3 + 1) / 8 / 16),
-    ],
-)
-def test_segment_overlap_on_cases_worked_from_its_definition(gold, guess, expected):
-    assert runpy.run_path(str(PROTEIN))["segment_overlap"]([gold], [guess]) == pytest.approx(expected)
+@pytest.fixture
+def train_file(tmp_path):
+    return write_columns(tmp_path / "train.conll", trips(40, seed=0))
 
 
 def test_the_text_comparison_tabulates_old_and_new_runs(script, train_file, tmp_path):
@@ -98,3 +62,22 @@ def test_the_table_of_orders_is_printed_and_plotted(script, tmp_path):
 def test_the_crfsuite_yardstick_learns_its_training_file(script, train_file):
     pytest.importorskip("pycrfsuite")
     assert "span_f1: 1.0\n" in script(EVIDENCE / "crfsuite_baseline.py", train_file, train_file)
+
+
+def test_the_kept_head_script_counts_spans_split_words_and_invalid_labels(script, tmp_path):
+    transformers = pytest.importorskip("transformers")
+    from tiny_encoders import bert
+
+    tokenizer, config = bert()
+    config.id2label = dict(enumerate(["O", "B-PER", "I-PER"]))
+    config.label2id = {name: index for index, name in config.id2label.items()}
+    stock = transformers.BertForTokenClassification(config)
+    stock.classifier.weight.data.zero_()
+    stock.classifier.bias.data = torch.tensor([0.0, 4.0, 5.0])  # Each piece on its own is I-PER.
+    stock.save_pretrained(tmp_path)
+    tokenizer.save_pretrained(tmp_path)
+    (data := tmp_path / "data").write_text("Ada\tB-person\nMoss\tI-person\n\t\nAl\tB-group\n")
+    lines = script(EVIDENCE / "kept_head.py", data, data, "--model", tmp_path).splitlines()
+    assert "| stock | text | none | as returned | 0.0 | 0.0 | 0.0 | 0.0 | 2 | 3 |" in lines
+    assert "| stock | text | first | as returned | 66.7 | 66.7 | 50.0 | 100.0 | 2 | 0 |" in lines
+    assert "| from_classifier | words | simple | as returned | 66.7 | 66.7 | 50.0 | 100.0 | 0 | 0 |" in lines

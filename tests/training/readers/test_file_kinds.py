@@ -7,7 +7,7 @@ import pytest
 from layouts import LAYOUTS, SENTENCES
 from made_up import FIXTURES, SMALL, saved
 from patterncrf_training import InputError, load_tagger
-from test_layouts import ONE_PLACE, layout_of, read, tagged
+from reading import ONE_PLACE, layout_of, read, tagged
 
 TWO_COLUMNS = LAYOUTS["two_columns.conll"][0]
 TABLES = ["two_columns.conll", "conll2002.train", "conll2003_german.train", "headed.tsv", "empty_rows.csv"]

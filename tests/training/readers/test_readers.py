@@ -7,9 +7,9 @@ import unicodedata
 import pytest
 from made_up import FIXTURES, saved
 from patterncrf_training import FileOptions, InputError, Prediction, Span
-from patterncrf_training.labels import read_gold
 from patterncrf_training.readers import lines, open_file
 from patterncrf_training.readers.base import MAX_SENTENCE, Request
+from reading import read
 
 ENTITIES = [
     (["Zoë", "flew", "to", "San", "José"], ["B-PER", "O", "O", "B-LOC", "I-LOC"]),
@@ -36,10 +36,6 @@ SAVED_AS = {
     "decomposed accents": lambda text: unicodedata.normalize("NFD", text).encode(),
     "ctrl-z": lambda text: text.encode() + b"\x1a",
 }
-
-
-def read(path, **options):
-    return [(block.tokens, block.tags) for block in read_gold(str(path), FileOptions(**options))[0]]
 
 
 def to_tag(path):
