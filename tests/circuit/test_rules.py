@@ -1,5 +1,6 @@
 """Every query under expressions and grammars, against enumeration with Python's re."""
 
+import functools
 import math
 import re
 from dataclasses import dataclass
@@ -42,6 +43,14 @@ def refuser(holds):
     return lambda labels: [0] * (len(labels) > 0 and not holds(spelled(labels)))
 
 
+@functools.cache
+def rule_lists(count):
+    """Strategies for the scored, forbidden and grammar expressions. To build them costs more than to draw from them."""
+    nonempty = nonempty_expressions(count, 4)
+    scored = st.lists(nonempty, max_size=3, unique_by=lambda pair: pair[0])
+    return scored, st.lists(nonempty, max_size=1), st.lists(expressions(count), max_size=1)
+
+
 @st.composite
 def models(draw, backend, num_labels=None, mask=None):
     count = num_labels or draw(st.integers(2, 3))
@@ -51,9 +60,8 @@ def models(draw, backend, num_labels=None, mask=None):
         return tuple(names[symbol] if isinstance(symbol, int) else symbol for symbol in word)
 
     longer, banned = draw(longer_patterns(count)), draw(st.lists(words(count), max_size=1))
-    scored = draw(st.lists(nonempty_expressions(count, 4), max_size=3, unique_by=lambda pair: pair[0]))
-    forbidden = draw(st.lists(nonempty_expressions(count, 4), max_size=1))
-    grammars = [(f"({ours})+", f"(?:{theirs})+") for ours, theirs in draw(st.lists(expressions(count), max_size=1))]
+    scored, forbidden, repeated = map(draw, rule_lists(count))
+    grammars = [(f"({ours})+", f"(?:{theirs})+") for ours, theirs in repeated]
     machines = draw(st.lists(acceptors(count), max_size=draw(st.sampled_from([0, 0, 1]))))
     try:
         crf = PatternCRF(
