@@ -23,20 +23,22 @@ def pair(num_tags, batch_first=False):
 
 
 @pytest.mark.parametrize("batch_first", [False, True])
-@pytest.mark.parametrize("reduction", ["none", "sum", "mean", "token_mean"])
 @pytest.mark.parametrize(("batch", "time", "num_tags"), [(1, 1, 1), (3, 1, 4), (5, 9, 3), (19, 14, 21)])
 @pytest.mark.parametrize("ragged", [False, True])
-def test_same_likelihood_gradients_and_decoding(batch_first, reduction, batch, time, num_tags, ragged):
+def test_same_likelihood_gradients_and_decoding(batch_first, batch, time, num_tags, ragged):
     inputs = [3 * torch.randn(batch, time, num_tags).double(), torch.randint(num_tags, (batch, time))]
     inputs += [torch.arange(time) <= torch.randint(time, (batch, 1))] * ragged
     emissions, tags, *mask = inputs if batch_first else [tensor.transpose(0, 1).contiguous() for tensor in inputs]
-    results = []
-    for crf in pair(num_tags, batch_first):
+    theirs, ours = pair(num_tags, batch_first)
+
+    def results(crf, reduction):
         likelihood = crf(emissions.requires_grad_(), tags, *mask, reduction=reduction)
         gradients = torch.autograd.grad(likelihood.sum(), [emissions, *crf.parameters()], materialize_grads=True)
-        results.append((likelihood, gradients, crf.decode(emissions, *mask)))
-    assert_close(results[1][:2], results[0][:2], rtol=1e-9, atol=1e-9)
-    assert results[1][2] == results[0][2]
+        return {reduction: (likelihood, gradients)}
+
+    for reduction in "none", "sum", "mean", "token_mean":
+        assert_close(results(ours, reduction), results(theirs, reduction), rtol=1e-9, atol=1e-9)
+    assert ours.decode(emissions, *mask) == theirs.decode(emissions, *mask)
 
 
 def test_same_surface_and_initialisation():

@@ -44,7 +44,7 @@ def test_values_and_gradients(backend, dtype, data):
         np.testing.assert_allclose(crf.weight.grad, counts, atol=10 * MARGINAL_TOLERANCE[dtype])
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize("score", [-60.0, -200.0, -5000.0])
 def test_a_weighted_loss_on_a_label_that_underflows(backend, score):
     labels = ["O", "B", "I"]

@@ -52,8 +52,9 @@ def gradients(crf, potentials, results):
     return torch.autograd.grad(sum(value.square().sum() for value in results[:-1]), (potentials, crf.weight))
 
 
-@pytest.mark.parametrize(("backend", "columns"), [("auto", 3), ("auto", 8), ("torch", 8), ("ring", 3)])
+@pytest.mark.parametrize(("backend", "columns"), [("auto", 3), ("torch", 8), ("ring", 3)])
 def test_one_graph_serves_every_batch_size_and_length(backend, columns):
+    """The backend is only a name in the graph, so each backend and each width is compiled, but not each pair."""
     torch.compiler.reset()
     crf, counter = layer(backend), CompileCounterWithBackend("aot_eager")
     compiled = torch.compile(everything, fullgraph=True, dynamic=True, backend=counter)
@@ -110,6 +111,8 @@ def test_opcheck(backend):
             (operators.curvature, (*constant, torch.randn_like(potentials), torch.randn(2, len(PATTERNS)))),
             (operators.match, (*constant, tags, mask)),
         ]
+    if backend == "numba":
+        calls.append((operators.spans, (*batch, backend, torch.rand(2, 5, 3) < 0.9, torch.tensor([[1, 1, 4]]))))
     for operator, arguments in calls:
         assert set(torch.library.opcheck(operator.default, arguments).values()) == {"SUCCESS"}
 
