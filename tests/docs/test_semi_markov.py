@@ -1,4 +1,4 @@
-"""The semi-Markov recipe of docs/rules.md, as it stands there, against a list of all segmentations."""
+"""The semi-Markov recipe of docs/guides/rules.md, as it stands there, against a list of all segmentations."""
 
 import itertools
 import math
@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 @pytest.fixture(scope="module")
 def recipe():
-    page = (Path(__file__).parents[2] / "docs" / "rules.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "guides" / "rules.md").read_text()
     namespace = {}
     exec("import torch\nfrom torch_patterncrf import PatternCRF, PatternSet, Regex", namespace)
     exec(re.search(r"## A semi-Markov CRF.*?```python\n(.*?)```", page, re.DOTALL)[1], namespace)

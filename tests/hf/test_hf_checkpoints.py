@@ -73,7 +73,7 @@ def test_a_fine_tuned_tagger_keeps_its_logits_and_gives_whole_words(tmp_path):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_manual_works_from_top_to_bottom(name, tmp_path, monkeypatch, capsys):
-    text = (Path(__file__).parents[2] / "docs" / "huggingface.md").read_text(encoding="utf-8")
+    text = (Path(__file__).parents[2] / "docs" / "guides" / "huggingface.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     page = {"__name__": "snippet"}
     for code in re.findall(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):

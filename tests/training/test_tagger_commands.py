@@ -1,3 +1,4 @@
+import contextlib
 import itertools
 import json
 import re
@@ -16,7 +17,7 @@ from patterncrf_training.tagger.folder import _from_format_1
 from safetensors.torch import load_file
 
 FORMAT_1 = FIXTURES / "format_1"
-MANUAL = FIXTURES.parents[2] / "docs" / "training.md"
+MANUAL = FIXTURES.parents[2] / "docs" / "guides" / "command.md"
 
 
 def description(folder):
@@ -252,13 +253,17 @@ def test_help_does_not_import_torch():
     assert "torch" not in {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
 
 
-def test_the_manual_lists_every_option_with_its_default():
-    manual = MANUAL.read_text(encoding="utf-8")
+def test_help_lists_every_option_with_its_default_and_the_manual_names_no_other(capsys):
+    text = ""
+    for command in "fit", "evaluate", "tag":
+        with contextlib.suppress(SystemExit):
+            cli.main([command, "--help"])
+        text += " ".join(capsys.readouterr().out.split())
     for option in (*fields(ModelOptions), *fields(TrainingOptions)):
-        (default,) = re.findall(rf"^\| `--{option.name.replace('_', '-')}` \| `?(.*?)`? \|", manual, re.MULTILINE)
-        assert default == (
-            "off" if option.default is False else "none" if option.default == () else str(option.default)
-        )
+        default = re.search(rf" --{option.name.replace('_', '-')} .*?default: (\S*)\)", text)[1]
+        assert default == str(option.default)
+    for page in MANUAL, MANUAL.parents[1] / "reference" / "command.md":
+        assert set(re.findall(r"--\w[\w-]*", page.read_text(encoding="utf-8"))) <= set(re.findall(r"--[\w-]+", text))
 
 
 def test_the_manuals_python_example_runs(train_file, tmp_path, monkeypatch, capsys):
