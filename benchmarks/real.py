@@ -1,4 +1,15 @@
-"""Real label sequences, and potentials from models trained on them until they are overconfident."""
+"""Real label sequences, and potentials from models trained on them until they are overconfident.
+
+A small BiLSTM and the layer are trained without regularisation on nine tenths of the data, and the rest is timed in
+unsorted, ragged batches. The *widest gap* is the largest difference between two labels' potentials at one position.
+*Redone* is the share of rows that were computed again in float64, and in extended numbers.
+
+- ``--pos``: the training part of UD English-EWT, by Silveira, Dozat, Manning, Schneider and others.
+- ``--bio``: the training part of SNIPS (Coucke et al. 2018, labelled by crowd workers), from monologg/JointBERT on
+  GitHub, as two columns.
+- ``--dihedrals``: the 50 protein chains of TS50, computed from the coordinates in drorlab/gvp on GitHub, with phi and
+  psi in 361 bins as in Takhanov and Kolmogorov (2013).
+"""
 
 from __future__ import annotations
 

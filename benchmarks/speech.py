@@ -3,6 +3,9 @@
 python -m benchmarks.speech FOLDER [--logits FILE]
 
 The peer's graph is built from the benchmark's sentences with OpenFst, and shares nothing with our automaton.
+
+The peer is ``FasterDecoder`` with its default options. Without a beam it gives our words for every clip, and it is
+timed at the narrowest even beam that gets as many orders right. It gains nothing from a second thread.
 """
 
 from __future__ import annotations

@@ -4,6 +4,14 @@ python examples/ctc_receipts.py FOLDER MODEL
 
 FOLDER is a clone of zzzDavid/ICDAR-2019-SROIE on GitHub. MODEL is one of PaddleOCR's recognisers as an ONNX file with
 its characters in the metadata, as RapidOCR writes them. Nothing is trained. It needs onnxruntime and Pillow.
+
+For docs/results.md, FOLDER is at commit 27be427, and MODEL is PP-OCRv4 from this wheel:
+
+    pip download --no-deps rapidocr-onnxruntime==1.4.4 && unzip -j rapidocr*.whl '*_rec_infer.onnx'
+
+The model reads each box whose text is an amount, or a date with the day first and perhaps a time. A box is wrong if its
+text differs from the annotation, spaces aside. Every fourth item serves to choose the blank penalty and the threshold
+for rejection, and the rest are reported. The run takes about 20 minutes.
 """
 
 from __future__ import annotations

@@ -4,6 +4,19 @@ python examples/ctc_speech.py FOLDER
 
 FOLDER is a clone of Picovoice/speech-to-intent-benchmark on GitHub. Nothing is trained. The first run takes about
 20 minutes of one core for the model's logits, and keeps them in a file. It needs the extra [hf].
+
+The protocol of docs/results.md, at the benchmark's commit 47b1ca6:
+
+- The model is facebook/wav2vec2-base-960h, which was trained on read audiobooks. The 80 sentence forms of Rhino's
+  grammar file make one expression, and the slots are taken from the decoded text with named groups. The benchmark's own
+  engines return the slots themselves.
+- An order is right if every annotated slot is. That is the benchmark's measure, which lets a slot that nobody ordered
+  pass; the script also reports the stricter count.
+- The benchmark plays each of its 619 clips at seven levels of noise, from 6 to 24 dB below the speech. We give each
+  clip one level in turn, with a stretch of noise of our own drawing. The published figures are its means for kitchen
+  noise, and we did not run those engines.
+- Every fourth clip serves to choose the blank penalty and the threshold for rejection, and the rest are reported. For
+  the orders with milk or sugar that leaves only 39 good inputs, so the threshold is just their lowest value.
 """
 
 from __future__ import annotations

@@ -3,6 +3,37 @@
     python examples/gene_finder.py genes.gb.train genes.gb.test [--picture gene.png] [--no-frame]
 
 Both files are GenBank, with a CDS feature for each gene. Needs the ``train`` extra, and ``plot`` for the picture.
+
+A base is x between genes, A, B or C in a codon, or I in an intron; small letters mean the reverse strand. So one
+labelling covers both strands, and a locus (a record of the file) may hold any number of genes.
+
+- Forbidden expressions keep a codon's bases in order, an intron inside a gene and at least 40 bases long, and an exon
+  at least 3. The grammar carries the frame, and may begin and end inside a codon because training uses crops.
+- The sites (start, stop, donor and acceptor) are patterns that the encoder scores. They are -inf except at ATG, a stop
+  codon, and GT..AG or GC..AG. The pattern ABC is -inf on a stop codon. Nine ranges of an intron's length have weights.
+- The encoder has four convolutions of 32 channels, position weights around the sites, and the log-odds of fourth-order
+  Markov chains. Three models are trained for 600 steps of 16 crops of 1,024 bases, and their potentials are averaged.
+  The prediction is the allowed labelling with the largest sum, over its sites, of the site's marginal minus 0.4.
+
+Limits:
+
+- It predicts only complete genes, and never two that overlap, even on opposite strands. It does not model untranslated
+  regions, and does not see a stop codon that an intron splits.
+- Raise --steps for a larger training file. A locus is decoded in one piece, so cut a chromosome into loci first.
+- Genes that are partial or break a rule are cut from the training data, and of overlapping ones the longest is kept. In
+  the test file they all count. A CDS that mixes strands, leaves its locus or wraps around is not used at all.
+- Whether a CDS holds its stop codon is detected for each file. Letters other than ACGT are N. A file may be gzipped.
+
+The protocol of docs/results.md:
+
+- The files are from Gaius-Augustus/Augustus on GitHub at commit 122867c: genes.gb.train and genes.gb.test (arm 2R) of
+  its tutorial's results, and examples/chr2L/genes.gb.test. Settings were chosen on a held-out quarter of the training
+  file, which the script uses if it is given no test file. The seed is 0.
+- An exon is right if its strand and both ends are, and a gene is whole if its exons are exactly the annotated ones. The
+  picture is the first test locus with under 8,000 bases and five exons or more.
+- AUGUSTUS was retrained by new_species.pl and etraining, with stopCodonExcludedFromCDS true and no further tuning, and
+  run with --softmasking=0. Its shipped model was run with --species=fly --softmasking=0 --UTR=off --sample=0, and with
+  stopCodonExcludedFromCDS true for arm 2R and false for arm 2L, to suit the files.
 """
 
 import argparse

@@ -4,6 +4,25 @@
 
 A file has three lines per protein, as TMbed's do: >name, residues, annotation. H or h is a helix in the membrane, B or
 b a strand, S a signal peptide, 1 inside, 2 outside and U unresolved. Needs the extras ``train`` and ``plot``.
+
+The protocol of docs/results.md:
+
+- The data are the 593 helical and 65 barrel proteins of TMbed (Bernhofer and Rost 2022; commit e87e5dd of
+  BernhoferM/TMbed on GitHub), split at random into 396 for training, 131 for dev and 131 for test. The split does not
+  separate homologues, but the authors reduced each set to at most 20 percent pairwise identity.
+- An unresolved residue may have any label. In 24 proteins the annotation changes side without crossing the membrane, so
+  every model trains on those with both sides allowed wherever either is annotated.
+- As in TMbed, a helix or strand is right if both ends are within 5 residues of an annotated one, and the two share at
+  least half of their union. Helices and strands are pooled, and a wrong segment that lies mostly in unresolved residues
+  is left out.
+- Code that does not use the library finds the impossible topologies: those with a helix, strand or signal peptide
+  shorter than 5, a crossing that returns to its side or has no side before it, a change of side without a crossing, a
+  signal peptide after the start, or both helices and strands.
+- Six dilated convolutions of 32 channels read the residues alone, for 30 epochs. Every output layer was tried with
+  --dev and seed 0 on the same eight settings of depth, learning rate, epochs and smoothing, and the softmax on a ninth
+  too. The best ones differ only in the window that the scores are averaged over: 9 residues for the softmax, 1 for the
+  first-order CRF and 5 for the grammar model.
+- The README's picture is the test protein of median length, under the grammar model of seed 2.
 """
 
 import argparse

@@ -4,6 +4,12 @@
 
 Each file is a CSV with the columns ``input`` (residues) and ``expected`` (one DSSP letter for each). Needs the
 ``train`` extra.
+
+For docs/results.md the files are those of Zhou and Troyanskaya (2014), as distributed in idrori/cu-ssp on GitHub, with
+a twentieth of the training file held out for dev. A small convolutional network reads the residues alone, for two
+epochs. The pattern model has 300 patterns of up to 5 labels. The shortest runs in training have 4 residues for H, 3 for
+G, 5 for I and 2 for E; CB513's own labels hold 17 runs that are shorter. Segment overlap is the Sov score of Zemla et
+al. (1999).
 """
 
 import argparse

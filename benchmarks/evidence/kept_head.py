@@ -3,6 +3,16 @@
 python -m benchmarks.evidence.kept_head DEV TEST
 
 The files are those of WNUT-17 (Derczynski et al. 2017): a word and its BIO label on each line. Nothing is trained.
+
+They are in leondz/emerging_entities_17 on GitHub, and hold text from social media, while the model was trained on news.
+The run takes about seven minutes of one core.
+
+- "Words" passes the file's own words, and "text" joins them with spaces, so that the pipeline cuts some at punctuation.
+- Labels are invalid if an I- follows neither a B- nor an I- of its type. A word is split if a span begins or ends
+  inside it. A span is right if its characters and its type are.
+- The best repair gives each word the label of its first piece, and drops an I- that continues nothing. It and the best
+  strategy were chosen on DEV, among three repairs and five strategies.
+- The intervals are from 2,000 paired resamplings of the sentences.
 """
 
 import argparse

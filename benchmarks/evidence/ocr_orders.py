@@ -1,6 +1,8 @@
 """Letter accuracy by order under the protocol of Cuong et al. (2014): the table and the plot of docs/ocr.md.
 
 python -m benchmarks.evidence.ocr_orders [--data FILE] [--plot docs/img/ocr_orders.png]
+
+training/ocr/experiment.py states the protocol.
 """
 
 import argparse

@@ -1,6 +1,10 @@
 """Softmax, first-order and pattern output layers on the default text encoder.
 
 python -m benchmarks.evidence.text_tagging TRAIN DEV TEST
+
+For docs/results.md, the slots are SNIPS in the split of monologg/JointBERT on GitHub, rewritten as two columns, and the
+parts of speech are the UPOS tags at commit 15d613d of UniversalDependencies/UD_English-EWT. There are no pretrained
+vectors. Both CRFs forbid invalid BIO sequences, and the softmax does not.
 """
 
 import tempfile

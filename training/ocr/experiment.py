@@ -1,4 +1,11 @@
-"""The handwriting experiment of Cuong, Ye, Lee and Chieu (JMLR 15, 2014): train on one fold, test on the other nine."""
+"""The handwriting experiment of Cuong, Ye, Lee and Chieu (JMLR 15, 2014): train on one fold, test on the other nine.
+
+A model has a weight for each pair of a pixel and a letter, and one for every letter n-gram of length 1 to order + 1 in
+the training fold, without anchors. The objective is the summed negative log-likelihood plus ``0.5 * |w|^2``, which
+L-BFGS minimises from zero for at most 100 iterations, in float64. Words are decoded by Viterbi, and accuracy is the
+share of letters that are right. On fold 0, an independent dense implementation reaches the same objectives: 1868.3,
+907.5 and 451.7 for orders 1, 2 and 5.
+"""
 
 import logging
 import time

@@ -1,4 +1,34 @@
-"""A token on each row: CoNLL columns and CSV."""
+"""A token on each row: CoNLL columns and CSV.
+
+- Every token row has the same number of columns. A token may be blank, and may hold spaces if its line has tabs. CSV is
+  separated by commas, semicolons or bars. A spreadsheet's quotation marks are removed, and so is a language prefix that
+  every token has, as in ``en:Oslo``.
+- ``-DOCSTART-`` lines are passed over, and so is a header with up to five title lines above it. Under a header, the new
+  columns of ``tag`` are headed ``predicted`` and ``confidence``. A header may start with ``#`` and a space, if it is as
+  wide as the token rows and has a usual heading. If its first cell is no such heading, the line is a comment in three
+  cases: that cell has a colon; it has several words, and the line has a comma followed by a space; or it has three
+  words or more, and a later cell is ``token``, ``word``, ``form`` or a plural of one.
+- A column of flags may end sentences, unless it holds the labels. The flag is on a sentence's last token
+  (``EndOfSentence``, ``sent_end``, ``EOS``) or on its first (``StartOfSentence``, ``sent_start``, ``BOS``), alone or
+  among others. ``EOS`` and ``BOS`` may be ordinary values, so they count only if most tokens share a stretch between
+  blank lines with one, and at least half of the column's other cells hold one value.
+- ``#`` can be a token. ``# key = value``, ``# id ...``, ``# newdoc`` and ``# newpar`` are always comments, and so is
+  any other such line with other columns or separators than the token rows. Inside a sentence, it is a fault if it ends
+  in a label.
+- A line such as ``# note``, with a word for each column, is judged by the word in the label column. A span label, or a
+  label that other tokens have, makes it a token. Any other word makes it a comment if the labels mark spans or such
+  lines have several different words there, and otherwise a token; both get a warning. With tabs between its columns
+  ``#`` is a token, and so is ``# 1`` inside a sentence, and any such line in a file that has no label column.
+- Markup between sentences, such as ``</s>``, is passed over with a warning. So is a line that has no label or does not
+  fit the columns, if it comes before a sentence's first token and has a blank line after it. ``tag`` writes both back
+  unchanged.
+- A first line with a word for each column is a title if a blank line follows it and its last word has lower-case
+  letters, which the labels lack. Otherwise it is a token. If no other token has its label there is a warning, unless a
+  tenth or more of the tokens have a label that occurs only once.
+- Cells that merely hold a joining mark, as ``walk_up`` does, are read. Such a table is refused as words joined to tags
+  only if it has a single column beside its numbering, or if spaces separate its columns and nearly every cell has a
+  mark. ``--token-column`` or ``--column`` gets it read then too.
+"""
 
 import logging
 import re
