@@ -1,4 +1,4 @@
-"""Print the tables of docs/performance.md."""
+"""Print the tables of docs/speed.md."""
 
 from __future__ import annotations
 

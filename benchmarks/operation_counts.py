@@ -1,4 +1,4 @@
-"""Count the operations that the paper's algorithms perform, and print the tables of docs/algorithms.md.
+"""Count the operations that the paper's algorithms perform at each position, and print them as two tables.
 
 Nothing is timed, so the output is the same on any machine. Run: python benchmarks/operation_counts.py
 """

@@ -1,6 +1,6 @@
 """Check a layer's gradient two ways: against explicitly computed marginals, and against finite differences.
 
-The algorithms are numbered as in the paper by Takhanov and Kolmogorov; see docs/algorithms.md.
+The algorithms are numbered as in the paper by Takhanov and Kolmogorov; see docs/reference/algorithms.md.
 """
 
 import torch

@@ -1,1 +1,1 @@
-"""Accuracy measurements: the tables of docs/evidence.md and docs/ocr.md."""
+"""Accuracy measurements: the tables of docs/results.md."""

@@ -1,4 +1,4 @@
-"""Letter accuracy by order under the protocol of Cuong et al. (2014): the table and the plot of docs/ocr.md.
+"""Letter accuracy by order under the protocol of Cuong et al. (2014): the table and the plot of docs/results.md.
 
 python -m benchmarks.evidence.ocr_orders [--data FILE] [--plot docs/img/ocr_orders.png]
 

@@ -229,7 +229,7 @@ def test_a_huge_score_that_no_labelling_reads(backend, dtype, size, place):
     assert_log_close(crf.log_partition(potentials).item(), 9 * math.log(2), LOG_Z_TOLERANCE[dtype])
     expected = torch.tensor([0.5, 0.5, 0], dtype=dtype).expand(1, 9, 3)
     torch.testing.assert_close(crf.marginals(potentials)[..., :3], expected, rtol=0, atol=MARGINAL_TOLERANCE[dtype])
-    if place != "potential":  # docs/api.md says why a huge potential may hide small differences from decode.
+    if place != "potential":  # docs/reference/layer.md says why a huge potential may hide differences from decode.
         potentials[0, ::2, 1], potentials[0, 1::2, 0] = 0.01, 0.01
         assert crf.decode(potentials).tolist() == [[1, 0, 1, 0, 1, 0, 1, 0, 1]]
 

@@ -30,7 +30,7 @@ def assert_marginals(case, row, actual):
 
 
 def cancels(case, row):
-    """Whether log Z is much smaller than the scores, which docs/api.md excepts from the accuracy of float32."""
+    """Whether log Z is much smaller than the scores, which docs/reference/layer.md excepts from float32's bound."""
     return bool(row.positions) and max(1, abs(row.log_z)) < case.scale / 10
 
 

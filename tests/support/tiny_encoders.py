@@ -77,7 +77,7 @@ def tiny_config(kind, labels=("LABEL_0", "LABEL_1"), **options):
 
 
 def save_page_models():
-    """Write small stand-ins for the models of docs/huggingface.md, in folders of their names in the working folder."""
+    """Write stand-ins for the models of docs/guides/huggingface.md, under their names in the working folder."""
     pieces = numbered("[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "ada", "love", "##lace", "wrote", "ask", "grace")
     sizes = {"vocab_size": len(pieces), "hidden_size": 256}
     models = {
@@ -91,7 +91,7 @@ def save_page_models():
 
 
 def save_speech_files():
-    """Write stand-ins for the model, the sound and the character list of docs/text.md, in the working folder."""
+    """Write stand-ins for the model, the sound and the character list of docs/guides/ctc.md, in the working folder."""
     name = "facebook/wav2vec2-base-960h"
     pieces = numbered("<pad>", "<s>", "</s>", "<unk>", "|", *string.ascii_uppercase, "'")
     sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 16}

@@ -27,7 +27,7 @@ from torch_patterncrf._backends import span_passes
 from torch_patterncrf._backends.compiled import launch, routes, tabulate
 from torch_patterncrf._backends.compiled.machine import checked
 
-# The accuracy that docs/api.md promises, for log-probabilities and for marginals.
+# The accuracy that docs/reference/layer.md promises, for log-probabilities and for marginals.
 LOG_TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-9}
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-7}
 
