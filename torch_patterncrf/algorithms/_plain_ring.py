@@ -16,6 +16,8 @@ from torch import Tensor
 
 from .._language import END, START, PatternSet, Regex
 
+Word = tuple[object, ...]
+
 
 def plain_ring_log_partition(patterns: PatternSet, potentials: Tensor) -> Tensor:
     """Compute log Z by Algorithm 1 as the paper states it, in O(nP). Its gradient is the marginals.
@@ -41,7 +43,7 @@ def plain_ring_log_partition(patterns: PatternSet, potentials: Tensor) -> Tensor
 
     # The tree G[Pi], in which the parent of a word is its longest proper suffix in Pi.
     parent = {beta: next(beta[i:] for i in range(1, len(beta) + 1) if beta[i:] in prefixes) for beta in Pi[1:]}
-    children: dict[tuple, list[tuple]] = {alpha: [] for alpha in Pi}
+    children: dict[Word, list[Word]] = {alpha: [] for alpha in Pi}
     for beta, alpha in parent.items():
         children[alpha].append(beta)
 
@@ -52,12 +54,12 @@ def plain_ring_log_partition(patterns: PatternSet, potentials: Tensor) -> Tensor
         c = dict(zip(Gamma, potentials[:, s].double().exp().unbind(1), strict=False))
 
         # Lemma 1, from the root down: phi[beta] is the product of c over the patterns that beta ends with.
-        phi = {(): zero + 1}
+        phi: dict[Word, Tensor] = {(): zero + 1}
         for beta in Pi[1:]:
             phi[beta] = phi[parent[beta]] * c.get(beta, 1)
 
         # What was one label short of alpha, less what was one label short of a child, ends in alpha and nothing longer.
-        M = {(): zero}
+        M: dict[Word, Tensor] = {(): zero}
         for alpha in Pi[1:]:
             M[alpha] = phi[alpha] * (W[alpha[:-1]] - sum(W[beta[:-1]] for beta in children[alpha]))
 
