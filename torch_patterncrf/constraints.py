@@ -6,8 +6,8 @@ forbidden=...)``.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
 
 from ._language import (
     END,
@@ -24,29 +24,21 @@ from ._language import (
     literal,
 )
 
-__all__ = ["max_run_length", "min_run_length", "run_length", "run_length_bins", "tagging_scheme"]
+__all__ = ["SCHEME_PREFIXES", "max_run_length", "min_run_length", "run_length", "run_length_bins", "tagging_scheme"]
 
+SCHEME_PREFIXES: Mapping[str, tuple[str, str, str, str]] = MappingProxyType(
+    {
+        "BIO": ("B", "I", "I", "B"),
+        "IOB1": ("B", "I", "I", "B"),
+        "BIOES": ("B", "I", "E", "S"),
+        "BILOU": ("B", "I", "L", "U"),
+        "BMES": ("B", "M", "E", "S"),
+    }
+)
+"""For each tagging scheme, the prefixes of a span's first, inner and last label, and that of a span of one label.
 
-class _Scheme(NamedTuple):
-    """A tagging scheme. Each field is a string of one-letter prefixes, such as the B of ``B-PER``."""
-
-    prefixes: str
-    """All the prefixes that the scheme has, besides ``O``."""
-    continuing: str
-    """Prefixes that must follow a label of their own type with a prefix in ``continuable``."""
-    continuable: str
-    """Prefixes that a continuing one may follow."""
-    unfinished: str
-    """Prefixes that must be followed by a continuing one."""
-
-
-_SCHEMES = {
-    "BIO": _Scheme("BI", continuing="I", continuable="BI", unfinished=""),
-    "IOB1": _Scheme("BI", continuing="B", continuable="BI", unfinished=""),
-    "BIOES": _Scheme("BIES", continuing="IE", continuable="BI", unfinished="BI"),
-    "BILOU": _Scheme("BILU", continuing="IL", continuable="BI", unfinished="BI"),
-    "BMES": _Scheme("BMES", continuing="ME", continuable="BM", unfinished="BM"),
-}
+IOB1 writes its ``B`` only where a span directly follows another of the same type, and ``I`` elsewhere.
+"""
 _ALIASES = {"IOB2": "BIO", "IOBES": "BIOES", "BIOUL": "BILOU"}
 
 
@@ -62,17 +54,21 @@ def tagging_scheme(
         open_ends: Whether a row may begin and end inside a span, as a window cut from a long document does.
     """
     name = str(scheme).upper()
-    rules = _SCHEMES.get(_ALIASES.get(name, name))
-    if rules is None:
-        raise ValueError(f"scheme must be one of {', '.join(_SCHEMES)}, got {scheme!r}")
+    prefixes = SCHEME_PREFIXES.get(_ALIASES.get(name, name))
+    if prefixes is None:
+        raise ValueError(f"scheme must be one of {', '.join(SCHEME_PREFIXES)}, got {scheme!r}")
+    opening, inner, last, _ = prefixes
+    # A continuing prefix must follow a continuable one of its own type, and an unfinished one must be continued.
+    continuing, continuable = (opening,) if name == "IOB1" else (inner, last), (opening, inner)
+    unfinished = continuable if last != inner else ()
     # The prefix and the type of each label. The two ends of a row behave as O, since no span reaches past them.
     parts: dict[Label | Anchor, tuple[str, str]] = {START: ("O", ""), END: ("O", "")}
     alphabet = Alphabet(labels)
     names, plain = alphabet.labels, set(_find_all(alphabet, outside))
     for label in names:
         text = "O" if label in plain else str(label)
-        if text != "O" and not (text and text[0] in rules.prefixes and text[1:2] in ("", "-", "_")):
-            expected = ", ".join(f"{prefix}-TYPE" for prefix in rules.prefixes)
+        if text != "O" and not (text and text[0] in prefixes and text[1:2] in ("", "-", "_")):
+            expected = ", ".join(f"{prefix}-TYPE" for prefix in dict.fromkeys(prefixes))
             raise ValueError(
                 f"label {label!r} does not follow {name}; expected O, {expected}. "
                 f"If it is part of no span, as padding is, list it in outside=[{label!r}]"
@@ -81,9 +77,9 @@ def tagging_scheme(
 
     def allowed(first: Label | Anchor, second: Label | Anchor) -> bool:
         (first_prefix, first_type), (second_prefix, second_type) = parts[first], parts[second]
-        if second_prefix in rules.continuing:
-            return first_prefix in rules.continuable and first_type == second_type
-        return first_prefix not in rules.unfinished
+        if second_prefix in continuing:
+            return first_prefix in continuable and first_type == second_type
+        return first_prefix not in unfinished
 
     firsts, seconds = (names, names) if open_ends else ((START, *names), (*names, END))
     return [(first, second) for first in firsts for second in seconds if not allowed(first, second)]

@@ -104,6 +104,7 @@ class ModelOptions(_Options):
     potentials: Literal["shared", "position"] = _option(
         "shared", "One weight per pattern, or also a score from the encoder at each position."
     )
+    # The names of constraints.SCHEME_PREFIXES are written out, because importing them would import torch.
     scheme: Literal["auto", "none", "BIO", "IOB1", "BIOES", "BILOU", "BMES", "IO"] = _option(
         "auto", "Span scheme of the labels."
     )

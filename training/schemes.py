@@ -14,12 +14,13 @@ from torch_patterncrf import END, START, constraints
 from .prediction import Span
 from .readers.base import Block
 
-# The prefix of a span's first, inner, last and only token.
-_PREFIXES = {"BIO": "BIIB", "IOB1": "BIIB", "BIOES": "BIES", "BILOU": "BILU", "BMES": "BMES"}
-_OPENING, _CLOSING, _ALL_PREFIXES = "BSU", "ELSU", "BIESLUM"
+_PREFIXES = constraints.SCHEME_PREFIXES
+_ALL_PREFIXES = {prefix for prefixes in _PREFIXES.values() for prefix in prefixes}
+_OPENING = {prefix for first, _, _, only in _PREFIXES.values() for prefix in (first, only)}
+_CLOSING = {prefix for _, inner, last, only in _PREFIXES.values() if last != inner for prefix in (last, only)}
 
 
-def _has_prefix(label: str, prefixes: str) -> bool:
+def _has_prefix(label: str, prefixes: Collection[str]) -> bool:
     """Whether the label is ``O``, or one of the ``prefixes`` with an optional type after ``-`` or ``_``."""
     return label == "O" or (label[0] in prefixes and label[1:2] in ("", "-", "_"))
 
@@ -71,7 +72,7 @@ def _rewritten(before: str | None, tag: str | None, after: str | None, scheme: s
     closes = tag[0] in _CLOSING if after is None else not _continues(tag, after)
     if scheme == "IOB1":
         opens = opens and (before is None or (before != "O" and before[2:] == tag[2:]))
-    first, inner, last, only = tuple(_PREFIXES[scheme])
+    first, inner, last, only = _PREFIXES[scheme]
     return ((only if closes else first) if opens else (last if closes else inner)) + tag[1:]
 
 

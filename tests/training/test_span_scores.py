@@ -1,13 +1,18 @@
+import itertools
 import random
+import typing
 
 import pytest
 from made_up import write_columns
-from patterncrf_training import FileOptions, InputError
+from patterncrf_training import FileOptions, InputError, ModelOptions
 from patterncrf_training.labels import check_readable, read_gold, repair
 from patterncrf_training.metrics import LabelScores, type_scores
 from patterncrf_training.readers import read_labelled
 from patterncrf_training.schemes import choose_scheme, forbidden_pairs, is_valid, repaired, spans
 from seqeval.metrics import classification_report
+
+from torch_patterncrf import constraints
+from torch_patterncrf.hf import _labels
 
 
 def corpus(folder, *rows):
@@ -27,6 +32,18 @@ def corpus(folder, *rows):
 )
 def test_every_scheme_marks_the_same_spans(tags):
     assert [(s.start, s.stop, s.type) for s in spans(tags.split())] == [(0, 2, "A"), (2, 3, "A"), (4, 5, "x-y")]
+
+
+def test_the_command_offers_every_scheme_of_the_library():
+    offered = typing.get_args(typing.get_type_hints(ModelOptions)["scheme"])
+    assert set(offered) == {*constraints.SCHEME_PREFIXES, "auto", "none", "IO"}
+
+
+def test_the_pipeline_reads_the_spans_that_are_scored():
+    labels = ["O", *(f"{prefix}-{kind}" for prefix in "BIMESLU" for kind in "XY")]
+    for tags in itertools.product(labels, repeat=3):
+        found = [span for span in _labels.spans(_labels.label_parts(tags)) if span[2] != "O"]
+        assert found == [(span.start, span.stop, span.type) for span in spans(tags)]
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,10 @@ from typing import Any
 
 from .. import PatternCRF, PatternSet, constraints
 
-# For each scheme: the prefixes that the labels must show, and the prefix for the inside of a span, which a small set
-# of labels may lack.
-_SCHEMES = {"BIO": ("B", "I"), "BIOES": ("BES", "I"), "BILOU": ("BLU", "I"), "BMES": ("BES", "M")}
-_OPENING, _CLOSING = ("B", "S", "U"), ("E", "L", "S", "U")
+_SCHEMES = constraints.SCHEME_PREFIXES
+_PREFIXES = {prefix for prefixes in _SCHEMES.values() for prefix in prefixes}
+_OPENING = {prefix for first, _, _, only in _SCHEMES.values() for prefix in (first, only)}
+_CLOSING = {prefix for _, inner, last, only in _SCHEMES.values() if last != inner for prefix in (last, only)}
 
 
 def label_names(crf: PatternCRF) -> list[str]:
@@ -31,9 +31,10 @@ def label_parts(labels: Sequence[str]) -> list[tuple[str, str]]:
     A label outside any scheme has the empty prefix, and is its own type.
     """
     # Bare letters are more often classes (E for strand, S for bend) than prefixes, unless they spell a scheme out.
-    if any(set(labels) - {"O"} == {*shown, inside} for shown, inside in _SCHEMES.values()):
+    if any(set(labels) - {"O"} == set(prefixes) for prefixes in _SCHEMES.values()):
         return [("", label) if label == "O" else (label, "") for label in labels]
-    return [(label[0], label[2:]) if re.match("[BIMESLU][-_].", label) else ("", label) for label in labels]
+    prefixed = re.compile(f"[{''.join(_PREFIXES)}][-_].")
+    return [(label[0], label[2:]) if prefixed.match(label) else ("", label) for label in labels]
 
 
 def default_layer(labels: Sequence[str]) -> PatternCRF:
@@ -42,7 +43,8 @@ def default_layer(labels: Sequence[str]) -> PatternCRF:
     parts = dict(zip(labels, label_parts(list(map(str, labels))), strict=True))
     inside = {label: part for label, part in parts.items() if part[0]}
     prefixes = {prefix for prefix, _ in inside.values()}
-    scheme = next((name for name, (shown, mid) in _SCHEMES.items() if prefixes - {mid} == set(shown)), None)
+    # A small set of labels may lack the inner prefix. Names cannot tell IOB1 from BIO, which comes first.
+    scheme = next((name for name, own in _SCHEMES.items() if prefixes | {own[1]} == set(own)), None)
     # Under the scheme, an I-PER without a B-PER could never occur. Such labels are IOB1, or follow no scheme.
     unopened = any(prefix not in _OPENING and ("B", kind) not in inside.values() for prefix, kind in inside.values())
     if scheme is None or unopened:
