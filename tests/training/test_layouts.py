@@ -16,15 +16,12 @@ HEADED = ["headed.tsv", "kaggle.csv", "kaggle_semicolons.csv", "kaggle_tabs.tsv"
 
 
 class Oracle:
-    """Stands in for a tagger of some training file. It takes every sentence for one place."""
+    """Stands in for a tagger. It takes every sentence for one place."""
 
     labels = NAMES
 
-    def __init__(self, trained_on):
-        self._trained_on = trained_on
-
-    def _tag_blocks(self, blocks, confidence):
-        rows = [["I-LOC" if i else "B-LOC" for i in range(len(block.tokens))] for block in blocks]
+    def tag(self, sentences, confidence):
+        rows = [["I-LOC" if i else "B-LOC" for i in range(len(tokens))] for tokens in sentences]
         return [Prediction(tags, [0.5] * len(tags) if confidence else None, spans(tags)) for tags in rows]
 
 
@@ -40,7 +37,7 @@ def layout_of(folder, name, **more):
 
 
 def tagged(path, trained_on, confidence=False, **options):
-    return "".join(tag_file(Oracle(trained_on), str(path), FileOptions(**options), confidence))
+    return "".join(tag_file(Oracle(), trained_on, str(path), FileOptions(**options), confidence))
 
 
 ONE_PLACE = [(tokens, ["B-LOC"] + ["I-LOC"] * (len(tokens) - 1)) for tokens, _ in SENTENCES]
@@ -196,7 +193,7 @@ def test_tag_holds_no_more_of_a_long_file_than_of_a_short_one(tmp_path, name, mo
         tracemalloc.start()
         written = sum(
             piece.count("B-LOC") + piece.count("predicted_")
-            for piece in tag_file(Oracle(trained_on), str(file), FileOptions(), False)
+            for piece in tag_file(Oracle(), trained_on, str(file), FileOptions(), False)
         )
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()

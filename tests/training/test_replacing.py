@@ -16,17 +16,16 @@ def out(tmp_path):
 
 
 def marked(value):
-    """A tagger that has ``value`` both in its weights and in its description."""
-    tagger = load_tagger(FIXTURES / "format_1")
+    """A model that has ``value`` both in its weights and in its description."""
+    tagger, trained_on = model_folder.read_folder(FIXTURES / "format_1")
     torch.nn.init.constant_(tagger.model.crf.weight, value)
-    tagger._trained_on["mark"] = value
-    return tagger
+    return model_folder.Stored(tagger, trained_on | {"mark": value})
 
 
 def mark(folder):
-    tagger = load_tagger(folder)
-    assert tagger.model.crf.weight[0] == tagger._trained_on["mark"]
-    return tagger._trained_on["mark"]
+    tagger, trained_on = model_folder.read_folder(folder)
+    assert tagger.model.crf.weight[0] == trained_on["mark"]
+    return trained_on["mark"]
 
 
 def save(value, folder, logs=None):

@@ -14,7 +14,7 @@ from ._config import PatternCRFConfig
 from ._model import PatternCRFForTokenClassification
 from ._tokenizers import load_tokenizer
 from ._trainer import PatternCRFTrainer
-from ._words import encode_words
+from ._words import encode_words, word_windows
 
 __all__ = [
     "PatternCRFConfig",
@@ -22,6 +22,7 @@ __all__ = [
     "PatternCRFTrainer",
     "encode_words",
     "load_tokenizer",
+    "word_windows",
 ]
 
 _pipeline.register()

@@ -60,7 +60,7 @@ def for_words(tokenizer: Any) -> Any:
     if tokenizer not in _BACKENDS or _BACKENDS[tokenizer][0] != state:
         _BACKENDS[tokenizer] = state, _backend_for_words(tokenizer)
     result = _shallow_copy(with_padding(tokenizer))
-    result._tokenizer = _BACKENDS[tokenizer][1]
+    result._tokenizer = _BACKENDS[tokenizer][1]  # noqa: SLF001 - transformers gives backend_tokenizer no setter.
     return result
 
 
@@ -79,7 +79,8 @@ def with_padding(tokenizer: Any) -> Any:
 def _shallow_copy(tokenizer: Any) -> Any:
     """Return a tokenizer that shares the backend, and whose settings and special tokens are its own."""
     result = copy.copy(tokenizer)
-    result._special_tokens_map = dict(tokenizer._special_tokens_map)
+    # transformers sets a special token in this dict in place, and has no public way to stop two copies sharing it.
+    result._special_tokens_map = dict(tokenizer._special_tokens_map)  # noqa: SLF001
     return result
 
 

@@ -174,3 +174,21 @@ def cut_windows(
             if margin > margins.get((sentence, word), -1):
                 margins[sentence, word], locations[sentence][word] = margin, (window, piece)
     return Windows(encoding, owners, locations)
+
+
+def word_windows(
+    tokenizer: Any, sentences: Sequence[Sequence[str]], config: Any
+) -> tuple[list[list[int]], list[dict[int, tuple[int, int]]]]:
+    """Cut sentences into overlapping windows that an encoder can read, for a model of your own over its hidden states.
+
+    Args:
+        tokenizer: A fast tokenizer, such as that of :func:`load_tokenizer`. It is used as it is.
+        sentences: Lists of words.
+        config: The encoder's configuration, which with the tokenizer gives the size of a window.
+
+    Returns:
+        The ``input_ids`` of each window, without padding. And for each sentence, a dict from the index of a word to
+        the window that gives it most context and its first piece there. A word with no pieces is absent.
+    """
+    windows = cut_windows(tokenizer, sentences, window_size(config, tokenizer))
+    return windows.encoding["input_ids"], windows.locations

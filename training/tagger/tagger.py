@@ -66,19 +66,11 @@ class Tagger:
         if not allow_unseen_labels:
             check_seen(sentences, self.labels, scheme, outside)
         repair(sentences, scheme, options.strict_labels, outside=outside)
-        predicted = [prediction.tags for prediction in self._tag_blocks(sentences, False)]
+        predicted = [prediction.tags for prediction in _tag_blocks(self, sentences, False)]
         gold = [sentence.tags for sentence in sentences]
         scores = LabelScores(self.labels, scheme, sync_on_compute=False, outside=outside)
         scores.update(predicted, gold)
         return scores.compute() | ({"types": type_scores(predicted, gold, scheme, outside)} if scheme else {})
-
-    def _tag_blocks(self, blocks: Sequence[Block], confidence: bool) -> list[Prediction]:
-        """Tag sentences that were read from a file, so that an error can name the line."""
-        try:
-            return self.tag((block.tokens for block in blocks), confidence=confidence)
-        except InputError:
-            check_lengths(self.model, blocks)  # raises the same fault, with its place in the file
-            raise
 
     @staticmethod
     def _checked(sentence: Sequence[str]) -> list[str]:
@@ -120,6 +112,15 @@ class Tagger:
         ]
 
 
+def _tag_blocks(tagger: Tagger, blocks: Sequence[Block], confidence: bool) -> list[Prediction]:
+    """Tag sentences that were read from a file, so that an error can name the line."""
+    try:
+        return tagger.tag((block.tokens for block in blocks), confidence=confidence)
+    except InputError:
+        check_lengths(tagger.model, blocks)  # raises the same fault, with its place in the file
+        raise
+
+
 def _groups(blocks: Iterable[Block], size: int) -> Iterator[list[Block]]:
     """Consecutive blocks in groups. A group is yielded as soon as it holds ``size`` lines or tokens."""
     group, held = [], 0
@@ -132,13 +133,16 @@ def _groups(blocks: Iterable[Block], size: int) -> Iterator[list[Block]]:
     yield group
 
 
-def tag_file(tagger: Tagger, path: str, options: FileOptions, confidence: bool) -> Iterator[str]:
+def tag_file(
+    tagger: Tagger, trained_on: dict[str, Any], path: str, options: FileOptions, confidence: bool
+) -> Iterator[str]:
     """Tag a file while reading it, and yield it piece by piece in its own layout, with the predictions added.
 
     A file on disk is read several batches ahead. A pipe is answered sentence by sentence, as its writer may be waiting.
+    ``trained_on`` is the layout of the tagger's training file.
     """
-    file = open_file(Request(path, options, False, tagger.labels, tagger._trained_on)).format
+    file = open_file(Request(path, options, False, tagger.labels, trained_on)).format
     for group in _groups(file.read(), 8 * BATCH_TOKENS if is_on_disk(path) else 1):
-        predictions = tagger._tag_blocks(group, confidence)
+        predictions = _tag_blocks(tagger, group, confidence)
         written = (file.write(block, prediction) for block, prediction in zip(group, predictions, strict=True))
         yield "".join(line + "\n" for lines in written for line in lines)

@@ -25,14 +25,6 @@ def _transformers() -> Any:
     return transformers
 
 
-def _words() -> Any:
-    """The module that maps words to pieces. It is imported late, because a BiLSTM needs no transformers."""
-    _transformers()
-    from torch_patterncrf.hf import _words
-
-    return _words
-
-
 def _freeze_unused(model: Any, ids: Tensor) -> None:
     """Freeze the weights that the hidden states do not depend on, such as BERT's pooler or XLNet's segment weights.
 
@@ -56,7 +48,6 @@ class TransformerEncoder(nn.Module):
         self.pretrained, self.tokenizer = pretrained.float().train(), tokenizer
         self.dropout = nn.Dropout(dropout)
         self.output_size = pretrained.config.hidden_size
-        self._window = _words().window_size(pretrained.config, tokenizer)
 
     @classmethod
     def from_pretrained(cls, name: str, dropout: float) -> TransformerEncoder:
@@ -115,8 +106,10 @@ class TransformerEncoder(nn.Module):
 
     def prepare(self, sentences: Sequence[Sequence[str]]) -> dict[str, Tensor]:
         """The arguments of ``forward``: the padded windows of pieces, and where each word's first piece is."""
-        windows, _, places = _words().cut_windows(self.tokenizer, sentences, self._window)
-        rows = [torch.tensor(ids, dtype=torch.int64) for ids in windows["input_ids"]]
+        from torch_patterncrf.hf import word_windows  # It is imported late, because a BiLSTM needs no transformers.
+
+        windows, places = word_windows(self.tokenizer, sentences, self.pretrained.config)
+        rows = [torch.tensor(ids, dtype=torch.int64) for ids in windows]
         width = max(1, *map(len, rows))
         ids = torch.full((len(rows), width), self.tokenizer.pad_token_id or 0)
         attention = torch.zeros_like(ids)
