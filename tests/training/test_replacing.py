@@ -6,7 +6,7 @@ import shutil
 import pytest
 import torch
 from made_up import FIXTURES
-from patterncrf_training import InputError, load_tagger
+from patterncrf_training import InputError
 from patterncrf_training.tagger import folder as model_folder
 
 
