@@ -6,7 +6,7 @@ pattern set gives each of its terms a *column*: its index in the weights and in 
 
 from .acceptors import Acceptor
 from .chain_columns import ChainColumns
-from .expressions import Regex
+from .expressions import Regex, run_expression
 from .forms import Grammar, Term, as_grammars, warn_of_bare_pattern
 from .label_rows import encode_row
 from .names import literal

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from .runs import run_text, run_tree
 from .syntax import matches_empty, parse
 
 
@@ -30,6 +31,12 @@ class Regex:
         """The expression as it was written."""
         return self._text
 
+    def __getattr__(self, name: str) -> Any:
+        if name != "_tree":
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        self._tree = run_tree(self._text)  # Only run_expression leaves the tree out.
+        return self._tree
+
     def _to_json(self) -> dict[str, Any]:
         return {"regex": self._text}
 
@@ -46,3 +53,13 @@ class Regex:
 
     def __repr__(self) -> str:
         return f"Regex({self._text!r})"
+
+
+def run_expression(inside: str, shortest: int, longest: int | None) -> Regex:
+    """The expression for a whole run of the labels ``inside``. Its tree is made when it is first needed.
+
+    A helper may write a million of these for a set that is then refused for its size, without reading any.
+    """
+    regex = Regex.__new__(Regex)
+    regex._text = run_text(inside, shortest, longest)
+    return regex

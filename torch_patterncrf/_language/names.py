@@ -40,6 +40,7 @@ class Names:
     def __init__(self, alphabet: Alphabet) -> None:
         self._labels = alphabet.labels  # Not the alphabet itself, which names_of must be able to free.
         self._indices: dict[str, list[int]] = {}
+        self._last_checked: dict[int, Node] = {}
         for index, label in enumerate(alphabet.labels):
             self._indices.setdefault(str(label), []).append(index)
 
@@ -65,9 +66,12 @@ class Names:
             if work > _MOST_WORK:
                 raise ValueError("it could take too long to match this against the names")
 
-        for leaf in leaves(tree):
-            if not isinstance(leaf, Anchor):
+        # An expression shares its equal atoms, and the runs of one label share theirs with each other.
+        atoms, checked = {id(leaf): leaf for leaf in leaves(tree)}, self._last_checked
+        for key, leaf in atoms.items():
+            if key not in checked and not isinstance(leaf, Anchor):
                 self.resolve(text, leaf, spend)
+        self._last_checked = atoms
 
     def _range(self, member: Range, spend: Callable[[int], None]) -> list[int]:
         """The labels of one character that lie in a range such as ``a-f``. There must be at least one."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 import operator
 from collections.abc import Iterable, Mapping, Set
-from typing import Any, SupportsIndex, TypeAlias
+from typing import Any, TypeAlias
 
 
 class Anchor(enum.Enum):
@@ -49,13 +49,13 @@ def check_size(patterns: int, symbols: int) -> None:
             f"pattern set too large: got at least {patterns:,} patterns of total length {symbols:,}; the limit is "
             f"{MAX_PATTERNS:,} patterns of total length {MAX_SYMBOLS:,}, or a linear chain of "
             f"{MAX_CHAIN_LABELS:,} labels with nothing forbidden and no grammar. Keep only the frequent ones with "
-            "PatternSet.from_sequences(..., max_patterns=...)"
+            "PatternSet.from_sequences(..., max_patterns=...), and give any run_length_bins fewer edges"
         )
 
 
 def check_count(name: str, value: Any, minimum: int) -> int:
     """The argument ``name`` as an ``int``, or an error if it is no integer or is below ``minimum``."""
-    if isinstance(value, bool) or not isinstance(value, SupportsIndex):
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     count = operator.index(value)
     if count < minimum:
@@ -84,6 +84,7 @@ def as_labels(labels: Labels) -> tuple[Label, ...]:
         if name in names:
             raise ValueError(f"labels must be distinct, got {name!r} twice")
         names[name] = None
+        check_size(len(names), 0)
     if not names:
         raise ValueError("expected at least one label, got none")
     return tuple(names)
