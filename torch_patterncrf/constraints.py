@@ -6,9 +6,12 @@ forbidden=...)``.
 
 from __future__ import annotations
 
+import itertools
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 
+from ._circuit import MAX_RULE_STATES
 from ._language import (
     END,
     START,
@@ -22,6 +25,7 @@ from ._language import (
     check_count,
     check_size,
     literal,
+    run_expression,
 )
 
 __all__ = ["SCHEME_PREFIXES", "max_run_length", "min_run_length", "run_length", "run_length_bins", "tagging_scheme"]
@@ -40,6 +44,8 @@ SCHEME_PREFIXES: Mapping[str, tuple[str, str, str, str]] = MappingProxyType(
 IOB1 writes its ``B`` only where a span directly follows another of the same type, and ``I`` elsewhere.
 """
 _ALIASES = {"IOB2": "BIO", "IOBES": "BIOES", "BIOUL": "BILOU"}
+_MAX_PAIRS = 12_000_000
+"""The longest list that :func:`tagging_scheme` makes, which takes most of a gigabyte."""
 
 
 def tagging_scheme(
@@ -75,14 +81,23 @@ def tagging_scheme(
             )
         parts[label] = text[0], text[2:]
 
-    def allowed(first: Label | Anchor, second: Label | Anchor) -> bool:
-        (first_prefix, first_type), (second_prefix, second_type) = parts[first], parts[second]
-        if second_prefix in continuing:
-            return first_prefix in continuable and first_type == second_type
-        return first_prefix not in unfinished
-
     firsts, seconds = (names, names) if open_ends else ((START, *names), (*names, END))
-    return [(first, second) for first in firsts for second in seconds if not allowed(first, second)]
+    # A label rules out all continuing labels or, if it is unfinished, all labels, except those that continue its span.
+    later = [second for second in seconds if parts[second][0] in continuing]
+    of_type: defaultdict[str, set[Label | Anchor]] = defaultdict(set)
+    for second in later:
+        of_type[parts[second][1]].add(second)
+    refusals = [
+        (first, seconds if prefix in unfinished else later, of_type[kind] if prefix in continuable else set())
+        for first in firsts
+        for prefix, kind in [parts[first]]
+    ]
+    if (count := sum(len(refused) - len(excepted) for _, refused, excepted in refusals)) > _MAX_PAIRS:
+        raise ValueError(
+            f"too many labels: {name} rules out {count:,} pairs of these {len(names):,}, and the limit is "
+            f"{_MAX_PAIRS:,}. Tag the spans with fewer types, and choose each span's own type afterwards"
+        )
+    return [(first, second) for first, refused, excepted in refusals for second in refused if second not in excepted]
 
 
 def min_run_length(labels: Labels, label: Label, length: int) -> list[Pattern]:
@@ -120,7 +135,7 @@ def run_length(
         label: The label that runs, or a list of labels that may mix within a run.
     """
     inside, shortest = _members(labels, label), check_count("at_least", at_least, 1)
-    too_short = [_run(inside, 1, shortest - 1)] if shortest > 1 else []
+    too_short = [run_expression(inside, 1, shortest - 1)] if shortest > 1 else []
     if at_most is None:
         return too_short
     return [*too_short, Regex(f"[{inside}]{{{check_count('at_most', at_most, shortest) + 1}}}")]
@@ -136,11 +151,17 @@ def run_length_bins(labels: Labels, label: Label | Iterable[Label], edges: Itera
         label: The label that runs, or a list of labels that may mix within a run.
         edges: Increasing lengths. A run shorter than the first is not scored.
     """
-    inside, lengths = _members(labels, label), [check_count("an edge", edge, 1) for edge in edges]
+    inside, given = _members(labels, label), list(itertools.islice(edges, MAX_RULE_STATES + 1))
+    if len(given) > MAX_RULE_STATES:
+        raise ValueError(
+            f"the automaton of these bins would be too large: each edge needs a state, and the limit is "
+            f"{MAX_RULE_STATES:,} states. Use fewer and smaller edges; the last bin takes all longer runs"
+        )
+    lengths = [check_count("an edge", edge, 1) for edge in given]
     if not lengths or lengths != sorted(set(lengths)):
-        raise ValueError(f"edges must be one or more increasing lengths, got {lengths}")
+        raise ValueError(f"edges must be one or more increasing lengths, got {lengths!r:.200}")
     longest = [*(edge - 1 for edge in lengths[1:]), None]
-    return [_run(inside, *bounds) for bounds in zip(lengths, longest, strict=True)]
+    return [run_expression(inside, *bounds) for bounds in zip(lengths, longest, strict=True)]
 
 
 def _members(labels: Labels, label: Label | Iterable[Label]) -> str:
@@ -149,11 +170,6 @@ def _members(labels: Labels, label: Label | Iterable[Label]) -> str:
     if not members:
         raise ValueError("expected a label or a list of labels, got an empty list")
     return "".join(map(literal, members))
-
-
-def _run(inside: str, shortest: int, longest: int | None) -> Regex:
-    """The expression for a whole run of the labels ``inside``, with the label or the end of the row on each side."""
-    return Regex(f"(^|[^{inside}]) [{inside}]{{{shortest},{longest or ''}}} ([^{inside}]|$)")
 
 
 def _find_all(alphabet: Alphabet, labels: Label | Iterable[Label]) -> list[Label]:

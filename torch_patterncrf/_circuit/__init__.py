@@ -11,6 +11,7 @@ from .automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
 from .circuit import Circuit
 from .drawing import to_graphviz
 from .faults import Fault, find_fault
+from .rules import MAX_STATES as MAX_RULE_STATES
 from .specs import restore_structure, structure_from_spec
 from .structure import Structure, structure_from_dict, structure_of
 from .text import TextStructure, text_structure_of

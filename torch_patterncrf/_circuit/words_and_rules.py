@@ -7,23 +7,48 @@ runs, and the circuit keeps its shared partial sums.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import itertools
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._language import Word
 from .automaton import DEAD, EMPTY, Automaton, ColumnSets
 from .rules import Machine
 from .trie import Indices
+from .word_automaton import word_automaton
 
 MAX_STATES = 1_000_000
 MAX_TRANSITIONS = 20_000_000
+MAX_ITEMS = 6_000_000
+"""The most arcs and gates that a step is expected to have. Each takes about 200 bytes at the first call."""
+_SAMPLED_SYMBOLS = 400_000
 _CHUNK = 2**20
 """The most transitions that the search follows in one array operation."""
 
 
 class ProductTooLargeError(ValueError):
     """The automaton of words and rules would be too large. The message is the limit that was passed."""
+
+
+def step_limit() -> str:
+    """The limit that :func:`step_fits` holds to, for an error."""
+    return f"{MAX_ITEMS:,} arcs and sums in one step"
+
+
+def step_fits(run_key: Indices, run_target: Indices, num_states: int) -> bool:
+    """Whether the circuit of an automaton with these runs is expected to be within ``MAX_ITEMS``.
+
+    The circuit is built at the first call, and counting its items would cost as much as that. A run takes about one
+    item, and a sum over ``n`` states takes about ``log2(n) / 2`` gates, however many runs read it.
+    """
+    first, live = run_key % num_states, run_target != DEAD
+    length = np.diff(run_key, append=run_key[-1] - first[-1] + num_states)
+    summed = np.unique((length * num_states + first)[live & (length > 1)]) // num_states
+    # frexp counts the binary digits exactly, where a logarithm could round differently on another computer.
+    return int(live.sum()) + int((np.frexp(summed)[1] - 1).sum()) // 2 <= MAX_ITEMS
 
 
 def _follow(words: Automaton, rules: Machine, pairs: Indices, labels: Indices) -> tuple[Indices, Indices]:
@@ -40,10 +65,31 @@ def _follow(words: Automaton, rules: Machine, pairs: Indices, labels: Indices) -
     return following, words.run_set[run] * len(rules.outputs) + rules.output[move]
 
 
+def _seeds(words: Automaton, rules: Machine) -> list[int]:
+    """Some pairs that the start leads to, with at most one for each state of the rules.
+
+    A search from the start alone would take a round of array operations for each unit of a long count.
+    """
+    count, width = rules.target.shape
+    # The first transition into each state. The last item is what the index DEAD finds.
+    entering = np.full(count + 1, rules.target.size, np.int32)
+    entering[rules.target.ravel()[::-1]] = np.arange(rules.target.size, dtype=np.int32)[::-1]
+    label_of_class = dict(zip(rules.label_class.tolist(), itertools.count()))
+    word_of, run_key = {0: words.start}, words.run_key.data
+    for rule, transition in enumerate(entering[1:-1].tolist(), 1):
+        source, read = divmod(transition, width)
+        if source in word_of and read in label_of_class:
+            run = bisect_right(run_key, label_of_class[read] * words.num_states + word_of[source]) - 1
+            if (word := int(words.run_target[run])) != DEAD:
+                word_of[rule] = word
+    return [rule * words.num_states + word for rule, word in word_of.items()]
+
+
 def _reachable(words: Automaton, rules: Machine) -> Indices:
     """``[pairs]``, ascending: the pairs that some labels lead to from the start."""
     labels = np.arange(len(rules.label_class), dtype=np.int64)
-    found, seen, done = [words.start], {DEAD, words.start}, 0
+    found = _seeds(words, rules)
+    seen, done = {DEAD, *found}, 0
     while done < len(found):
         pairs = np.array(found[done : done + max(1, _CHUNK // len(labels))], np.int64)
         fresh = set(np.unique(_follow(words, rules, pairs[:, None], labels)[0]).tolist()) - seen
@@ -53,6 +99,18 @@ def _reachable(words: Automaton, rules: Machine) -> Indices:
         if len(found) > MAX_STATES or len(found) * len(labels) > MAX_TRANSITIONS:
             raise ProductTooLargeError(f"{MAX_STATES:,} states, and {MAX_TRANSITIONS:,} for states times labels")
     return np.sort(np.array(found, np.int64))
+
+
+def refuse_early(scored: Mapping[int, Word], forbidden: Sequence[Word], rules: Machine) -> None:
+    """Raise if a sample of very many words already makes too large a product, since compiling them all is slow.
+
+    With fewer scored words the same rows are allowed, and no more of them are told apart. So there are no more pairs.
+    """
+    stride = sum(map(len, scored.values())) // _SAMPLED_SYMBOLS
+    if stride >= 4 and sum(map(len, forbidden)) <= _SAMPLED_SYMBOLS:
+        labels = len(rules.label_class)
+        sample = {column: word for column, word in scored.items() if column < labels or column % stride == 0}
+        _reachable(word_automaton(sample, forbidden), rules)
 
 
 def _can_end(words: Automaton, rules: Machine, pairs: Indices, ends: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -113,7 +171,7 @@ def product(words: Automaton, rules: Machine, step_columns: list[int], end_colum
         kept = _can_end(words, rules, pairs, ends) | (pairs == words.start)
         pairs, rule, word, ends = pairs[kept], rule[kept], word[kept], ends[kept]
 
-    runs, state_label = [], words.state_label[word]
+    runs, state_label, num_live = [], words.state_label[word], 0
     for label in range(len(rules.label_class)):
         following, key = _follow(words, rules, pairs, np.array(label, np.int64))
         target = np.searchsorted(pairs, following).clip(max=len(pairs) - 1)
@@ -122,7 +180,11 @@ def product(words: Automaton, rules: Machine, step_columns: list[int], end_colum
         # A run begins wherever the target or the set changes. Neither is ever -2, so one begins at state 0.
         first = np.flatnonzero(np.diff(target, prepend=-2) | np.diff(key, prepend=-2))
         runs.append(np.stack([label * len(pairs) + first, target[first], key[first]]))
+        if (num_live := num_live + np.count_nonzero(target[first] != DEAD)) > MAX_ITEMS:
+            raise ProductTooLargeError(step_limit())
     run_key, run_target, key = np.concatenate(runs, 1)
+    if not step_fits(run_key, run_target, len(pairs)):
+        raise ProductTooLargeError(step_limit())
     step_sets, run_set = _joined(words.step_sets, rules, key, step_columns)
     key = np.where(ends, words.closing[word] * len(rules.outputs) + rules.closing[rule], EMPTY)
     end_sets, closing = _joined(words.end_sets, rules, key, end_columns)

@@ -16,13 +16,15 @@ from ..._language.expressions import Regex
 from ..._language.names import names_of
 from ..._language.syntax import Atom
 from ..._language.words import Alphabet, Label
+from .advice import advice_for
+from .bounds import check_length, foresee_bins
 from .ends import Ends, column_ends
 from .machine import MAX_WORK, NONE, Budget, Machine, TooLargeError
 from .minimal import minimise
 from .nfa import Nfa
 from .product import product
 from .subsets import determinise, in_full
-from .thompson import add_expressions, from_acceptor
+from .thompson import add_expressions, from_acceptor, least_work
 
 Rule: TypeAlias = Regex | Acceptor
 
@@ -79,6 +81,7 @@ def rule_machine(
         return minimise(product(machines, num_labels, budget), budget)
 
     with limited(rules):
+        budget.foresee(_WORK_PER_RULE * (len(rules) - len(scored)))
         machines = [grammar(grammars)] if grammars else []
         if grammars and (machines[0].target == NONE).all():
             subject = "the grammars {} together accept" if len(grammars) > 1 else "the grammar {} accepts"
@@ -116,11 +119,25 @@ def _scoring(alphabet: Alphabet, scored: Mapping[int, Regex], budget: Budget) ->
         if cached != expressions:
             together = None
             with suppress(TooLargeError):
+                foresee_bins(alphabet, expressions, Budget())
                 together = _compile(alphabet, expressions, Role.SCORED, Budget())
             _compiled_together[alphabet] = expressions, together
         if together is not None:
             return [_renamed(together, columns)]
+        _foresee_each(expressions, budget)
     return [_renamed(_single(alphabet, regex, Role.SCORED, budget), [column]) for column, regex in scored.items()]
+
+
+def _foresee_each(scored: Sequence[Regex], budget: Budget) -> None:
+    """Refuse scored expressions at once if there are too many, or their counts are too large, for a machine each."""
+    work = _WORK_PER_RULE * len(scored)
+    budget.foresee(work)
+    for regex in scored:
+        own = least_work(regex._tree, search=True)
+        with limited([regex]):  # One that is too large alone gets the blame.
+            Budget().foresee(own)
+        work += own
+    budget.foresee(work)
 
 
 def _renamed(machine: Machine, columns: list[int]) -> Machine:
@@ -162,6 +179,8 @@ def _compile(alphabet: Alphabet, rules: Sequence[Rule], role: Role, budget: Budg
 
         for regex in expressions if nfa.search else ():
             regex._refuse_empty(role.value)
+        for regex in expressions:
+            check_length(regex._tree, must_match=role is not Role.FORBIDDEN)
         add_expressions(nfa, [regex._tree for regex in expressions], resolve)
     machine = in_full(determinise(nfa, len(alphabet.labels), fatal=[0] if role is Role.FORBIDDEN else []), budget)
     if role is Role.SCORED and (unmatched := set(range(len(rules))).difference(*machine.outputs)):
@@ -192,7 +211,7 @@ def limited(rules: Sequence[Rule]) -> Iterator[None]:
 def _too_large(rules: Sequence[Rule], limit: TooLargeError) -> ValueError:
     return ValueError(
         f"the automaton of {describe_rules(rules)}{' together' * (len(rules) > 1)} is too large: the limit is {limit}. "
-        f"Use fewer rules or smaller counts; {limit.advice}"
+        f"{advice_for(rules, limit.cause)}"
     )
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+import enum
+from collections.abc import Hashable, Iterable, Iterator, Sized
+from contextlib import contextmanager
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -43,12 +45,25 @@ class Machine(NamedTuple):
     """The sets of columns that the machine can give, each sorted. The first is the empty set."""
 
 
+class Cause(enum.Enum):
+    """What made an automaton too large, as far as the step that was building it can tell."""
+
+    SIZE = enum.auto()
+    """The rules themselves are large, once their counts are written out."""
+    SUBSETS = enum.auto()
+    """Making it deterministic multiplied its states."""
+    PRODUCT = enum.auto()
+    """Running machines side by side multiplied their states."""
+    VOCABULARY = enum.auto()
+    """It is small over characters, and large over the labels that spell them."""
+
+
 class TooLargeError(Exception):
     """The machine of some rules would be too large. The message is the limit that was passed."""
 
-    def __init__(self, limit: str, advice: str = "") -> None:
+    def __init__(self, limit: str, cause: Cause = Cause.SIZE) -> None:
         super().__init__(limit)
-        self.advice = advice or "a gap of fixed length, as in 'A.{20}B', doubles the states with each label"
+        self.cause = cause
 
 
 class Budget:
@@ -62,6 +77,22 @@ class Budget:
         self.spent += work
         if self.spent > MAX_WORK:
             raise TooLargeError(f"{MAX_WORK:,} steps to build")
+
+    def foresee(self, work: int) -> None:
+        """Raise now if some work that is certain to be charged later will pass the limit."""
+        if self.spent + work > MAX_WORK:
+            self.spend(work)
+
+
+@contextmanager
+def noting_growth(found: Sized, source_size: int, cause: Cause) -> Iterator[None]:
+    """Give a ``TooLargeError`` this cause if the states that were ``found`` far outnumber those of their source."""
+    try:
+        yield
+    except TooLargeError as error:
+        if len(found) > 4 * source_size:
+            error.cause = cause
+        raise
 
 
 def check_table(states: int, classes: int) -> None:

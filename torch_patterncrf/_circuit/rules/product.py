@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .machine import ITEMS_PER_WORK, NONE, Budget, Machine, Table, check_table, number, row_keys
+from .machine import ITEMS_PER_WORK, NONE, Budget, Cause, Machine, Table, check_table, noting_growth, number, row_keys
 
 _MAX_FACTORS = 32
 """The most machines that are multiplied at once."""
@@ -71,21 +71,22 @@ def _side_by_side(machines: Sequence[Machine], budget: Budget) -> Machine:
     keys = row_keys(np.zeros((1, len(machines)), np.int32))
     state_of_key = {keys[0]: 0}
     targets, given, done = [], [], 0
-    while waiting := keys[done : done + max(_ITEMS_AT_ONCE // offset.size, 1)]:
-        done += len(waiting)
-        indices = (_unpack(waiting)[:, None] * width + offset).reshape(-1, len(machines))
-        reached = all_targets[indices]
-        allowed = np.flatnonzero(reached.min(1) != NONE)
-        budget.spend(_WORK_PER_ROUND + 2 * len(allowed) + (indices.size + 4 * len(indices)) // ITEMS_PER_WORK)
-        reached_keys = row_keys(reached[allowed])
-        for key in dict.fromkeys(reached_keys):
-            if state_of_key.setdefault(key, len(keys)) == len(keys):
-                keys.append(key)
-        check_table(len(keys), len(firsts))
-        targets.append(np.full(len(indices), NONE, np.int32))
-        targets[-1][allowed] = [state_of_key[key] for key in reached_keys]
-        given.append(np.zeros(len(indices), np.int32))
-        given[-1][allowed] = outputs.unite(all_outputs[indices[allowed]])
+    with noting_growth(keys, sum(len(machine.target) for machine in machines), Cause.PRODUCT):
+        while waiting := keys[done : done + max(_ITEMS_AT_ONCE // offset.size, 1)]:
+            done += len(waiting)
+            indices = (_unpack(waiting)[:, None] * width + offset).reshape(-1, len(machines))
+            reached = all_targets[indices]
+            allowed = np.flatnonzero(reached.min(1) != NONE)
+            budget.spend(_WORK_PER_ROUND + 2 * len(allowed) + (indices.size + 4 * len(indices)) // ITEMS_PER_WORK)
+            reached_keys = row_keys(reached[allowed])
+            for key in dict.fromkeys(reached_keys):
+                if state_of_key.setdefault(key, len(keys)) == len(keys):
+                    keys.append(key)
+            check_table(len(keys), len(firsts))
+            targets.append(np.full(len(indices), NONE, np.int32))
+            targets[-1][allowed] = [state_of_key[key] for key in reached_keys]
+            given.append(np.zeros(len(indices), np.int32))
+            given[-1][allowed] = outputs.unite(all_outputs[indices[allowed]])
 
     closings = np.stack([machine.closing[own] for machine, own in zip(machines, _unpack(keys).T, strict=True)], axis=1)
     may_end = closings.min(1) != NONE

@@ -7,15 +7,17 @@ of those reads, it moves as its parent does. For words, the parents are the fail
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Container
+from collections.abc import Iterable, Set
 from typing import NamedTuple
 
 import numpy as np
 
-from .machine import ITEMS_PER_WORK, NONE, Budget, Machine, Table, check_table, number
+from .machine import ITEMS_PER_WORK, NONE, Budget, Cause, Machine, Table, check_table, noting_growth, number
 from .nfa import Nfa
 
+_NOTHING = frozenset[int]()
 _WORK_PER_SUBSET = 12
 _KEPT_ITEMS_PER_WORK = 3
 """The items of a finished table are charged more than their time, so that the budget also bounds their memory."""
@@ -51,14 +53,18 @@ class SparseMachine(NamedTuple):
 class _Subsets:
     """The subsets that have been found, each a state of the result."""
 
-    def __init__(self, nfa: Nfa, fatal: Container[int]) -> None:
-        self.nfa, self.fatal = nfa, fatal
+    def __init__(self, nfa: Nfa, fatal: Iterable[int]) -> None:
+        self.nfa, self.fatal = nfa, frozenset(fatal)
         self.members: list[tuple[int, ...]] = []
         self.parents: list[int] = []
         self.states: dict[tuple[int, ...], int] = {}
         self.outputs: list[tuple[int, ...]] = [()]
         self.output_numbers = {self.outputs[0]: 0}
         self.closures: dict[tuple[int, ...], tuple[list[int], list[int]]] = {}
+        self.known: dict[tuple[int, int, tuple[int, ...]], tuple[int, int]] = {}
+        self.unions: dict[tuple[int, tuple[int, ...]], int] = {}
+        self.finished: dict[int, frozenset[int]] = {}
+        """For each subset that has any, its finished matches, which wait for the row to end."""
 
     def state(self, members: tuple[int, ...], within: int) -> int:
         """The state of a subset. If it is new, its parent is ``within`` or the nearest ancestor that it holds whole."""
@@ -68,11 +74,13 @@ class _Subsets:
                 within = self.parents[within]
             self.members.append(members)
             self.parents.append(within)
+            if members and members[0] < self.nfa.num_outputs:  # They are the lowest members.
+                self.finished[state] = frozenset(members[: bisect_left(members, self.nfa.num_outputs)])
         return state
 
-    def output(self, matched: set[int]) -> int:
+    def output(self, matched: Set[int]) -> int:
         """The number of a set of matches, or ``NONE`` if one of them is fatal."""
-        if any(output in self.fatal for output in matched):
+        if not self.fatal.isdisjoint(matched):
             return NONE
         ordered = tuple(sorted(matched))
         if (found := self.output_numbers.setdefault(ordered, len(self.outputs))) == len(self.outputs):
@@ -81,31 +89,49 @@ class _Subsets:
 
     def move(self, base: int, base_output: int, reached: tuple[int, ...]) -> tuple[int, int]:
         """The target and the output of a move that does what the parent's does, and also enters ``reached``."""
-        nfa = self.nfa
-        if base == NONE and nfa.search:  # The parent's move has completed a fatal match.
+        if base == NONE and self.nfa.search:  # The parent's move has completed a fatal match.
             return NONE, 0
-        if reached not in self.closures:
-            self.closures[reached] = nfa.closure(reached)
-        waiting, matched = self.closures[reached]
+        if (closure := self.closures.get(reached)) is None:
+            closure = self.closures[reached] = self.nfa.closure(reached)
+        waiting, matched = closure
+        # A move that only completes matches goes where the parent's goes, so its members need not be listed. That is
+        # most moves of a score for each length of a run, which would otherwise cost the cube of the labels.
+        if not waiting and base != NONE and self.finished.get(base, _NOTHING).isdisjoint(matched):
+            if (output := self.unions.get((base_output, reached))) is None:
+                output = self.unions[base_output, reached] = self.output(self.union(base_output, matched))
+            return (NONE, 0) if output == NONE else (base, output)
+        key = base, base_output, reached
+        if (move := self.known.get(key)) is None:
+            move = self.known[key] = self.new_move(base, base_output, waiting, matched)
+        return move
+
+    def union(self, output: int, matched: list[int]) -> set[int]:
+        """The matches of an output together with some more."""
+        both = {*matched, *self.outputs[output]}
+        self.nfa.budget.spend(2 + len(both) if both else 0)
+        return both
+
+    def new_move(self, base: int, base_output: int, waiting: list[int], matched: list[int]) -> tuple[int, int]:
+        """What :meth:`move` gives, by listing the target's members. The last two arguments are a closure."""
+        nfa = self.nfa
         members, output = {*waiting, *(() if base == NONE else self.members[base])}, base_output
         nfa.budget.spend(1 + len(members) // 2)
         if matched or base_output:
-            all_matched = {*matched, *self.outputs[base_output]}
-            nfa.budget.spend(2 + len(all_matched))
+            all_matched = self.union(base_output, matched)
             output = self.output(all_matched)
             members -= all_matched  # What has matched here does not count again if the row ends here.
         if output == NONE or not (members or nfa.search):
             return NONE, 0
         return self.state(nfa.subset(members), base), output
 
-    def closing(self, members: tuple[int, ...]) -> int:
-        """The closing of a subset. Its finished matches are its lowest members."""
-        if not members or members[0] >= self.nfa.num_outputs:
+    def closing(self, state: int) -> int:
+        """The closing of a state."""
+        if state not in self.finished:
             return 0 if self.nfa.search else NONE
-        return self.output({member for member in members if member < self.nfa.num_outputs}) if self.nfa.search else 0
+        return self.output(self.finished[state]) if self.nfa.search else 0
 
 
-def determinise(nfa: Nfa, num_labels: int, fatal: Container[int] = (), dense: bool = True) -> SparseMachine:
+def determinise(nfa: Nfa, num_labels: int, fatal: Iterable[int] = (), dense: bool = True) -> SparseMachine:
     """The deterministic form of an automaton.
 
     If the automaton searches, the result gives its outputs where their matches end. Otherwise it gives none, and lets
@@ -120,34 +146,34 @@ def determinise(nfa: Nfa, num_labels: int, fatal: Container[int] = (), dense: bo
     subsets, reads, following, spend = _Subsets(nfa, fatal), nfa.reads, nfa.following, nfa.budget.spend
     root = subsets.state(nfa.subset(nfa.closure([nfa.start])[0]), NONE) if nfa.search else NONE
     start = subsets.state(nfa.subset(nfa.closure([nfa.start], at_start=True)[0]), root)
-    moves = [(NONE, 0, root, 0, 0)]
+    moves, parents = [(NONE, 0, root, 0, 0)], subsets.parents
     own_moves: list[dict[int, int]] = []
-    known: dict[tuple[int, int, tuple[int, ...]], tuple[int, int]] = {}
-    for state, members in enumerate(subsets.members):
-        check_table(len(subsets.members), width)
-        parent, work = subsets.parents[state], _WORK_PER_SUBSET + len(members) // 4
-        entered: defaultdict[int, list[int]] = defaultdict(list)
-        for member in members if parent == NONE else sorted(set(members).difference(subsets.members[parent])):
-            if reads[member] >= 0:
-                spend(len(classes_of_set[reads[member]]))
-                for read in classes_of_set[reads[member]]:
-                    entered[read] += following[member]
-        own_moves.append({})
-        for read, reached in entered.items():
-            above = parent
-            while above != NONE and read not in own_moves[above]:
-                above, work = subsets.parents[above], work + 1
-            replaced = 0 if above == NONE else own_moves[above][read]
-            key = moves[replaced][2], moves[replaced][3], tuple(reached)
-            if key not in known:
-                known[key] = subsets.move(*key)
-            own_moves[state][read] = len(moves)
-            moves.append((state, read, *known[key], replaced))
-        spend(work + 3 * len(entered))
-    parents, closing = np.array([subsets.parents, [*map(subsets.closing, subsets.members)]], np.int32)
-    source, read_by, target, output, replaced_by = np.array(moves, np.int32).T
+    with noting_growth(subsets.members, len(reads), Cause.SUBSETS):
+        for state, members in enumerate(subsets.members):
+            check_table(len(subsets.members), width)
+            parent, work = parents[state], _WORK_PER_SUBSET + len(members) // 4
+            entered: defaultdict[int, list[int]] = defaultdict(list)
+            for member in members if parent == NONE else sorted(set(members).difference(subsets.members[parent])):
+                if reads[member] >= 0:
+                    spend(len(classes_of_set[reads[member]]))
+                    for read in classes_of_set[reads[member]]:
+                        entered[read] += following[member]
+            own: dict[int, int] = {}
+            for read, reached in entered.items():
+                above = parent
+                while above != NONE and read not in own_moves[above]:
+                    above, work = parents[above], work + 1
+                replaced = 0 if above == NONE else own_moves[above][read]
+                _, _, base, base_output, _ = moves[replaced]
+                target, output = subsets.move(base, base_output, tuple(reached))
+                own[read] = len(moves)
+                moves.append((state, read, target, output, replaced))
+            own_moves.append(own)
+            spend(work + 3 * len(entered))
+    parent_of, closing = np.array([parents, [*map(subsets.closing, range(len(parents)))]], np.int32)
+    source, read_by, targets, outputs, replaced_by = np.array(moves, np.int32).T
     return SparseMachine(
-        label_class, start, parents, closing, source, read_by, target, output, replaced_by, subsets.outputs
+        label_class, start, parent_of, closing, source, read_by, targets, outputs, replaced_by, subsets.outputs
     )
 
 

@@ -54,6 +54,18 @@ def add_expressions(nfa: Nfa, trees: Sequence[Node], resolve: Resolve) -> Nfa:
     return nfa
 
 
+def unrolled_size(node: Node) -> int:
+    """The number of leaves that an expression has once each repeat is written as copies of its body."""
+    if isinstance(node, Repeat):
+        return max(node.most or node.least, 1) * unrolled_size(node.body)
+    return sum(map(unrolled_size, node[0])) if isinstance(node, Chain | Choice) else 1
+
+
+def least_work(tree: Node, search: bool) -> int:
+    """A lower bound on the work of :func:`add_expressions` for one expression alone."""
+    return _WORK_PER_STATE * unrolled_size(_open_ended(tree) if search else tree)
+
+
 def _parts(node: Node) -> Iterator[Node]:
     """What an expression matches one after the other, with nested chains taken apart."""
     if isinstance(node, Chain):
@@ -132,7 +144,8 @@ class _Builder:
             return self.extend(fork, part)
         required = part.least - (part.most > part.least)
         line = self.lines.setdefault((fork, self.key(part.body)), [fork])
-        self.nfa.budget.spend(max(0, required - len(line)))
+        self.nfa.budget.spend(missing := max(0, required - len(line)))
+        self.foresee(part.body, missing)
         while len(line) <= required:
             line.append(self.fork())
             self.branches[line[-2]].append(self.build(part.body, line[-1]))
@@ -151,8 +164,14 @@ class _Builder:
             return after
         if not isinstance(node, Repeat):
             return self.nfa.add(self.reads(node), (after,))
-        self.nfa.budget.spend(node.most or node.least)
+        self.nfa.budget.spend(copies := node.most or node.least)
+        self.foresee(node.body, copies)
         return self.unbounded(node, after) if node.most is None else self.bounded(node, node.most, after)
+
+    def foresee(self, body: Node, copies: int) -> None:
+        """Refuse a count that is too large before any of its copies is made."""
+        if copies > 1:
+            self.nfa.budget.foresee(copies * least_work(body, search=False))
 
     def unbounded(self, node: Repeat, after: int) -> int:
         """Add a repeat with no upper bound, as copies of its body of which the last loops.

@@ -16,6 +16,7 @@ from ..._language import TextRule, TextRules
 from ..._language.syntax import Character, Condition, leaves
 from ..automaton import DEAD, NO_COLUMN, Automaton, ColumnSets
 from ..rules import NONE, Budget, Machine, TooLargeError, describe_rules, minimise
+from ..rules.bounds import check_length
 from ..rules.machine import number
 from ..rules.nfa import Nfa
 from ..rules.product import product as side_by_side
@@ -121,6 +122,8 @@ def _nfa(expressions: Sequence[TextRule], characters: str, budget: Budget, searc
 
 def _grammar(grammars: Sequence[TextRule], characters: str, budget: Budget) -> Machine:
     """The smallest machine that allows the texts which match all the grammars."""
+    for grammar in grammars:
+        check_length(grammar._tree, must_match=True)
     nfas = (_nfa([grammar], characters, budget, search=False) for grammar in grammars)
     machines = [in_full(determinise(nfa, len(characters)), budget) for nfa in nfas]
     return minimise(side_by_side(machines, len(characters), budget), budget)

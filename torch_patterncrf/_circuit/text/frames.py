@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
-from ..rules import TooLargeError
+from ..rules import Cause, TooLargeError
 from ..rules.machine import number
 from ..trie import Indices
-from ..words_and_rules import MAX_STATES
-from .tokens import NARROWER, Tokens
+from ..words_and_rules import MAX_STATES, step_fits, step_limit
+from .tokens import Tokens
 
 
 def _repeats_matter(tokens: Tokens) -> NDArray[np.bool_]:
@@ -44,7 +44,7 @@ def frame_automaton(tokens: Tokens, label_piece: Indices, num_patterns: int) -> 
     entered, start = runs.target * (num_labels + 1) + runs.piece + 1, tokens.start * (num_labels + 1)
     pairs = np.union1d(entered, [start])
     if (count := len(pairs)) > MAX_STATES:
-        raise TooLargeError(f"{MAX_STATES:,} pairs of a state and the last label", NARROWER)
+        raise TooLargeError(f"{MAX_STATES:,} pairs of a state and the last label", Cause.VOCABULARY)
     token_state, state_label = pairs // (num_labels + 1), pairs % (num_labels + 1) - 1
     first, stop = np.searchsorted(token_state, [runs.first, runs.stop])
     runs = runs._replace(first=first, stop=stop, target=np.searchsorted(pairs, entered))
@@ -59,6 +59,8 @@ def frame_automaton(tokens: Tokens, label_piece: Indices, num_patterns: int) -> 
     stays = state_label[state] == label
     target, output = np.where(stays, state, target), np.where(stays, 0, output)
     opens = (state == 0) | (np.diff(target, prepend=0) != 0) | (np.diff(output, prepend=0) != 0)
+    if not step_fits(keys[opens], target[opens], count):
+        raise TooLargeError(step_limit(), Cause.VOCABULARY)
 
     outputs = [tuple(num_labels + pattern for pattern in patterns) for patterns in tokens.outputs]
     step_sets, run_set = _column_sets(num_labels + num_patterns, 1 + label[opens], output[opens], outputs)

@@ -14,14 +14,12 @@ from numpy.typing import NDArray
 
 from ..._language import TextRules
 from ..automaton import DEAD
-from ..rules import Budget, TooLargeError, describe_rules, limited
+from ..rules import Budget, Cause, TooLargeError, describe_rules, limited
 from ..rules.machine import ITEMS_PER_WORK, number
 from ..trie import Indices, spread
 from .characters import Characters, character_automaton, refuse_unmatched, spelling_hint
 
 MAX_RUNS = 5_000_000
-NARROWER = "a repeat with a count needs a state for each count and label, so write [A-Z0-9]{8} and not .{8}"
-"""The advice for an automaton that only the vocabulary makes too large."""
 
 
 class Runs(NamedTuple):
@@ -65,7 +63,9 @@ class Runs(NamedTuple):
 def check_runs(count: int) -> None:
     """Refuse an automaton that would have this many runs."""
     if count > MAX_RUNS:
-        raise TooLargeError(f"{MAX_RUNS:,} transitions that differ from those of a neighbouring state", NARROWER)
+        raise TooLargeError(
+            f"{MAX_RUNS:,} transitions that differ from those of a neighbouring state", Cause.VOCABULARY
+        )
 
 
 class Tokens(NamedTuple):
