@@ -16,9 +16,9 @@ from .._runtime.derived import HasTables
 from .automaton import Automaton
 from .chain import chain_automaton, chain_fit
 from .circuit import Circuit
-from .rules import can_match, describe_rules, rule_machine, scored_ends
+from .rules import Machine, can_match, describe_rules, rule_machine, scored_ends
 from .word_automaton import ANY_STEP, Fit, word_automaton, word_fit
-from .words_and_rules import ProductTooLargeError, product
+from .words_and_rules import ProductTooLargeError, product, refuse_early
 
 Rules = tuple[Regex | Acceptor, ...]
 
@@ -114,25 +114,30 @@ class Structure(HasTables):
             )
         return fit
 
+    def _word_automaton(self, rules: Machine | None) -> Automaton:
+        """The automaton of the words alone. ``rules`` is the machine that it will be multiplied by, if any."""
+        if self.patterns._is_chain and not self.forbidden_words:
+            return chain_automaton(self.num_labels)
+        by_column = {column: term for column, term in enumerate(self.patterns._terms) if not isinstance(term, Regex)}
+        if rules is not None:
+            refuse_early(by_column, self.forbidden_words, rules)
+        return word_automaton(by_column, self.forbidden_words)
+
     @cached_property
     def automaton(self) -> Automaton:
         """The automaton of the words, times the machine of the rules if there are any."""
-        patterns, scored = self.patterns, self.patterns._expressions
-        if patterns._is_chain and not self.forbidden_words:
-            words = chain_automaton(self.num_labels)
-        else:
-            by_column = {column: term for column, term in enumerate(patterns._terms) if not isinstance(term, Regex)}
-            words = word_automaton(by_column, self.forbidden_words)
         if not self.has_rules:
-            return words
+            return self._word_automaton(None)
 
+        # The rules come first, so that their refusal need not wait for a million words.
+        patterns, scored = self.patterns, self.patterns._expressions
         watched = {} if self.watch_column is None else {self.watch_column: self.watched}
         banned = [term for term in self.forbidden if isinstance(term, Regex)]
         machine = rule_machine(patterns._alphabet, scored, banned, self.grammars, watched)
         closing = [column for column in [*scored, *watched] if self.fit.closes[column]]
         others = [column for column in scored if not self.fit.closes[column]]
         try:
-            return product(words, machine, others, closing)
+            return product(self._word_automaton(machine), machine, others, closing)
         except ProductTooLargeError as limit:
             rules = describe_rules([*self.grammars, *banned, *scored.values()])
             raise ValueError(
