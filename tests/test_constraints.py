@@ -1,11 +1,14 @@
 import itertools
 import math
+import pickle
 import re
 
 import pytest
 import torch
 
-from torch_patterncrf import START, PatternCRF, PatternSet, constraints, diagnostics
+from torch_patterncrf import START, PatternCRF, PatternSet, Regex, constraints, diagnostics
+from torch_patterncrf._circuit.rules import rule_machine
+from torch_patterncrf._language import Alphabet
 
 # Each scheme as a regular expression over labels written as two characters, with `O` as `O.`.
 GRAMMARS = {
@@ -142,6 +145,18 @@ def test_each_run_scores_once_in_its_bin(labels, label, edges):
         torch.testing.assert_close(dist.log_partition()[0], expected.logsumexp(0))
 
 
+@pytest.mark.parametrize("label", ["H", "B-X", "]", "a b", 3, ["H", 3]])
+def test_a_bin_is_the_expression_that_its_text_says(label):
+    labels = ["H", "B-X", "]", "a b", 3]
+    bins = constraints.run_length_bins(labels, label, [1, 3, 10])
+    assert pickle.loads(pickle.dumps(bins)) == bins
+    given, parsed = (
+        rule_machine(Alphabet(labels), dict(enumerate(rules)), [], [])
+        for rules in (bins, [Regex(r.text) for r in bins])
+    )
+    assert given.outputs == parsed.outputs and given.output.tolist() == parsed.output.tolist()
+
+
 def test_the_order_of_a_runs_labels_does_not_change_its_columns():
     assert constraints.run_length_bins("HEC", ["C", "H"], [2]) == constraints.run_length_bins("HEC", {"H", "C"}, [2])
 
@@ -163,6 +178,9 @@ def test_the_order_of_a_runs_labels_does_not_change_its_columns():
         (lambda: constraints.min_run_length("HE", "C", 2), "unknown label 'C'"),
         (lambda: constraints.min_run_length("HE", "H", 0), "length must be at least 1"),
         (lambda: constraints.max_run_length("HE", "H", 10**9), "too large"),
+        (lambda: constraints.run_length_bins("HE", "H", range(1, 10**9)), "too large.* fewer and smaller edges"),
+        (lambda: constraints.run_length_bins("HE", "H", itertools.count(1)), "too large.* fewer and smaller edges"),
+        (lambda: constraints.tagging_scheme([f"{p}-{n}" for n in range(2500) for p in "BI"]), "12,497,500 pairs"),
     ],
 )
 def test_bad_arguments(call, message):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import gc
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -201,11 +202,20 @@ def _watching(grammar: Machine, column: int) -> Machine:
 
 @contextmanager
 def limited(rules: Sequence[Rule]) -> Iterator[None]:
-    """Turn a ``TooLargeError`` into the ``ValueError`` for users, which names the rules."""
+    """Turn a ``TooLargeError`` into the ``ValueError`` for users, which names the rules.
+
+    The collector of cycles waits meanwhile. Compiling makes millions of containers and no cycles, so it would only
+    search them again and again.
+    """
+    collects = gc.isenabled()
+    gc.disable()
     try:
         yield
     except TooLargeError as error:
         raise _too_large(rules, error) from None
+    finally:
+        if collects:
+            gc.enable()
 
 
 def _too_large(rules: Sequence[Rule], limit: TooLargeError) -> ValueError:
