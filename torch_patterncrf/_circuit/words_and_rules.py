@@ -33,6 +33,12 @@ class ProductTooLargeError(ValueError):
     """The automaton of words and rules would be too large. The message is the limit that was passed."""
 
 
+def ascending(*values: Indices) -> Indices:
+    """The distinct numbers of some arrays, in order. NumPy 2.4's own ``unique`` hashes them, which is much slower."""
+    ordered = np.sort(np.concatenate(values, axis=None))
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
+
+
 def step_limit() -> str:
     """The limit that :func:`step_fits` holds to, for an error."""
     return f"{MAX_ITEMS:,} arcs and sums in one step"
@@ -46,7 +52,7 @@ def step_fits(run_key: Indices, run_target: Indices, num_states: int) -> bool:
     """
     first, live = run_key % num_states, run_target != DEAD
     length = np.diff(run_key, append=run_key[-1] - first[-1] + num_states)
-    summed = np.unique((length * num_states + first)[live & (length > 1)]) // num_states
+    summed = ascending((length * num_states + first)[live & (length > 1)]) // num_states
     # frexp counts the binary digits exactly, where a logarithm could round differently on another computer.
     return int(live.sum()) + int((np.frexp(summed)[1] - 1).sum()) // 2 <= MAX_ITEMS
 
@@ -92,7 +98,7 @@ def _reachable(words: Automaton, rules: Machine) -> Indices:
     seen, done = {DEAD, *found}, 0
     while done < len(found):
         pairs = np.array(found[done : done + max(1, _CHUNK // len(labels))], np.int64)
-        fresh = set(np.unique(_follow(words, rules, pairs[:, None], labels)[0]).tolist()) - seen
+        fresh = set(ascending(_follow(words, rules, pairs[:, None], labels)[0]).tolist()) - seen
         found += fresh
         seen |= fresh
         done += len(pairs)
@@ -123,7 +129,7 @@ def _can_end(words: Automaton, rules: Machine, pairs: Indices, ends: NDArray[np.
     target, source = np.divmod(np.sort(np.concatenate(edges)), len(pairs))
     # Search backwards from the pairs that end. The transitions into each pair lie between two bounds.
     bounds, useful = np.searchsorted(target, np.arange(len(pairs) + 1, dtype=np.int64)).tolist(), ends.copy()
-    waiting = np.unique(target[ends[target] & ~ends[source]]).tolist()
+    waiting = ascending(target[ends[target] & ~ends[source]]).tolist()
     while waiting:
         state = waiting.pop()
         earlier = source[bounds[state] : bounds[state + 1]]
@@ -180,7 +186,7 @@ def product(words: Automaton, rules: Machine, step_columns: list[int], end_colum
         # A run begins wherever the target or the set changes. Neither is ever -2, so one begins at state 0.
         first = np.flatnonzero(np.diff(target, prepend=-2) | np.diff(key, prepend=-2))
         runs.append(np.stack([label * len(pairs) + first, target[first], key[first]]))
-        if (num_live := num_live + np.count_nonzero(target[first] != DEAD)) > MAX_ITEMS:
+        if (num_live := num_live + int((target[first] != DEAD).sum())) > MAX_ITEMS:
             raise ProductTooLargeError(step_limit())
     run_key, run_target, key = np.concatenate(runs, 1)
     if not step_fits(run_key, run_target, len(pairs)):

@@ -13,7 +13,7 @@ from ..automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
 from ..rules import Cause, TooLargeError
 from ..rules.machine import number
 from ..trie import Indices
-from ..words_and_rules import MAX_STATES, step_fits, step_limit
+from ..words_and_rules import MAX_STATES, ascending, step_fits, step_limit
 from .tokens import Tokens
 
 
@@ -42,7 +42,7 @@ def frame_automaton(tokens: Tokens, label_piece: Indices, num_patterns: int) -> 
     runs, num_labels = tokens.runs.of(label_piece), len(label_piece)
     # A pair is one integer. The start has the last label -1.
     entered, start = runs.target * (num_labels + 1) + runs.piece + 1, tokens.start * (num_labels + 1)
-    pairs = np.union1d(entered, [start])
+    pairs = ascending(np.append(entered, start))
     if (count := len(pairs)) > MAX_STATES:
         raise TooLargeError(f"{MAX_STATES:,} pairs of a state and the last label", Cause.VOCABULARY)
     token_state, state_label = pairs // (num_labels + 1), pairs % (num_labels + 1) - 1
@@ -53,7 +53,7 @@ def frame_automaton(tokens: Tokens, label_piece: Indices, num_patterns: int) -> 
     read = np.flatnonzero(state_label >= 0)
     repeats = state_label[read] * count + read
     cuts = [np.arange(num_labels + 1, dtype=np.int64) * count, repeats, repeats + 1]
-    keys = np.unique(np.concatenate([*cuts, runs.piece * count + first, runs.piece * count + stop]))[:-1]
+    keys = ascending(*cuts, runs.piece * count + first, runs.piece * count + stop)[:-1]
     label, state = np.divmod(keys, count)
     target, output = runs.follow(label, state, count)
     stays = state_label[state] == label

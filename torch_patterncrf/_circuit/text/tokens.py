@@ -17,6 +17,7 @@ from ..automaton import DEAD
 from ..rules import Budget, Cause, TooLargeError, describe_rules, limited
 from ..rules.machine import ITEMS_PER_WORK, number
 from ..trie import Indices, spread
+from ..words_and_rules import ascending
 from .characters import Characters, character_automaton, refuse_unmatched, spelling_hint
 
 MAX_RUNS = 5_000_000
@@ -164,7 +165,7 @@ def _count_once(characters: Characters, runs: Runs, found: list[_Found], label_p
     memory_of_output, firsts = number(matches.inside & can_be_late for matches in found)
     memories, old_states = [found[first].inside & can_be_late for first in firsts], np.arange(len(ends), dtype=np.int64)
     entered = runs.target * len(memories) + memory_of_output[runs.output]
-    keys = np.union1d(old_states * len(memories), entered)
+    keys = ascending(old_states * len(memories), entered)
     old_state, memory = np.divmod(keys, len(memories))
     first, stop = np.searchsorted(old_state, [runs.first, runs.stop])
 
