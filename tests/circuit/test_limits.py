@@ -82,6 +82,19 @@ def test_what_is_plainly_too_large_is_refused_before_its_automaton_is_begun(make
     assert gc.isenabled()
 
 
+def test_a_list_of_words_is_refused_for_its_prefixes_before_any_work(budgets, monkeypatch):
+    words = ["".join(word) for word in itertools.product("abc", repeat=4)]  # They have 39 proper prefixes.
+    monkeypatch.setattr(machine, "MAX_STATES", 40)
+    TextCRF(["", *"abc"], patterns=words)
+    bounds.check_beginnings(Regex(word)._tree for word in words)
+    monkeypatch.setattr(machine, "MAX_STATES", 38)
+    with pytest.raises(machine.TooLargeError):
+        bounds.check_beginnings(Regex(word)._tree for word in words)
+    with pytest.raises(ValueError, match="the limit is 38 states"):
+        TextCRF(["", *"abcd"], patterns=words)
+    assert budgets[-1].spent == 0
+
+
 def test_a_long_forbidden_expression_that_can_never_match_is_kept(monkeypatch):
     monkeypatch.setattr(machine, "MAX_STATES", 100)
     assert PatternCRF(PatternSet("HE"), forbidden=[Regex("[^HE]H{200}")]).decode(torch.zeros(1, 2, 2)).shape == (1, 2)

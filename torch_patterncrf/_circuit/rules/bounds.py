@@ -5,12 +5,13 @@ Reaching a limit takes seconds, and these take a small part of that. Each refuse
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 
 from ..._language.expressions import Regex
 from ..._language.names import literal
 from ..._language.runs import as_run
-from ..._language.syntax import Atom, Chain, Character, Choice, Node, Repeat, leaves
+from ..._language.syntax import Atom, Chain, Character, Choice, Name, Node, Repeat, leaves
 from ..._language.words import Alphabet
 from .machine import Budget, check_table
 
@@ -42,6 +43,28 @@ def check_length(tree: Node, must_match: bool) -> None:
     """
     if must_match or all(isinstance(leaf, Atom) and not (leaf.negated and leaf.members) for leaf in leaves(tree)):
         check_table(_shortest(tree), 1)
+
+
+def check_beginnings(scored: Iterable[Node]) -> None:
+    """Refuse one machine for the scored expressions if the plain words that they begin with have too many prefixes.
+
+    Each proper prefix needs a state, as it does in a trie.
+    """
+    prefixes: dict[tuple[int, str | None], int] = {}
+    for tree in scored:
+        node = 0
+        word = list(itertools.takewhile(bool, map(_letter, tree.parts))) if isinstance(tree, Chain) else []
+        for letter in word[:-1]:
+            node = prefixes.setdefault((node, letter), len(prefixes) + 1)
+        check_table(len(prefixes), 1)
+
+
+def _letter(node: Node) -> str | None:
+    """The character or the label of one character that a node matches, if it is written as just that."""
+    match node:
+        case Character(str(letter)) | Atom([Name(letter, False)], False):
+            return letter
+    return None
 
 
 def _shortest(node: Node) -> int:

@@ -18,7 +18,7 @@ from ..._language.names import names_of
 from ..._language.syntax import Atom
 from ..._language.words import Alphabet, Label
 from .advice import advice_for
-from .bounds import check_length, foresee_bins
+from .bounds import check_beginnings, check_length, foresee_bins
 from .ends import Ends, column_ends
 from .machine import MAX_WORK, NONE, Budget, Machine, TooLargeError
 from .minimal import minimise
@@ -121,6 +121,7 @@ def _scoring(alphabet: Alphabet, scored: Mapping[int, Regex], budget: Budget) ->
             together = None
             with suppress(TooLargeError):
                 foresee_bins(alphabet, expressions, Budget())
+                check_beginnings(regex._tree for regex in expressions)
                 together = _compile(alphabet, expressions, Role.SCORED, Budget())
             _compiled_together[alphabet] = expressions, together
         if together is not None:

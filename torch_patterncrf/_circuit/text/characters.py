@@ -16,7 +16,7 @@ from ..._language import TextRule, TextRules
 from ..._language.syntax import Character, Condition, leaves
 from ..automaton import DEAD, NO_COLUMN, Automaton, ColumnSets
 from ..rules import NONE, Budget, Machine, TooLargeError, describe_rules, minimise
-from ..rules.bounds import check_length
+from ..rules.bounds import check_beginnings, check_length
 from ..rules.machine import number
 from ..rules.nfa import Nfa
 from ..rules.product import product as side_by_side
@@ -46,6 +46,7 @@ def character_automaton(rules: TextRules, budget: Budget) -> Characters:
     characters, searched = "".join(sorted(set("".join(rules.pieces)))) or " ", (*rules.patterns, *rules.forbidden)
     scored, count = len(rules.patterns), len(searched)
     fatal = {late + index for late in (0, count) for index in range(scored, count)}
+    check_beginnings(rule._tree for rule in rules.patterns)
     search = determinise(_nfa(searched, characters, budget, search=True), len(characters), fatal, dense=False)
     refuse_unmatched(rules, {output % count for outputs in search.outputs for output in outputs})
     for closing in np.unique(search.closing[search.closing != NONE]).tolist():
