@@ -6,9 +6,12 @@ forbidden=...)``.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import NamedTuple
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
 
+from ._circuit import MAX_RULE_STATES
 from ._language import (
     END,
     START,
@@ -22,32 +25,27 @@ from ._language import (
     check_count,
     check_size,
     literal,
+    run_expression,
 )
 
-__all__ = ["max_run_length", "min_run_length", "run_length", "run_length_bins", "tagging_scheme"]
+__all__ = ["SCHEME_PREFIXES", "max_run_length", "min_run_length", "run_length", "run_length_bins", "tagging_scheme"]
 
+SCHEME_PREFIXES: Mapping[str, tuple[str, str, str, str]] = MappingProxyType(
+    {
+        "BIO": ("B", "I", "I", "B"),
+        "IOB1": ("B", "I", "I", "B"),
+        "BIOES": ("B", "I", "E", "S"),
+        "BILOU": ("B", "I", "L", "U"),
+        "BMES": ("B", "M", "E", "S"),
+    }
+)
+"""For each tagging scheme, the prefixes of a span's first, inner and last label, and that of a span of one label.
 
-class _Scheme(NamedTuple):
-    """A tagging scheme. Each field is a string of one-letter prefixes, such as the B of ``B-PER``."""
-
-    prefixes: str
-    """All the prefixes that the scheme has, besides ``O``."""
-    continuing: str
-    """Prefixes that must follow a label of their own type with a prefix in ``continuable``."""
-    continuable: str
-    """Prefixes that a continuing one may follow."""
-    unfinished: str
-    """Prefixes that must be followed by a continuing one."""
-
-
-_SCHEMES = {
-    "BIO": _Scheme("BI", continuing="I", continuable="BI", unfinished=""),
-    "IOB1": _Scheme("BI", continuing="B", continuable="BI", unfinished=""),
-    "BIOES": _Scheme("BIES", continuing="IE", continuable="BI", unfinished="BI"),
-    "BILOU": _Scheme("BILU", continuing="IL", continuable="BI", unfinished="BI"),
-    "BMES": _Scheme("BMES", continuing="ME", continuable="BM", unfinished="BM"),
-}
+IOB1 writes its ``B`` only where a span directly follows another of the same type, and ``I`` elsewhere.
+"""
 _ALIASES = {"IOB2": "BIO", "IOBES": "BIOES", "BIOUL": "BILOU"}
+_MAX_PAIRS = 12_000_000
+"""The longest list that :func:`tagging_scheme` makes, which takes most of a gigabyte."""
 
 
 def tagging_scheme(
@@ -62,31 +60,44 @@ def tagging_scheme(
         open_ends: Whether a row may begin and end inside a span, as a window cut from a long document does.
     """
     name = str(scheme).upper()
-    rules = _SCHEMES.get(_ALIASES.get(name, name))
-    if rules is None:
-        raise ValueError(f"scheme must be one of {', '.join(_SCHEMES)}, got {scheme!r}")
+    prefixes = SCHEME_PREFIXES.get(_ALIASES.get(name, name))
+    if prefixes is None:
+        raise ValueError(f"scheme must be one of {', '.join(SCHEME_PREFIXES)}, got {scheme!r}")
+    opening, inner, last, _ = prefixes
+    # A continuing prefix must follow a continuable one of its own type, and an unfinished one must be continued.
+    continuing, continuable = (opening,) if name == "IOB1" else (inner, last), (opening, inner)
+    unfinished = continuable if last != inner else ()
     # The prefix and the type of each label. The two ends of a row behave as O, since no span reaches past them.
     parts: dict[Label | Anchor, tuple[str, str]] = {START: ("O", ""), END: ("O", "")}
     alphabet = Alphabet(labels)
     names, plain = alphabet.labels, set(_find_all(alphabet, outside))
     for label in names:
         text = "O" if label in plain else str(label)
-        if text != "O" and not (text and text[0] in rules.prefixes and text[1:2] in ("", "-", "_")):
-            expected = ", ".join(f"{prefix}-TYPE" for prefix in rules.prefixes)
+        if text != "O" and not (text and text[0] in prefixes and text[1:2] in ("", "-", "_")):
+            expected = ", ".join(f"{prefix}-TYPE" for prefix in dict.fromkeys(prefixes))
             raise ValueError(
                 f"label {label!r} does not follow {name}; expected O, {expected}. "
                 f"If it is part of no span, as padding is, list it in outside=[{label!r}]"
             )
         parts[label] = text[0], text[2:]
 
-    def allowed(first: Label | Anchor, second: Label | Anchor) -> bool:
-        (first_prefix, first_type), (second_prefix, second_type) = parts[first], parts[second]
-        if second_prefix in rules.continuing:
-            return first_prefix in rules.continuable and first_type == second_type
-        return first_prefix not in rules.unfinished
-
     firsts, seconds = (names, names) if open_ends else ((START, *names), (*names, END))
-    return [(first, second) for first in firsts for second in seconds if not allowed(first, second)]
+    # A label rules out all continuing labels or, if it is unfinished, all labels, except those that continue its span.
+    later = [second for second in seconds if parts[second][0] in continuing]
+    of_type: defaultdict[str, set[Label | Anchor]] = defaultdict(set)
+    for second in later:
+        of_type[parts[second][1]].add(second)
+    refusals = [
+        (first, seconds if prefix in unfinished else later, of_type[kind] if prefix in continuable else set())
+        for first in firsts
+        for prefix, kind in [parts[first]]
+    ]
+    if (count := sum(len(refused) - len(excepted) for _, refused, excepted in refusals)) > _MAX_PAIRS:
+        raise ValueError(
+            f"too many labels: {name} rules out {count:,} pairs of these {len(names):,}, and the limit is "
+            f"{_MAX_PAIRS:,}. Tag the spans with fewer types, and choose each span's own type afterwards"
+        )
+    return [(first, second) for first, refused, excepted in refusals for second in refused if second not in excepted]
 
 
 def min_run_length(labels: Labels, label: Label, length: int) -> list[Pattern]:
@@ -124,7 +135,7 @@ def run_length(
         label: The label that runs, or a list of labels that may mix within a run.
     """
     inside, shortest = _members(labels, label), check_count("at_least", at_least, 1)
-    too_short = [_run(inside, 1, shortest - 1)] if shortest > 1 else []
+    too_short = [run_expression(inside, 1, shortest - 1)] if shortest > 1 else []
     if at_most is None:
         return too_short
     return [*too_short, Regex(f"[{inside}]{{{check_count('at_most', at_most, shortest) + 1}}}")]
@@ -140,11 +151,17 @@ def run_length_bins(labels: Labels, label: Label | Iterable[Label], edges: Itera
         label: The label that runs, or a list of labels that may mix within a run.
         edges: Increasing lengths. A run shorter than the first is not scored.
     """
-    inside, lengths = _members(labels, label), [check_count("an edge", edge, 1) for edge in edges]
+    inside, given = _members(labels, label), list(itertools.islice(edges, MAX_RULE_STATES + 1))
+    if len(given) > MAX_RULE_STATES:
+        raise ValueError(
+            f"the automaton of these bins would be too large: each edge needs a state, and the limit is "
+            f"{MAX_RULE_STATES:,} states. Use fewer and smaller edges; the last bin takes all longer runs"
+        )
+    lengths = [check_count("an edge", edge, 1) for edge in given]
     if not lengths or lengths != sorted(set(lengths)):
-        raise ValueError(f"edges must be one or more increasing lengths, got {lengths}")
+        raise ValueError(f"edges must be one or more increasing lengths, got {lengths!r:.200}")
     longest = [*(edge - 1 for edge in lengths[1:]), None]
-    return [_run(inside, *bounds) for bounds in zip(lengths, longest, strict=True)]
+    return [run_expression(inside, *bounds) for bounds in zip(lengths, longest, strict=True)]
 
 
 def _members(labels: Labels, label: Label | Iterable[Label]) -> str:
@@ -153,11 +170,6 @@ def _members(labels: Labels, label: Label | Iterable[Label]) -> str:
     if not members:
         raise ValueError("expected a label or a list of labels, got an empty list")
     return "".join(map(literal, members))
-
-
-def _run(inside: str, shortest: int, longest: int | None) -> Regex:
-    """The expression for a whole run of the labels ``inside``, with the label or the end of the row on each side."""
-    return Regex(f"(^|[^{inside}]) [{inside}]{{{shortest},{longest or ''}}} ([^{inside}]|$)")
 
 
 def _find_all(alphabet: Alphabet, labels: Label | Iterable[Label]) -> list[Label]:

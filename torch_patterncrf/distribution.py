@@ -151,7 +151,7 @@ class PatternDistribution(Distribution):
 
 def posterior_of(distribution: PatternDistribution) -> _queries.Posterior:
     """For the rest of the package: the batch of a distribution, with the sweep that its queries share."""
-    return distribution._posterior
+    return distribution._posterior  # noqa: SLF001
 
 
 @register_kl(PatternDistribution, PatternDistribution)

@@ -84,7 +84,7 @@ TESTED_ELSEWHERE = {
     "genbank.py": "tests/examples/test_gene_finder.py",
     "gene_finder.py": "tests/examples/test_gene_finder.py",
     "membrane_topology.py": "tests/examples/test_membrane_topology.py",
-    "protein_structure.py": "tests/training/test_evidence_scripts.py",
+    "protein_structure.py": "tests/examples/test_protein_structure.py",
 }
 """The examples that need data files, and the tests that make such files for them."""
 

@@ -1,12 +1,14 @@
 """Hypothesis strategies for rules over the labels "abc"[:n], and what Python's re says of them."""
 
 import re
+from functools import cache
 
 from hypothesis import strategies as st
 
 QUANTIFIERS = ["*", "+", "?", "{2}", "{0}", "{2,}", "{3,}", "{1,2}", "{0,3}", "{2,4}", "{,2}", "+?", "{1,2}?"]
 
 
+@cache
 def expressions(num_labels, max_leaves=6):
     """Pairs (our text, the text for re). They may match the empty stretch, or nothing."""
     labels = "abc"[:num_labels]
@@ -34,6 +36,7 @@ def expressions(num_labels, max_leaves=6):
     return tree | st.builds(lambda first, second: joined([first, second], "|", "|"), tree, tree)
 
 
+@cache
 def nonempty_expressions(num_labels, max_leaves=6):
     """Those that do not match the empty stretch, as scored and forbidden ones must not. They may match nothing."""
     return expressions(num_labels, max_leaves).filter(lambda pair: not re.fullmatch(pair[1], ""))

@@ -13,9 +13,7 @@ from torch import Tensor
 
 from .._inputs import Batch
 from .._runtime import has_values, recorded, recording, report
-from ..algorithms._parts.plain import plain_batch
-from ..algorithms._ring import RingMessages, forward_messages
-from ..algorithms._sampling import sample_from_messages
+from ..algorithms import RingMessages, forward_messages, plain_batch, sample_from_messages
 from .protocol import Gradient
 from .tensor import TensorBackend, TensorSweep, best_sweep
 

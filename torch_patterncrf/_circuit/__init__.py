@@ -1,6 +1,6 @@
 """From patterns and rules to an automaton, and from that to the circuit that the backends run. It computes in NumPy.
 
-Words become an automaton (``word_automaton``, or ``chain`` for a linear chain), and expressions and acceptors become a
+Words become an automaton (``words``, or ``chain`` for a linear chain), and expressions and acceptors become a
 machine (``rules``). ``words_and_rules`` multiplies the two. Rules over the text of a CTC model reach an automaton by a
 way of their own, in ``text``. ``circuit`` turns one step of any ``automaton`` into gates and arcs.
 """
@@ -8,6 +8,7 @@ way of their own, in ``text``. ``circuit`` turns one step of any ``automaton`` i
 from .automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
 from .chain import chain_automaton, chain_fit
 from .circuit import Circuit
+from .rules import MAX_STATES as MAX_RULE_STATES
 from .rules import (
     NONE,
     Budget,
@@ -22,5 +23,5 @@ from .rules import (
 )
 from .text import Tokens, frame_automaton, label_pools, spelling_hint, token_automaton
 from .trie import ROOT, Indices, Trie, depths, tree_rounds
-from .word_automaton import ANY_STEP, Fit, word_automaton, word_fit
-from .words_and_rules import ProductTooLargeError, product
+from .words import ANY_STEP, Fit, word_automaton, word_fit
+from .words_and_rules import ProductTooLargeError, product, refuse_early

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._language import ChainColumns
 from .automaton import EMPTY, NO_COLUMN, Automaton, ColumnSets
-from .word_automaton import ANY_STEP, Fit
+from .words import ANY_STEP, Fit
 
 
 def chain_fit(num_labels: int) -> Fit:

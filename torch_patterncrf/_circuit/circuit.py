@@ -14,7 +14,7 @@ from .._runtime import HasTables
 from .automaton import DEAD, EMPTY, Automaton
 from .partial_sums import NOTHING, share_sums
 from .trie import Indices
-from .word_automaton import Fit
+from .words import Fit
 
 
 class Circuit(HasTables):

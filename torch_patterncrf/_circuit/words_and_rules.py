@@ -7,23 +7,34 @@ runs, and the circuit keeps its shared partial sums.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import itertools
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._language import Word
 from .automaton import DEAD, EMPTY, Automaton, ColumnSets
 from .rules import Machine
 from .trie import Indices
+from .words import word_automaton
 
 MAX_STATES = 1_000_000
 MAX_TRANSITIONS = 20_000_000
+_SAMPLED_SYMBOLS = 400_000
 _CHUNK = 2**20
 """The most transitions that the search follows in one array operation."""
 
 
 class ProductTooLargeError(ValueError):
     """The automaton of words and rules would be too large. The message is the limit that was passed."""
+
+
+def ascending(*values: Indices) -> Indices:
+    """The distinct numbers of some arrays, in order. NumPy 2.4's own ``unique`` hashes them, which is much slower."""
+    ordered = np.sort(np.concatenate(values, axis=None))
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
 
 
 def _follow(words: Automaton, rules: Machine, pairs: Indices, labels: Indices) -> tuple[Indices, Indices]:
@@ -40,19 +51,52 @@ def _follow(words: Automaton, rules: Machine, pairs: Indices, labels: Indices) -
     return following, words.run_set[run] * len(rules.outputs) + rules.output[move]
 
 
+def _seeds(words: Automaton, rules: Machine) -> list[int]:
+    """Some pairs that the start leads to, with at most one for each state of the rules.
+
+    A search from the start alone would take a round of array operations for each unit of a long count.
+    """
+    count, width = rules.target.shape
+    # The first transition into each state. The last item is what the index DEAD finds.
+    entering = np.full(count + 1, rules.target.size, np.int32)
+    entering[rules.target.ravel()[::-1]] = np.arange(rules.target.size, dtype=np.int32)[::-1]
+    label_of_class = dict(zip(rules.label_class.tolist(), itertools.count()))
+    word_of, run_key = {0: words.start}, words.run_key.data
+    for rule, transition in enumerate(entering[1:-1].tolist(), 1):
+        source, read = divmod(transition, width)
+        if source in word_of and read in label_of_class:
+            run = bisect_right(run_key, label_of_class[read] * words.num_states + word_of[source]) - 1
+            if (word := int(words.run_target[run])) != DEAD:
+                word_of[rule] = word
+    return [rule * words.num_states + word for rule, word in word_of.items()]
+
+
 def _reachable(words: Automaton, rules: Machine) -> Indices:
     """``[pairs]``, ascending: the pairs that some labels lead to from the start."""
     labels = np.arange(len(rules.label_class), dtype=np.int64)
-    found, seen, done = [words.start], {DEAD, words.start}, 0
+    found = _seeds(words, rules)
+    seen, done = {DEAD, *found}, 0
     while done < len(found):
         pairs = np.array(found[done : done + max(1, _CHUNK // len(labels))], np.int64)
-        fresh = set(np.unique(_follow(words, rules, pairs[:, None], labels)[0]).tolist()) - seen
+        fresh = set(ascending(_follow(words, rules, pairs[:, None], labels)[0]).tolist()) - seen
         found += fresh
         seen |= fresh
         done += len(pairs)
         if len(found) > MAX_STATES or len(found) * len(labels) > MAX_TRANSITIONS:
             raise ProductTooLargeError(f"{MAX_STATES:,} states, and {MAX_TRANSITIONS:,} for states times labels")
     return np.sort(np.array(found, np.int64))
+
+
+def refuse_early(scored: Mapping[int, Word], forbidden: Sequence[Word], rules: Machine) -> None:
+    """Raise if a sample of very many words already makes too large a product, since compiling them all is slow.
+
+    With fewer scored words the same rows are allowed, and no more of them are told apart. So there are no more pairs.
+    """
+    stride = sum(map(len, scored.values())) // _SAMPLED_SYMBOLS
+    if stride >= 4 and sum(map(len, forbidden)) <= _SAMPLED_SYMBOLS:
+        labels = len(rules.label_class)
+        sample = {column: word for column, word in scored.items() if column < labels or column % stride == 0}
+        _reachable(word_automaton(sample, forbidden), rules)
 
 
 def _can_end(words: Automaton, rules: Machine, pairs: Indices, ends: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -65,7 +109,7 @@ def _can_end(words: Automaton, rules: Machine, pairs: Indices, ends: NDArray[np.
     target, source = np.divmod(np.sort(np.concatenate(edges)), len(pairs))
     # Search backwards from the pairs that end. The transitions into each pair lie between two bounds.
     bounds, useful = np.searchsorted(target, np.arange(len(pairs) + 1, dtype=np.int64)).tolist(), ends.copy()
-    waiting = np.unique(target[ends[target] & ~ends[source]]).tolist()
+    waiting = ascending(target[ends[target] & ~ends[source]]).tolist()
     while waiting:
         state = waiting.pop()
         earlier = source[bounds[state] : bounds[state + 1]]

@@ -8,13 +8,14 @@ A pattern set gives each of its terms a *column*: its index in the weights and i
 from .acceptors import Acceptor, State
 from .chain_columns import ChainColumns
 from .encoded import EncodedPatterns, Item, decode, encode_all
-from .expressions import Expression, Regex, refuse_empty, tree_of
+from .expressions import Expression, Regex, refuse_empty, run_expression, tree_of
 from .forms import Grammar, Term, as_grammars, rule_from_json, terms_from_json, to_json, warn_of_bare_pattern
 from .label_rows import encode_row
 from .names import literal, names_of
 from .patterns import PatternSet, encoded_of, pattern_set_of
+from .runs import as_run
 from .shared_columns import source_columns
-from .syntax import Atom, Chain, Character, Choice, Condition, Node, Repeat, leaves
+from .syntax import Atom, Chain, Character, Choice, Condition, Name, Node, Repeat, leaves
 from .text_rules import TextRule, TextRules
 from .words import (
     END,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from .runs import run_text, run_tree
 from .syntax import Node, matches_empty, parse
 
 
@@ -10,7 +11,7 @@ class Expression:
 
     __slots__ = ("__weakref__", "_text", "_tree")
 
-    def __init__(self, text: str, tree: Node) -> None:
+    def __init__(self, text: str, tree: Node | None) -> None:
         self._text, self._tree = text, tree
 
     @property
@@ -21,7 +22,9 @@ class Expression:
 
 def tree_of(expression: Expression) -> Node:
     """The syntax tree. It is no attribute, because those of a ``Regex`` are public."""
-    return expression._tree
+    if (tree := expression._tree) is None:  # noqa: SLF001  Only run_expression leaves it out.
+        tree = expression._tree = run_tree(expression.text)  # noqa: SLF001
+    return tree
 
 
 def refuse_empty(expression: Expression, role: str) -> None:
@@ -56,3 +59,13 @@ class Regex(Expression):
 
     def __repr__(self) -> str:
         return f"Regex({self._text!r})"
+
+
+def run_expression(inside: str, shortest: int, longest: int | None) -> Regex:
+    """The expression for a whole run of the labels ``inside``. Its tree is made when it is first needed.
+
+    A helper may write a million of these for a set that is then refused for its size, without reading any.
+    """
+    regex = Regex.__new__(Regex)
+    Expression.__init__(regex, run_text(inside, shortest, longest), None)
+    return regex

@@ -210,11 +210,11 @@ class PatternSet:
 
 def encoded_of(patterns: PatternSet) -> EncodedPatterns:
     """The record that a set is the public face of."""
-    return patterns._encoded
+    return patterns._encoded  # noqa: SLF001
 
 
 def pattern_set_of(encoded: EncodedPatterns, kind: type[PatternSet] = PatternSet) -> PatternSet:
     """The inverse of :func:`encoded_of`. ``kind`` may be a user's subclass."""
     patterns = kind.__new__(kind)
-    patterns._encoded = encoded
+    patterns._encoded = encoded  # noqa: SLF001
     return patterns

@@ -8,11 +8,11 @@ derive one from others, for a KL divergence and for the gradient of spans. ``spe
 pickles and exported programs. ``faults`` and ``drawing`` explain one to people.
 """
 
-from . import phases
 from .drawing import to_graphviz
 from .faults import Fault, find_fault
 from .labels import label_model, label_model_from_dict, label_rules, rules_to_dict, words_of
 from .model import LabelRules, Model
+from .phases import AFTER, BEFORE, FIRST, INSIDE, LEAVING, NUM_PHASES, with_phases
 from .specs import model_from_spec, restore_model
 from .text import allows_no_frames, pool_of_label, pooled_model, text_model, text_rules, unspelled_hint
 from .union import Lifting, Union, union_of

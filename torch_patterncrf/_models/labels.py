@@ -11,12 +11,14 @@ from .._circuit import (
     ANY_STEP,
     Automaton,
     Fit,
+    Machine,
     ProductTooLargeError,
     can_match,
     chain_automaton,
     chain_fit,
     describe_rules,
     product,
+    refuse_early,
     rule_machine,
     scored_ends,
     word_automaton,
@@ -157,24 +159,30 @@ def _fit(model: Model) -> Fit:
     return fit
 
 
+def _word_automaton(model: Model, rules: Machine | None) -> Automaton:
+    """The automaton of the words alone. ``rules`` is the machine that it will be multiplied by, if any."""
+    encoded, banned = model.encoded, forbidden_words(model)
+    if encoded.is_chain and not banned:
+        return chain_automaton(model.num_labels)
+    by_column = {column: term for column, term in enumerate(encoded.terms) if isinstance(term, tuple)}
+    if rules is not None:
+        refuse_early(by_column, banned, rules)
+    return word_automaton(by_column, banned)
+
+
 def _automaton(model: Model) -> Automaton:
     """The automaton of the words, times the machine of the rules if there are any."""
-    encoded, rules, banned_words = model.encoded, label_rules(model), forbidden_words(model)
-    if encoded.is_chain and not banned_words:
-        words = chain_automaton(model.num_labels)
-    else:
-        by_column = {column: term for column, term in enumerate(encoded.terms) if isinstance(term, tuple)}
-        words = word_automaton(by_column, banned_words)
     if _is_only_words(model):
-        return words
+        return _word_automaton(model, None)
 
-    scored, banned = encoded.expressions, _forbidden_expressions(model)
-    watched = {len(encoded.terms): rules.watched} if rules.watched else {}
+    # The rules come first, so that their refusal need not wait for a million words.
+    encoded, rules, banned = model.encoded, label_rules(model), _forbidden_expressions(model)
+    scored, watched = encoded.expressions, {len(encoded.terms): rules.watched} if rules.watched else {}
     machine = rule_machine(encoded.alphabet, scored, banned, rules.grammars, watched)
     closing = [column for column in [*scored, *watched] if model.fit.closes[column]]
     others = [column for column in scored if not model.fit.closes[column]]
     try:
-        return product(words, machine, others, closing)
+        return product(_word_automaton(model, machine), machine, others, closing)
     except ProductTooLargeError as limit:
         named = describe_rules([*rules.grammars, *banned, *scored.values()])
         raise ValueError(

@@ -20,7 +20,7 @@ from torch import Tensor
 from .._backends import Gradient, in_batches, in_steps, pass_of_each, restricted_to_spans, summed_over_rows
 from .._circuit import Indices
 from .._inputs import Batch, as_spans, as_tags
-from .._models import phases
+from .._models import AFTER, BEFORE, FIRST, INSIDE, LEAVING, NUM_PHASES, with_phases
 from .._runtime import has_values
 from .declaration import Query, is_traced
 from .eager import Call, Gradients
@@ -85,7 +85,7 @@ def _by_mixtures(batch: Batch, allowed: Tensor, spans: Tensor, logs: Tensor, ups
     if too_faint.any():
         rest = _span_by_span(batch, allowed, spans[too_faint], upstream[too_faint])
         by_position, by_weight = by_position + rest.potentials, by_weight + rest.weight
-    phased, copied = batch.model.table(phases.with_phases)
+    phased, copied = batch.model.table(with_phases)
     plain_column = torch.as_tensor(copied, device=by_position.device)
     columns = plain_column if batch.is_wide() else plain_column[: phased.num_labels]
     row, start, stop, factors, log_probs = (values[possible] for values in (row, start, stop, factors, log_probs))
@@ -93,9 +93,9 @@ def _by_mixtures(batch: Batch, allowed: Tensor, spans: Tensor, logs: Tensor, ups
         totals, index = np.bincount(own, factors[chosen]), torch.as_tensor(rows, device=by_position.device)
         copies, scores = batch.rows(index), np.log(factors[chosen] / totals[own]) - log_probs[chosen]
         potentials = copies.potentials[..., columns]
-        by_phase = potentials[..., : phased.num_labels].unflatten(2, (phases.NUM_PHASES, -1))
+        by_phase = potentials[..., : phased.num_labels].unflatten(2, (NUM_PHASES, -1))
         by_phase += _phase_scores(copies, own, start[chosen], stop[chosen], scores)[..., None]
-        by_phase[:, :, phases.FIRST : phases.LEAVING].masked_fill_(~allowed[index, :, None], -math.inf)
+        by_phase[:, :, FIRST:LEAVING].masked_fill_(~allowed[index, :, None], -math.inf)
         weight = None if batch.weight is None else batch.weight[plain_column]
         marginals, counts = _scaled_gradient(copies.restated(phased, potentials, weight), totals)
         by_position.index_add_(0, index, torch.zeros_like(copies.potentials).index_add_(2, columns, marginals))
@@ -116,16 +116,16 @@ def _phase_scores(batch: Batch, row: Indices, start: Indices, stop: Indices, sco
     The spans are given in steps. Those of one row do not overlap, unless they start together.
     """
     mask = batch.full_mask().cpu().numpy()
-    by_step = np.full((len(mask), mask.shape[1] + 1, phases.NUM_PHASES), -np.inf)
-    by_step[..., [phases.BEFORE, phases.AFTER]] = by_step[row, start, phases.FIRST] = 0
+    by_step = np.full((len(mask), mask.shape[1] + 1, NUM_PHASES), -np.inf)
+    by_step[..., [BEFORE, AFTER]] = by_step[row, start, FIRST] = 0
     opened = np.zeros(by_step.shape[:2], np.int64)
     np.add.at(opened, (row, start + 1), 1)
     np.add.at(opened, (row, stop), -1)
-    by_step[opened.cumsum(1) > 0, phases.INSIDE] = 0
-    np.logaddexp.at(by_step[..., phases.LEAVING], (row, stop), scores)
+    by_step[opened.cumsum(1) > 0, INSIDE] = 0
+    np.logaddexp.at(by_step[..., LEAVING], (row, stop), scores)
     # A span that ends with its row is never left, so its last step takes its score.
     rows, lengths = np.arange(len(mask), dtype=np.int64), mask.sum(1, dtype=np.int64)
-    by_step[rows, lengths - 1, phases.FIRST : phases.LEAVING] += by_step[rows, lengths, phases.LEAVING, None]
+    by_step[rows, lengths - 1, FIRST:LEAVING] += by_step[rows, lengths, LEAVING, None]
     return batch.potentials.new_tensor(by_step[rows[:, None], mask.cumsum(1, dtype=np.int64) - 1])
 
 

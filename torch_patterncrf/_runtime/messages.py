@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import sys
+import inspect
 import warnings
 from types import FrameType
 
@@ -13,7 +13,7 @@ def warn_user(message: str) -> None:
     The public functions get here at different depths, and some through the decorators of torch.
     """
     ours = __name__.partition(".")[0], "torch"
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
         frame, level = frame.f_back, level + 1

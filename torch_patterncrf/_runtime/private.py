@@ -54,7 +54,7 @@ def constant_when_compiled(function: Function) -> Function:
 
     ``torch.compiler.assume_constant_result`` does the same, but imports Dynamo, which takes about a second.
     """
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]  # noqa: SLF001
     return function
 
 

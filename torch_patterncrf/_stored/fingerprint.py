@@ -136,4 +136,4 @@ class KnowsItsPatterns(LoadsExtraState):
 
 def model_of(module: KnowsItsPatterns) -> Model:
     """For the rest of the package: the model of a layer or a reader."""
-    return module._crf_model
+    return module._crf_model  # noqa: SLF001

@@ -25,11 +25,13 @@ kept for the last eight pattern sets. Three steps differ from the paper's, so th
 from ._marginals import explicit_marginals
 from ._nonnegative import nonnegative_map
 from ._parts.check import check_marginals
+from ._parts.plain import plain_batch
 from ._parts.semiring_sum import semiring_sum
 from ._plain_ring import plain_ring_log_partition
-from ._ring import ring_log_partition
-from ._sampling import ring_sample
+from ._ring import RingMessages, forward_messages, ring_log_partition
+from ._sampling import ring_sample, sample_from_messages
 
+# The other names above are not public. They are the parts of Algorithms 1 and 2 that the ring backend runs.
 __all__ = [
     "check_marginals",
     "explicit_marginals",

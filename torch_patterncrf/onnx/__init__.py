@@ -17,8 +17,7 @@ from typing import Any
 
 import torch
 
-from .._runtime.private import recurrent_layers_at_any_length
-from .._runtime.tracers import translating_to_onnx
+from .._runtime import recurrent_layers_at_any_length, translating_to_onnx
 
 __all__ = ["export"]
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from onnxscript import ir
 
-from .._backends.tensor.layers import Layer
+from .._backends import Layer
 from .._circuit import Indices
 from .._language import IGNORE_INDEX
 from ._graph import Graph, Value

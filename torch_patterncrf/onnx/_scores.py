@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from .._backends.tensor.layers import SetTree, network
+from .._backends import SetTree, network
 from .._circuit import Circuit, Fit
 from ._graph import INT64, Graph, Value
 

@@ -1,4 +1,4 @@
-"""The checked sweep: random layers and readers of realistic sizes, run between fences and compared with the tensor backend.
+"""The checked sweep: random layers and readers, run between fences and compared with the tensor backend.
 
 A case is one query on one problem, and is made from its number alone. Cases go through a grid of the sizes and dtypes
 that choose the route, and draw everything else. ``test_sweep.py`` runs until it has taken every route.

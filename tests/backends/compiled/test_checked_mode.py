@@ -213,7 +213,7 @@ def test_a_term_may_not_read_the_line_that_is_being_written():
     tables = tables_for(PatternCRF(PatternSet(5, [(0, 1), (0, 1, 2)]))._crf_model.circuit, None)
     fields = {field: getattr(tables, field) for field in Tables.fields}
     for offset in tables.num_states, 2 * tables.num_states - 1:
-        with pytest.raises(ValueError, match="Tables requires .*term_offset"):
+        with pytest.raises(ValueError, match=r"Tables requires .*term_offset"):
             Tables.of(None, **fields | {"term_offset": np.append(np.int32(offset), tables.term_offset[1:])})
 
 
@@ -222,7 +222,7 @@ def test_a_job_needs_a_checkpoint_for_each_segment_but_the_last(num_checkpoints,
     divide, batch = Workspace.divide, PatternCRF(PatternSet(3))._batch(torch.zeros(1, 10, 3), None)
     monkeypatch.setattr(launch, "_segment_steps", lambda *_: 3)
     monkeypatch.setattr(Workspace, "divide", lambda *given: divide(*given[:-1], num_checkpoints))
-    with contextlib.nullcontext() if fits else pytest.raises(ValueError, match="requires .*num_checkpoints"):
+    with contextlib.nullcontext() if fits else pytest.raises(ValueError, match=r"requires .*num_checkpoints"):
         assert launch.Launch(launch.Order("decode", decode_kernel), batch, None, False, Workspace()).job.segment == 3
 
 

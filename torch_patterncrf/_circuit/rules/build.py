@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import gc
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -11,18 +12,16 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._language.acceptors import Acceptor
-from ..._language.expressions import Expression, Regex, refuse_empty, tree_of
-from ..._language.names import names_of
-from ..._language.syntax import Atom
-from ..._language.words import Alphabet, Label
+from ..._language import Acceptor, Alphabet, Atom, Expression, Label, Regex, names_of, refuse_empty, tree_of
+from .advice import advice_for
+from .bounds import check_beginnings, check_length, foresee_bins
 from .ends import Ends, column_ends
 from .machine import MAX_WORK, NONE, Budget, Machine, TooLargeError
 from .minimal import minimise
 from .nfa import Nfa
 from .product import product
 from .subsets import determinise, in_full
-from .thompson import add_expressions, from_acceptor
+from .thompson import add_expressions, from_acceptor, least_work
 
 Rule: TypeAlias = Regex | Acceptor
 
@@ -79,6 +78,7 @@ def rule_machine(
         return minimise(product(machines, num_labels, budget), budget)
 
     with limited(rules):
+        budget.foresee(_WORK_PER_RULE * (len(rules) - len(scored)))
         machines = [grammar(grammars)] if grammars else []
         if grammars and (machines[0].target == NONE).all():
             subject = "the grammars {} together accept" if len(grammars) > 1 else "the grammar {} accepts"
@@ -116,11 +116,26 @@ def _scoring(alphabet: Alphabet, scored: Mapping[int, Regex], budget: Budget) ->
         if cached != expressions:
             together = None
             with suppress(TooLargeError):
+                foresee_bins(alphabet, expressions, Budget())
+                check_beginnings(tree_of(regex) for regex in expressions)
                 together = _compile(alphabet, expressions, Role.SCORED, Budget())
             _compiled_together[alphabet] = expressions, together
         if together is not None:
             return [_renamed(together, columns)]
+        _foresee_each(expressions, budget)
     return [_renamed(_single(alphabet, regex, Role.SCORED, budget), [column]) for column, regex in scored.items()]
+
+
+def _foresee_each(scored: Sequence[Regex], budget: Budget) -> None:
+    """Refuse scored expressions at once if there are too many, or their counts are too large, for a machine each."""
+    work = _WORK_PER_RULE * len(scored)
+    budget.foresee(work)
+    for regex in scored:
+        own = least_work(tree_of(regex), search=True)
+        with limited([regex]):  # One that is too large alone gets the blame.
+            Budget().foresee(own)
+        work += own
+    budget.foresee(work)
 
 
 def _renamed(machine: Machine, columns: list[int]) -> Machine:
@@ -162,6 +177,8 @@ def _compile(alphabet: Alphabet, rules: Sequence[Rule], role: Role, budget: Budg
 
         for regex in expressions if nfa.search else ():
             refuse_empty(regex, role.value)
+        for regex in expressions:
+            check_length(tree_of(regex), must_match=role is not Role.FORBIDDEN)
         add_expressions(nfa, [tree_of(regex) for regex in expressions], resolve)
     machine = in_full(determinise(nfa, len(alphabet.labels), fatal=[0] if role is Role.FORBIDDEN else []), budget)
     if role is Role.SCORED and (unmatched := set(range(len(rules))).difference(*machine.outputs)):
@@ -182,17 +199,26 @@ def _watching(grammar: Machine, column: int) -> Machine:
 
 @contextmanager
 def limited(rules: Sequence[Expression | Acceptor]) -> Iterator[None]:
-    """Turn a ``TooLargeError`` into the ``ValueError`` for users, which names the rules."""
+    """Turn a ``TooLargeError`` into the ``ValueError`` for users, which names the rules.
+
+    The collector of cycles waits meanwhile. Compiling makes millions of containers and no cycles, so it would only
+    search them again and again.
+    """
+    collects = gc.isenabled()
+    gc.disable()
     try:
         yield
     except TooLargeError as error:
         raise _too_large(rules, error) from None
+    finally:
+        if collects:
+            gc.enable()
 
 
 def _too_large(rules: Sequence[Expression | Acceptor], limit: TooLargeError) -> ValueError:
     return ValueError(
         f"the automaton of {describe_rules(rules)}{' together' * (len(rules) > 1)} is too large: the limit is {limit}. "
-        f"Use fewer rules or smaller counts; {limit.advice}"
+        f"{advice_for(rules, limit.cause)}"
     )
 
 

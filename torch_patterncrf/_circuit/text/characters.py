@@ -12,15 +12,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._language import TextRule, TextRules, tree_of
-from ..._language.syntax import Character, Condition, leaves
+from ..._language import Character, Condition, TextRule, TextRules, leaves, tree_of
 from ..automaton import DEAD, NO_COLUMN, Automaton, ColumnSets
-from ..rules import NONE, Budget, Machine, TooLargeError, describe_rules, minimise
-from ..rules.machine import number
-from ..rules.nfa import Nfa
-from ..rules.product import product as side_by_side
-from ..rules.subsets import SparseMachine, determinise, in_full
-from ..rules.thompson import add_expressions
+from ..rules import (
+    NONE,
+    Budget,
+    Machine,
+    Nfa,
+    SparseMachine,
+    TooLargeError,
+    add_expressions,
+    check_beginnings,
+    check_length,
+    describe_rules,
+    determinise,
+    in_full,
+    minimise,
+    number,
+    side_by_side,
+)
 from ..trie import Indices, depths, spread
 from ..words_and_rules import ProductTooLargeError, product
 from .conditions import Conditions
@@ -45,6 +55,7 @@ def character_automaton(rules: TextRules, budget: Budget) -> Characters:
     characters, searched = "".join(sorted(set("".join(rules.pieces)))) or " ", (*rules.patterns, *rules.forbidden)
     scored, count = len(rules.patterns), len(searched)
     fatal = {late + index for late in (0, count) for index in range(scored, count)}
+    check_beginnings(tree_of(rule) for rule in rules.patterns)
     search = determinise(_nfa(searched, characters, budget, search=True), len(characters), fatal, dense=False)
     refuse_unmatched(rules, {output % count for outputs in search.outputs for output in outputs})
     for closing in np.unique(search.closing[search.closing != NONE]).tolist():
@@ -121,6 +132,8 @@ def _nfa(expressions: Sequence[TextRule], characters: str, budget: Budget, searc
 
 def _grammar(grammars: Sequence[TextRule], characters: str, budget: Budget) -> Machine:
     """The smallest machine that allows the texts which match all the grammars."""
+    for grammar in grammars:
+        check_length(tree_of(grammar), must_match=True)
     nfas = (_nfa([grammar], characters, budget, search=False) for grammar in grammars)
     machines = [in_full(determinise(nfa, len(characters)), budget) for nfa in nfas]
     return minimise(side_by_side(machines, len(characters), budget), budget)

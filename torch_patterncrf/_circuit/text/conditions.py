@@ -15,8 +15,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from ..rules.machine import number
-from ..rules.nfa import AT_END, AT_START, FREE, MATCH, Nfa
+from ..rules import AT_END, AT_START, FREE, MATCH, Nfa, number
 
 _ENDS = 1
 """The future in which the text ends."""

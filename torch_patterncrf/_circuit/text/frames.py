@@ -10,11 +10,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
-from ..rules import TooLargeError
-from ..rules.machine import number
+from ..rules import Cause, TooLargeError, number
 from ..trie import Indices
-from ..words_and_rules import MAX_STATES
-from .tokens import NARROWER, Tokens
+from ..words_and_rules import MAX_STATES, ascending
+from .tokens import Tokens
+
+MAX_ITEMS = 6_000_000
+"""The most arcs and gates that a step is expected to have. Each takes about 200 bytes at the first call."""
+
+
+def _step_fits(run_key: Indices, run_target: Indices, num_states: int) -> bool:
+    """Whether the circuit of an automaton with these runs is expected to be within ``MAX_ITEMS``.
+
+    The circuit is built at the first call, and counting its items would cost as much as that. A run takes about one
+    item, and a sum over ``n`` states takes about ``log2(n) / 2`` gates, however many runs read it.
+    """
+    first, live = run_key % num_states, run_target != DEAD
+    length = np.diff(run_key, append=run_key[-1] - first[-1] + num_states)
+    summed = ascending((length * num_states + first)[live & (length > 1)]) // num_states
+    # frexp counts the binary digits exactly, where a logarithm could round differently on another computer.
+    return int(live.sum()) + int((np.frexp(summed)[1] - 1).sum()) // 2 <= MAX_ITEMS
 
 
 def _repeats_matter(tokens: Tokens) -> NDArray[np.bool_]:
@@ -42,9 +57,9 @@ def frame_automaton(tokens: Tokens, label_piece: Indices, num_patterns: int) -> 
     runs, num_labels = tokens.runs.of(label_piece), len(label_piece)
     # A pair is one integer. The start has the last label -1.
     entered, start = runs.target * (num_labels + 1) + runs.piece + 1, tokens.start * (num_labels + 1)
-    pairs = np.union1d(entered, [start])
+    pairs = ascending(np.append(entered, start))
     if (count := len(pairs)) > MAX_STATES:
-        raise TooLargeError(f"{MAX_STATES:,} pairs of a state and the last label", NARROWER)
+        raise TooLargeError(f"{MAX_STATES:,} pairs of a state and the last label", Cause.VOCABULARY)
     token_state, state_label = pairs // (num_labels + 1), pairs % (num_labels + 1) - 1
     first, stop = np.searchsorted(token_state, [runs.first, runs.stop])
     runs = runs._replace(first=first, stop=stop, target=np.searchsorted(pairs, entered))
@@ -53,12 +68,14 @@ def frame_automaton(tokens: Tokens, label_piece: Indices, num_patterns: int) -> 
     read = np.flatnonzero(state_label >= 0)
     repeats = state_label[read] * count + read
     cuts = [np.arange(num_labels + 1, dtype=np.int64) * count, repeats, repeats + 1]
-    keys = np.unique(np.concatenate([*cuts, runs.piece * count + first, runs.piece * count + stop]))[:-1]
+    keys = ascending(*cuts, runs.piece * count + first, runs.piece * count + stop)[:-1]
     label, state = np.divmod(keys, count)
     target, output = runs.follow(label, state, count)
     stays = state_label[state] == label
     target, output = np.where(stays, state, target), np.where(stays, 0, output)
     opens = (state == 0) | (np.diff(target, prepend=0) != 0) | (np.diff(output, prepend=0) != 0)
+    if not _step_fits(keys[opens], target[opens], count):
+        raise TooLargeError(f"{MAX_ITEMS:,} arcs and sums in one step", Cause.VOCABULARY)
 
     outputs = [tuple(num_labels + pattern for pattern in patterns) for patterns in tokens.outputs]
     step_sets, run_set = _column_sets(num_labels + num_patterns, 1 + label[opens], output[opens], outputs)

@@ -14,14 +14,12 @@ from numpy.typing import NDArray
 
 from ..._language import TextRules
 from ..automaton import DEAD
-from ..rules import Budget, TooLargeError, describe_rules, limited
-from ..rules.machine import ITEMS_PER_WORK, number
+from ..rules import ITEMS_PER_WORK, Budget, Cause, TooLargeError, describe_rules, limited, number
 from ..trie import Indices, spread
+from ..words_and_rules import ascending
 from .characters import Characters, character_automaton, refuse_unmatched, spelling_hint
 
 MAX_RUNS = 5_000_000
-NARROWER = "a repeat with a count needs a state for each count and label, so write [A-Z0-9]{8} and not .{8}"
-"""The advice for an automaton that only the vocabulary makes too large."""
 
 
 class Runs(NamedTuple):
@@ -65,7 +63,9 @@ class Runs(NamedTuple):
 def check_runs(count: int) -> None:
     """Refuse an automaton that would have this many runs."""
     if count > MAX_RUNS:
-        raise TooLargeError(f"{MAX_RUNS:,} transitions that differ from those of a neighbouring state", NARROWER)
+        raise TooLargeError(
+            f"{MAX_RUNS:,} transitions that differ from those of a neighbouring state", Cause.VOCABULARY
+        )
 
 
 class Tokens(NamedTuple):
@@ -164,7 +164,7 @@ def _count_once(characters: Characters, runs: Runs, found: list[_Found], label_p
     memory_of_output, firsts = number(matches.inside & can_be_late for matches in found)
     memories, old_states = [found[first].inside & can_be_late for first in firsts], np.arange(len(ends), dtype=np.int64)
     entered = runs.target * len(memories) + memory_of_output[runs.output]
-    keys = np.union1d(old_states * len(memories), entered)
+    keys = ascending(old_states * len(memories), entered)
     old_state, memory = np.divmod(keys, len(memories))
     first, stop = np.searchsorted(old_state, [runs.first, runs.stop])
 
