@@ -1,4 +1,4 @@
-"""The route tables give what docs/internals.md says, and their listing is complete."""
+"""The route tables give the expected routes, and their listing is complete."""
 
 import itertools
 import random

@@ -1,4 +1,4 @@
-"""The arrays that docs/internals.md works out by hand are the ones that the kernels get."""
+"""The arrays that EXAMPLE.md works out by hand are the ones that the kernels get."""
 
 import ast
 import re
@@ -9,7 +9,7 @@ from torch_patterncrf._backends.compiled.tabulate import tables_for
 
 
 def test_the_worked_example():
-    page = (Path(__file__).parents[3] / "docs" / "internals.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "torch_patterncrf/_backends/compiled/EXAMPLE.md").read_text(encoding="utf-8")
     shown = {name: ast.literal_eval(items) for name, items in re.findall(r"^(\w+) += (\[.*\])$", page, re.MULTILINE)}
     tables = PatternCRF(PatternSet("ab", ["ab", "aba"]))._crf_model.circuit.table(tables_for, None)
     assert len(shown) == 10

@@ -1,4 +1,4 @@
-"""From a :class:`Circuit` to the kernels' :class:`Tables`. docs/internals.md follows a small example through this.
+"""From a :class:`Circuit` to the kernels' :class:`Tables`. EXAMPLE.md follows a small set through this.
 
 The steps are: find the dense block, number the entries, fill the states up to whole bundles, and lay the plain arcs out
 for the step forwards and their transpose for the step backwards. Every array here states its dtype, since NumPy's

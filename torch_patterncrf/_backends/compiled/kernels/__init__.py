@@ -1,4 +1,4 @@
-"""The compiled code. docs/internals.md has the glossary, a picture of memory and a worked example.
+"""The compiled code. docs/internals.md has the glossary and a picture of memory, and ../EXAMPLE.md an example.
 
 Read the files in this order. Each declares its records above the code that indexes them.
 
