@@ -17,6 +17,8 @@ from torch.testing import assert_close
 from torch_patterncrf import END, START, PatternCRF, PatternSet, Regex
 from torch_patterncrf.onnx import export
 
+pytest.importorskip("torch", minversion="2.6")
+pytest.importorskip("onnx.checker")  # Where onnx is absent, this folder may answer to its bare name.
 onnx = pytest.importorskip("onnx")
 onnxruntime = pytest.importorskip("onnxruntime")
 pytest.importorskip("onnxscript")
@@ -85,7 +87,7 @@ class Exported:
     def __init__(self, folder, model, columns, dtype=torch.float32, **options):
         self.model, self.crf, self.columns, self.dtype = model, model.parts[0], columns, dtype
         self.path = folder / "model.onnx"
-        export(model, self.inputs(1, 2), self.path, verbose=False, **options)
+        export(model, self.inputs(1 if torch.__version__ >= "2.8" else 2, 2), self.path, verbose=False, **options)
         self.session = session_of(self.path)
 
     def inputs(self, batch, time, kept=0.8):
@@ -219,6 +221,7 @@ def subgraphs(nodes, attribute):
     return [part.g for node in nodes for part in node.attribute if part.name == attribute]
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="torch unrolls a recurrent layer")
 def test_a_recurrent_encoder_keeps_its_length_dynamic(tmp_path):
     def ask(crf, encoder, scores, mask):
         return crf.decode(encoder(scores)[0], mask)
@@ -231,11 +234,12 @@ def test_a_recurrent_encoder_keeps_its_length_dynamic(tmp_path):
 
 
 @pytest.mark.parametrize("opset", [18, 21])
-def test_the_exporters_options_apply_to_the_whole_model(opset):
+def test_the_exporters_options_apply_to_the_whole_model(opset, monkeypatch):
     class Drifting(Asking):
         def forward(self, scores, mask):
-            return self.parts[0].decode(scores, mask), torch.rand_like(scores)
+            return self.parts[0].decode(scores, mask), torch.rand_like(scores).masked_fill(scores < 0, -math.inf)
 
+    monkeypatch.delattr("torch.onnx.verification.verify_onnx_program", raising=False)  # torch 2.6 lacks it.
     torch.manual_seed(0)
     model, file, (scores, mask) = Drifting(None, ruled()), io.BytesIO(), inputs(2, 9, 3, kept=1)
     options = {"opset_version": opset, "output_names": ["tags", "noise"], "verify": True, "verbose": False}
@@ -246,6 +250,53 @@ def test_the_exporters_options_apply_to_the_whole_model(opset):
     assert {entry.domain: entry.version for entry in onnx.load_from_string(file.getvalue()).opset_import}[""] == opset
     (tags,) = session_of(file.getvalue()).run(["tags"], {"scores": scores.numpy(), "mask": mask.numpy()})
     assert tags.tolist() == model(scores, mask)[0].tolist()
+
+
+@pytest.mark.parametrize("opset", [9, 17, 1000])
+def test_an_opset_that_would_not_be_valid_is_refused(opset):
+    with pytest.raises(ValueError, match=f"opset_version must be from 18 to .* got {opset}"):
+        export(ruled(), opset_version=opset)
+
+
+def test_an_unknown_option_is_refused():
+    with pytest.raises(TypeError, match="no option dynamic_shape"):
+        export(ruled(), dynamic_shape=None)
+
+
+class FixedLength(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.bias = torch.nn.Parameter(torch.randn(5))
+        self.eval()
+
+    def forward(self, other, *, scores):
+        return other, (scores if scores.shape[1] == 5 else -scores) + self.bias
+
+
+def test_a_size_that_was_asked_to_be_dynamic_and_is_not_is_refused(tmp_path):
+    sizes = {"other": None, "scores": {0: torch.export.Dim("batch"), 1: torch.export.Dim("time")}}
+    example = {"args": torch.ones(2, 5), "kwargs": {"scores": torch.ones(2, 5)}}
+    with pytest.raises(ValueError, match="dimension 1 of scores should be dynamic"):
+        export(FixedLength(), path=tmp_path / "model.onnx", dynamic_shapes=sizes, verbose=False, **example)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_size_that_the_model_fixes_is_named_and_weights_that_are_left_out_become_inputs():
+    example, file = {"args": torch.ones(3), "kwargs": {"scores": torch.ones(2, 5)}}, io.BytesIO()
+    with pytest.warns(UserWarning, match="fixes dimension 1 of b at 5;"):
+        export(FixedLength(), path=file, input_names=["a", "b"], export_params=False, verbose=False, **example)
+    onnx.checker.check_model(file.getvalue(), full_check=True)
+    a, b, bias = session_of(file.getvalue()).get_inputs()
+    assert (a.name, b.name, bias.name, b.shape[1]) == ("a", "b", "bias", 5)
+
+
+@pytest.mark.skipif(torch.__version__ >= "2.7", reason="a later torch takes both")
+def test_what_would_fix_the_sizes_on_an_old_torch_is_refused():
+    model = Asking(lambda crf, scores, mask: crf.decode(scores, mask), ruled())
+    with pytest.raises(ValueError, match=r"takes strings from torch 2\.7"):
+        export(model, inputs(2, 3, 3), dynamic_shapes=[{0: "batch"}] * 2)
+    with pytest.raises(ValueError, match=r"dimension 0 of scores should be dynamic.* 2 or more"):
+        export(model, inputs(1, 3, 3), verbose=False)
 
 
 @pytest.mark.parametrize(
