@@ -1,4 +1,5 @@
 PYTHON ?= python3
+DEVICE ?= cpu
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 # The layer against enumeration, its inputs, rules and stored files, and the kernels between fences.
@@ -17,7 +18,33 @@ test: .venv/.dev
 	$(PYTEST)
 
 quick: .venv/.dev
-	$(PYTEST) --hypothesis-profile=quick $(QUICK)
+	$(PYTEST) --hypothesis-profile=quick --device=$(DEVICE) $(QUICK)
+
+# The oldest versions that pyproject.toml declares, read from it so that the two cannot drift apart.
+oldest = $(shell sed -nE 's/^$(1) = .*"$(2)>=([0-9.]+).*/\1/p' pyproject.toml)
+OLDEST_PYTHON := $(call oldest,requires-python,)
+OLDEST := $(foreach name,torch numpy numba llvmlite,$(name)==$(call oldest,dependencies,$(name)))
+FLOORS ?= .floors
+CONDA ?= $(firstword $(foreach name,micromamba mamba conda,$(shell command -v $(name))))
+FLOORS_TOOLS := pytest pytest-xdist hypothesis safetensors
+# The stamp is named after what is installed, so only a change to that installs again, and checkouts can share FLOORS.
+FLOORS_STAMP := $(FLOORS)/.installed-$(firstword $(shell echo $(OLDEST_PYTHON) $(OLDEST) $(FLOORS_TOOLS) | cksum))
+
+# A call that gives up the numba backend says so with a UserWarning, which must fail the run however it is worded.
+.PHONY: floors
+floors: $(FLOORS_STAMP)
+	OMP_NUM_THREADS=1 PYTHONPATH="$(CURDIR)" $(FLOORS)/bin/python -m pytest -q -rsfE -n 2 --dist worksteal \
+		--hypothesis-profile=quick -W error::UserWarning --versions="python==$(OLDEST_PYTHON).* $(OLDEST)" $(QUICK)
+
+# conda-forge has the old Python, and a build of the old torch without gigabytes of CUDA. The package itself is not
+# installed, so the tests run the checkout that they are in.
+$(FLOORS_STAMP):
+	$(if $(CONDA),,$(error make floors needs micromamba, mamba or conda on the PATH, or CONDA=its path, to install Python $(OLDEST_PYTHON)))
+	rm -f $(FLOORS)/.installed-*
+	$(CONDA) create -q -y -p $(abspath $(FLOORS)) --override-channels -c conda-forge \
+		python=$(OLDEST_PYTHON) 'py$(filter torch==%,$(OLDEST))=cpu*' $(filter numpy==%,$(OLDEST)) pip
+	$(FLOORS)/bin/python -m pip install -q --no-compile $(filter-out torch==%,$(OLDEST)) $(FLOORS_TOOLS)
+	touch $@
 
 sweep: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python tests/backends/compiled/checked_sweep.py $(ARGS)
@@ -34,6 +61,7 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)

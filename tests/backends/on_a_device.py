@@ -19,6 +19,10 @@ def moved(*tensors):
     return [tensor.detach().to(DEVICE).requires_grad_(tensor.requires_grad) for tensor in tensors]
 
 
+def test_the_option_gives_the_invariants_this_device(device):
+    assert device.type == DEVICE
+
+
 def everything(crf, potentials, tags, mask):
     dist, sets = crf.distribution(potentials, mask), tags[..., None] != torch.arange(3, device=tags.device)
     floats = [crf(potentials, tags, mask), crf(potentials, sets, mask, reduction="token_mean")]

@@ -8,17 +8,12 @@ import torch
 
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="needs a device that is written in Python")
 def test_on_a_pretended_device():
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "-p",
-        "no:cacheprovider",
-        Path(__file__).with_name("on_a_device.py"),
-    ]
+    """Of the invariants, it runs those that are quick there. ``make quick DEVICE=pretend`` runs them all."""
+    files = [Path(__file__).with_name(name) for name in ("on_a_device.py", "test_invariants.py")]
+    options = ["--device=pretend", "--hypothesis-profile=quick", "-k", "on_a_device or numba-torch.float32"]
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *options, *files]
     result = subprocess.run(command, capture_output=True, text=True)
-    assert result.returncode == 0, result.stdout[-5000:]
+    assert result.returncode == 0, result.stdout[-5000:] + result.stderr[-5000:]
 
 
 @pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="needs the tag")

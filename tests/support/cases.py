@@ -41,7 +41,11 @@ class Case:
             for row, mask in zip(self.potentials, masks, strict=True)
         ]
 
-    def layer(self, backend):
+    def inputs(self, device):
+        """A copy of the potentials, and the mask, on a device."""
+        return self.potentials.to(device, copy=True), None if self.mask is None else self.mask.to(device)
+
+    def layer(self, backend, device="cpu"):
         from torch_patterncrf import PatternCRF
 
         crf = PatternCRF(
@@ -53,7 +57,7 @@ class Case:
         )
         if self.weight is not None:
             crf.weight.data.copy_(self.weight)
-        return crf
+        return crf.to(device)
 
 
 @st.composite
