@@ -221,8 +221,9 @@ def subgraphs(nodes, attribute):
     return [part.g for node in nodes for part in node.attribute if part.name == attribute]
 
 
-@pytest.mark.skipif(torch.__version__ < "2.10", reason="torch unrolls a recurrent layer")
 def test_a_recurrent_encoder_keeps_its_length_dynamic(tmp_path):
+    pytest.importorskip("torch.export._patches", reason="this torch unrolls a recurrent layer")
+
     def ask(crf, encoder, scores, mask):
         return crf.decode(encoder(scores)[0], mask)
 
@@ -270,7 +271,7 @@ class FixedLength(torch.nn.Module):
         self.eval()
 
     def forward(self, other, *, scores):
-        return other, (scores if scores.shape[1] == 5 else -scores) + self.bias
+        return -other, (scores if scores.shape[1] == 5 else -scores) + self.bias
 
 
 def test_a_size_that_was_asked_to_be_dynamic_and_is_not_is_refused(tmp_path):

@@ -106,7 +106,9 @@ def _same_on_every_torch(options: Mapping[str, Any]) -> dict[str, Any]:
     if unknown := sorted(options.keys() - known.keys() - {"fallback"}):
         raise TypeError(f"torch.onnx.export of torch {torch.__version__} has no option {', '.join(unknown)}")
     # What an older torch falls back to is TorchScript, which cannot write the layer and would hide the first error.
-    options = {"optimize": True, **options, "fallback": False}
+    options = {**options, "fallback": False}
+    # The optimiser folds weights into new ones, which nobody could supply to a file that leaves them out.
+    options.setdefault("optimize", options.get("export_params", True))
     return {name: value for name, value in options.items() if name in known}
 
 

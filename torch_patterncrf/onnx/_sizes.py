@@ -106,14 +106,13 @@ def check_dynamic_shapes(program: Any, model: Any, args: tuple[Any, ...], kwargs
     if isinstance(model, torch.export.ExportedProgram):
         model, (args, kwargs) = model.module(), model.example_inputs or ((), {})
     arguments = inspect.signature(model.forward).bind_partial(*args, **(kwargs or {})).arguments
-    inputs = _inputs_by_example(program)
-    if inputs is None:
+    inputs, asked = _inputs_by_example(program), list(_asked(arguments, shapes))
+    if inputs is None or any(id(example) not in inputs for example, _, _ in asked):
         warnings.warn("cannot match the example to the file's inputs; check that their sizes are dynamic", stacklevel=3)
         return
     fixed_by_model = []
-    for example, axis, size in _asked(arguments, shapes):
-        value = inputs.get(id(example))
-        if value is not None and not _is_dynamic(value, axis):
+    for example, axis, size in asked:
+        if not _is_dynamic(value := inputs[id(example)], axis):
             if example.shape[axis] < _SMALLEST_EXAMPLE or _hint(size) != _hint(torch.export.Dim.AUTO):
                 raise _fixed(value.name, axis)
             fixed_by_model.append(f"dimension {axis} of {value.name} at {example.shape[axis]}")
