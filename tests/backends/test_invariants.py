@@ -42,8 +42,9 @@ def fetched(result, device):
 
 
 def generator_for(device):
-    """The imitated device has no generator of its own, so one of the CPU seeds it."""
-    return torch.Generator("cpu" if device.type == "pretend" else device).manual_seed(0)
+    """A seeded generator on the device. torch can make none for the imitated one, which draws from the global one."""
+    torch.manual_seed(0)
+    return None if device.type == "pretend" else torch.Generator(device).manual_seed(0)
 
 
 def assert_marginals(case, row, actual):
