@@ -85,6 +85,7 @@ def declare_fixed_sizes(program: Any) -> None:
         if (value := inputs.get(node.name)) is not None:
             sizes = zip(node.meta["val"].shape, value.shape, strict=False)
             fixed = [only.get(str(traced), written) for traced, written in sizes]
+            fixed = [int(str(size)) if str(size).isdigit() else size for size in fixed]  # An old torch names it "5".
             # A complex tensor has one more axis in the file.
             value.shape = ir.Shape([*fixed, *value.shape[len(fixed) :]])
 
@@ -156,8 +157,8 @@ def _inputs_by_example(program: Any) -> dict[int, Any] | None:
 
 
 def _is_dynamic(value: Any, axis: int) -> bool:
-    """Return whether the file's input has that axis, with a size that is no number, even one written as a name."""
-    return -len(value.shape) <= axis < len(value.shape) and not str(value.shape[axis]).isdigit()
+    """Return whether the file's input has that axis, with a size that is no number."""
+    return -len(value.shape) <= axis < len(value.shape) and not isinstance(value.shape[axis], int)
 
 
 def _fixed(name: str, axis: int) -> ValueError:
