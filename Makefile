@@ -1,5 +1,5 @@
 PYTHON ?= python3
-DEVICE ?= cpu
+DEVICE := cpu
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 # The layer against enumeration, its inputs, rules and stored files, and the kernels between fences.

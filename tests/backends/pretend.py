@@ -11,6 +11,8 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 DEVICE = "pretend"
 _setup_privateuseone_for_python_backend(DEVICE)
+# Activation checkpointing asks every registered device for these, even when all its tensors are on the CPU.
+getattr(torch, DEVICE).get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
 aten = torch.ops.aten
 tally = Counter()
 """``launches`` counts operations and copies; ``waits`` those that the host must wait for."""
