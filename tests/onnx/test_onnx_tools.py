@@ -16,6 +16,9 @@ from torch_patterncrf import PatternCRF, PatternSet, constraints
 from torch_patterncrf.compat import CRF
 from torch_patterncrf.onnx import export
 
+# The tools of 1.23, the last release for Python 3.10, fail on the files' functions.
+pytest.importorskip("onnxruntime", minversion="1.24")
+
 FLOAT16_ROUNDING = 2**-11
 RECIPES = ["prepared", "prepared quantised", "quantised", "float16", "prepared float16"]
 
