@@ -52,7 +52,8 @@ class PatternDistribution(Distribution):
 
     def _with_offset(self, totals: Tensor, offset: Tensor) -> Tensor:
         """``[..., batch]``: totals under the centred potentials, with the ``[..., batch, time]`` offset added."""
-        return self._result(totals + offset.sum(-1, dtype=totals.dtype))
+        # onnxruntime 1.23 misreads a negative axis of an empty tensor.
+        return self._result(totals + offset.sum(offset.dim() - 1, dtype=totals.dtype))
 
     def _result(self, values: Tensor) -> Tensor:
         """A tensor as the caller gets it: on the caller's device and, if it holds floats, in the dtype of results."""
