@@ -13,6 +13,7 @@ from ._backends import CannotCompileError, compile_ahead
 __all__: list[str] = []
 
 _QUERIES = "loss", "decode", "sample", "topk", "all"
+"""The keys of ``_TASKS`` in ``compiled/precompiled.py``. Importing that would make ``--help`` wait for Numba."""
 
 
 def _main() -> None:
@@ -22,8 +23,8 @@ def _main() -> None:
         nargs="+",
         choices=_QUERIES,
         default=["loss", "decode"],
-        help="what will be asked, by default loss and decode; loss also serves log Z, marginals and posterior "
-        "decoding, and all is every kernel in both dtypes",
+        help="what will be asked, by default loss and decode; loss also serves log Z and marginals, the two "
+        "together serve posterior decoding, and all is every kernel in both dtypes",
     )
     parser.add_argument("--float64", action="store_true", help="for float64 potentials, and not for the other dtypes")
     options = parser.parse_args()

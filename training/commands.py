@@ -9,14 +9,13 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import fields
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .errors import InputError
 from .options import FileOptions, ModelOptions, TrainingOptions
 
 if TYPE_CHECKING:
-    from .tagger.folder import Stored
+    from .tagger.tagger import Tagger
 
 
 def _options(kind: Any, arguments: Any) -> Any:
@@ -49,12 +48,11 @@ def _lightning() -> Iterator[None]:
         raise SystemExit(143) from None  # Lightning would exit with 0, as if a model had been written
 
 
-def _load(arguments: Any) -> "Stored":
+def _load(arguments: Any) -> "Tagger":
     """Open the model folder, apply ``--decode`` and ``--device``, and make standard output write UTF-8."""
-    from .tagger.folder import read_folder
+    from .tagger.folder import load_tagger
 
-    stored = read_folder(Path(arguments.model))
-    tagger = stored.tagger
+    tagger = load_tagger(arguments.model)
     tagger.model.decoding = arguments.get("decode") or tagger.model.decoding
     try:
         tagger.model.to(arguments.get("device", "cpu"))
@@ -62,7 +60,7 @@ def _load(arguments: Any) -> "Stored":
         raise InputError(f"--device {arguments.device}: {error}") from None
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
-    return stored
+    return tagger
 
 
 def fit(arguments: Any) -> None:
@@ -86,8 +84,7 @@ def fit(arguments: Any) -> None:
 def evaluate(arguments: Any) -> None:
     """Print a tagger's scores on a labelled file."""
     options = _options(FileOptions, arguments)
-    tagger = _load(arguments).tagger
-    scores = tagger.evaluate(arguments.file, options, allow_unseen_labels=arguments.allow_unseen_labels)
+    scores = _load(arguments).evaluate(arguments.file, options, allow_unseen_labels=arguments.allow_unseen_labels)
     if arguments.json:
         print(json.dumps(scores))
         return
@@ -107,7 +104,7 @@ def tag(arguments: Any) -> None:
 
     # oneDNN would keep the kernels of 1,024 batch shapes, which grows by hundreds of megabytes over a long file.
     os.environ.setdefault("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "16")
-    for text in tag_file(*_load(arguments), arguments.file, _options(FileOptions, arguments), arguments.confidence):
+    for text in tag_file(_load(arguments), arguments.file, _options(FileOptions, arguments), arguments.confidence):
         print(text, end="", flush=True)
 
 
@@ -115,7 +112,7 @@ def patterns(arguments: Any) -> None:
     """Print the patterns whose weights have the largest magnitude, leaving out the single labels."""
     if arguments.top < 1:
         raise InputError(f"--top must be at least 1, got {arguments.top}")
-    model = _load(arguments).tagger.model
+    model = _load(arguments).model
     known = model.patterns
     ranked = [(known.index(pattern), weight) for pattern, weight in model.crf.strongest_patterns(len(known))]
     # The weight of a single label is only the encoder's bias.

@@ -2,6 +2,7 @@
 
 import gc
 import itertools
+import pickle
 import re
 from unittest import mock
 
@@ -140,7 +141,7 @@ def test_the_advice_fits_the_rule(make, advice, monkeypatch):
 
 
 def test_a_count_over_a_large_vocabulary_is_refused_before_its_circuit_is_built():
-    with pytest.raises(ValueError, match=r"6,000,000 arcs and sums.*write \[A-Z0-9\]\{8\}"):
+    with pytest.raises(ValueError, match=r"6,000,000 arcs and gates.*write \[A-Z0-9\]\{8\}"):
         TextCRF(["", *map(chr, range(33, 6645))], grammar=".{3,70}")
 
 
@@ -155,7 +156,7 @@ def test_the_limit_on_a_step_is_close_to_the_circuits_size(monkeypatch):
         if fits:
             make()
         else:
-            with pytest.raises(ValueError, match="arcs and sums in one step"):
+            with pytest.raises(ValueError, match="arcs and gates in one step"):
                 make()
 
 
@@ -174,3 +175,20 @@ def test_a_sample_of_many_words_refuses_only_a_product_that_is_too_large(monkeyp
     with pytest.raises(ValueError, match="together with 363 patterns is too large"):
         make()
     assert spy.call_count == 1 and spy.call_args.args[0].num_states < 121  # All the words have 121 states.
+
+
+def test_a_stored_reader_opens_though_a_new_one_of_its_size_is_refused(monkeypatch):
+    reader, logits = TextCRF(VOCABULARY, grammar=".{2,5}"), torch.randn(1, 6, len(VOCABULARY))
+    described, pickled, expected = reader.to_dict(), pickle.dumps(reader), reader.decode(logits)
+    del reader
+    gc.collect()
+    monkeypatch.setattr(frames, "MAX_ITEMS", 1)
+    assert pickle.loads(pickled).decode(logits) == TextCRF.from_dict(described).decode(logits) == expected
+    with pytest.raises(ValueError, match="arcs and gates"):
+        TextCRF(VOCABULARY, grammar=".{2,5}")
+
+
+def test_a_long_list_of_words_gets_no_advice_about_bins(monkeypatch):
+    monkeypatch.setattr(machine, "MAX_STATES", 30)
+    with pytest.raises(ValueError, match="Use fewer expressions, or shorter ones"):
+        TextCRF(["", *"0123456789"], patterns=[f"{number}" for number in range(1000, 9000, 37)])

@@ -159,3 +159,13 @@ def test_log_fit_under_transforms():
     torch.testing.assert_close(torch.vmap(reader.log_fit)(logits).flatten(), expected)
     found = torch.func.grad(lambda x: reader.log_fit(x.flatten(0, 1)).sum())(logits)
     torch.testing.assert_close(found, torch.autograd.grad(expected.sum(), logits)[0])
+
+
+def test_the_layer_over_frames_keeps_its_hooks_and_follows_a_shallow_copy():
+    reader, calls = make(grammar=None), []
+    reader.crf.register_forward_hook(lambda *_: calls.append(None))
+    reader.crf(torch.randn(1, 2, 7), torch.tensor([[0, 3]]))
+    assert len(calls) == 1
+    replica = reader._replicate_for_data_parallel()
+    replica.weight = torch.tensor([7.0, 8.0])
+    assert replica.crf.weight[-2:].tolist() == [7, 8] and reader.crf.weight[-2:].tolist() == [1.5, -0.5]

@@ -110,3 +110,13 @@ def test_a_huge_weight_that_one_row_reads_stays_out_of_the_divergence_of_another
         both = first.distribution(potentials[0, rows]), second.distribution(potentials[1, rows])
         gradients.append(torch.autograd.grad(torch.distributions.kl_divergence(*both)[-1], potentials)[0][:, 1])
     torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize("reduction", ["mean", "sum", "token_mean"])
+@pytest.mark.parametrize("name", ["numba", "torch", "ring"])
+def test_a_reduced_loss_may_be_changed_in_place(name, reduction):
+    potentials, tags = torch.randn(1, 1, 3, requires_grad=True), torch.tensor([[2]])
+    loss = PatternCRF(PatternSet(3), backend=name)(potentials, tags, reduction=reduction)
+    loss /= 2
+    loss.backward()
+    torch.testing.assert_close(potentials.grad, (potentials.detach().softmax(2) - torch.tensor([0, 0, 1])) / 2)

@@ -81,10 +81,10 @@ def test_a_moving_average_loads_for_its_own_patterns_only(decay):
     assert decay == 0.5 or not torch.equal(state["_extra_state"], crf.get_extra_state())
     others = {
         "the same patterns in another order": [*words[:-2], words[-1], words[-2]],
-        "other patterns|155 patterns|154 patterns": [*words[:-1], Regex("O+ <B-A>")],
+        "other patterns": [*words[:-1], Regex("O+ <B-A>")],
     }
     for cause, patterns in others.items():
-        with pytest.raises(RuntimeError, match=f"another pattern set, with ({cause})"):
+        with pytest.raises(RuntimeError, match=f"another pattern set, with {cause}"):
             PatternCRF(PatternSet(LABELS, patterns)).load_state_dict(state)
 
 
@@ -98,3 +98,11 @@ def test_how_far_a_byte_of_the_fingerprint_may_sink(lost, loads):
     else:
         with pytest.raises(RuntimeError, match="another pattern set"):
             crf.load_state_dict(state)
+
+
+@pytest.mark.parametrize("count", [3, 4, 8, 11])
+@pytest.mark.parametrize("decay", [0.9, 0.9999])
+def test_an_average_for_other_labels_is_refused_one_tensor_at_a_time_too(count, decay):
+    fingerprint = averaged(PatternCRF(PatternSet.linear_chain(count)), decay)["_extra_state"]
+    with pytest.raises(RuntimeError, match="with other label names"):
+        PatternCRF(PatternSet.linear_chain("abcdefghijk"[:count])).set_extra_state(fingerprint)

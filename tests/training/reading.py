@@ -15,6 +15,9 @@ class Oracle:
 
     labels = NAMES
 
+    def __init__(self, trained_on):
+        self._trained_on = trained_on
+
     def tag(self, sentences, confidence):
         rows = [["I-LOC" if i else "B-LOC" for i in range(len(tokens))] for tokens in sentences]
         return [Prediction(tags, [0.5] * len(tags) if confidence else None, spans(tags)) for tags in rows]
@@ -32,7 +35,7 @@ def layout_of(folder, name, **more):
 
 
 def tagged(path, trained_on, confidence=False, **options):
-    return "".join(tag_file(Oracle(), trained_on, str(path), FileOptions(**options), confidence))
+    return "".join(tag_file(Oracle(trained_on), str(path), FileOptions(**options), confidence))
 
 
 ONE_PLACE = [(tokens, ["B-LOC"] + ["I-LOC"] * (len(tokens) - 1)) for tokens, _ in SENTENCES]

@@ -5,7 +5,7 @@ machine (``rules``). ``words_and_rules`` multiplies the two. Rules over the text
 way of their own, in ``text``. ``circuit`` turns one step of any ``automaton`` into gates and arcs.
 """
 
-from .automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
+from .automaton import ANY_STEP, DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets, Fit
 from .chain import chain_automaton, chain_fit
 from .circuit import Circuit
 from .rules import MAX_STATES as MAX_RULE_STATES
@@ -21,7 +21,7 @@ from .rules import (
     rule_machine,
     scored_ends,
 )
-from .text import Tokens, frame_automaton, label_pools, spelling_hint, token_automaton
+from .text import Tokens, check_step, frame_automaton, label_pools, spelling_hint, token_automaton
 from .trie import ROOT, Indices, Trie, depths, tree_rounds
-from .words import ANY_STEP, Fit, word_automaton, word_fit
+from .words import word_automaton, word_fit
 from .words_and_rules import ProductTooLargeError, product, refuse_early

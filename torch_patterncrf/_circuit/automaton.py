@@ -15,6 +15,22 @@ EMPTY = 0
 """The index of the set of no columns."""
 NO_COLUMN = -1
 """Stands for a column where there is none."""
+ANY_STEP = 2**31 - 1
+"""The ``last`` step of a column whose pattern can end however late."""
+
+
+class Fit(NamedTuple):
+    """Where in a row each column's pattern fits, and so its score is read.
+
+    At any other step the score is ignored, even if it is NaN. Wider bounds are safe, and only give that up.
+    """
+
+    first: NDArray[np.int32]
+    """``[columns]``: the first step at which the column's pattern can end."""
+    last: NDArray[np.int32]
+    """``[columns]``: the last step at which the pattern can end, or ``ANY_STEP``."""
+    closes: NDArray[np.bool_]
+    """``[columns]``: whether the pattern can end only at the last step of a row."""
 
 
 class ColumnSets(NamedTuple):
@@ -29,6 +45,9 @@ class ColumnSets(NamedTuple):
 class Automaton(NamedTuple):
     """A deterministic automaton whose transitions each read one label and score one set of columns.
 
+    All transitions into a state read the same label. So an automaton from a textbook needs a copy of each state for
+    each label that enters it, and a start of its own.
+
     The transitions are stored in *runs*: consecutive states that one label takes to the same target with the same set.
     The runs of each label cover all the states in order. Whatever builds an automaton numbers its states so that the
     runs are long.
@@ -39,13 +58,17 @@ class Automaton(NamedTuple):
     state_label: Indices
     """``[states]``: the label that every transition into the state reads; negative if no transition enters it."""
     closing: Indices
-    """``[states]``: the set in ``end_sets`` that scores if the row ends in the state; ``DEAD`` if it may not."""
+    """``[states]``: the set in ``end_sets`` that scores if the row ends in the state; ``DEAD`` if it may not.
+
+    That of the start is not used: a row without steps is always allowed, and scores nothing.
+    """
     live: NDArray[np.bool_]
-    """``[states]``: false for a state that no row can be in."""
+    """``[states]``: false for a state that no row can be in, which the circuit then drops. All may be true."""
     gap_cost: Indices
     """``[states + 1]``: for the gap before each state, a cost that is low where many runs begin or end.
 
-    The circuit's tree of partial sums splits the states at cheap gaps. The costs affect its size, never its answers.
+    The circuit's tree of partial sums splits the states at cheap gaps. The costs affect its size, never its answers,
+    so all may be 0.
     """
     run_key: Indices
     """``[runs]``, ascending: ``label * states + first state`` of each run. A run ends where the next one begins."""
@@ -59,8 +82,11 @@ class Automaton(NamedTuple):
     """The further sets of columns that score at a row's last step."""
     memory: int | None = None
     """A number of labels such that the last that many determine the state, or ``None`` if none is known."""
-    blank: int = 0
-    """With ``memory``, the state from which to read those labels. It refuses nothing that the true state allows."""
+    forgetful: int = 0
+    """With ``memory``, the state that remembers no label: reading those last labels from it leads to the true state.
+
+    Without ``memory`` any state will do. It is then only where reading goes on after a label has been refused.
+    """
 
     @property
     def num_states(self) -> int:

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._language import ChainColumns
-from .automaton import EMPTY, NO_COLUMN, Automaton, ColumnSets
-from .words import ANY_STEP, Fit
+from .automaton import ANY_STEP, EMPTY, NO_COLUMN, Automaton, ColumnSets, Fit
 
 
 def chain_fit(num_labels: int) -> Fit:
@@ -48,5 +47,5 @@ def chain_automaton(num_labels: int) -> Automaton:
         step_sets=step_sets,
         end_sets=ColumnSets(root_and_labels, np.append(NO_COLUMN, chain.closing(labels))),
         memory=1,
-        blank=num_labels,
+        forgetful=num_labels,
     )

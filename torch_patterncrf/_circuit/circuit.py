@@ -11,10 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from .._runtime import HasTables
-from .automaton import DEAD, EMPTY, Automaton
+from .automaton import DEAD, EMPTY, Automaton, Fit
 from .partial_sums import NOTHING, share_sums
 from .trie import Indices
-from .words import Fit
 
 
 class Circuit(HasTables):

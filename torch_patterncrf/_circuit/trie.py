@@ -87,6 +87,12 @@ def depths(link: Indices) -> Indices:
     return depth
 
 
+def ascending(*values: Indices) -> Indices:
+    """The distinct numbers of some arrays, in order. NumPy 2.4's own ``unique`` hashes them, which is much slower."""
+    ordered = np.sort(np.concatenate(values, axis=None))
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
+
+
 def spread(start: Indices, stop: Indices) -> tuple[Indices, Indices]:
     """All the numbers in some ranges, one range after the other: the index of each number's range, and the number."""
     sizes = stop - start

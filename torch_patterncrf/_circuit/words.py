@@ -8,28 +8,13 @@ depth-first order that is a few runs.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._language import END_SYMBOL, START_SYMBOL, Word, num_real_labels
-from .automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
+from .automaton import ANY_STEP, DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets, Fit
 from .trie import ROOT, Indices, Trie, depths
-
-ANY_STEP = 2**31 - 1
-"""The ``last`` step of a column whose pattern can end however late."""
-
-
-class Fit(NamedTuple):
-    """The steps at which each column is read. At any other step its pattern cannot end, and its score is ignored."""
-
-    first: NDArray[np.int32]
-    """``[columns]``: the first step at which the column's pattern can end."""
-    last: NDArray[np.int32]
-    """``[columns]``: the last step at which the pattern can end, or ``ANY_STEP``."""
-    closes: NDArray[np.bool_]
-    """``[columns]``: whether the pattern can end only at the last step of a row."""
 
 
 def word_fit(words: Sequence[Word]) -> Fit:
@@ -150,5 +135,5 @@ def word_automaton(scored: Mapping[int, Word], forbidden: Sequence[Word]) -> Aut
         step_sets=step_sets,
         end_sets=end_sets,
         memory=int(trie.length[tree.order].max()),
-        blank=int(state_of_node[ROOT]),
+        forgetful=int(state_of_node[ROOT]),
     )

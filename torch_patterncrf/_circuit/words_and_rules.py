@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from .._language import Word
 from .automaton import DEAD, EMPTY, Automaton, ColumnSets
 from .rules import Machine
-from .trie import Indices
+from .trie import Indices, ascending
 from .words import word_automaton
 
 MAX_STATES = 1_000_000
@@ -29,12 +29,6 @@ _CHUNK = 2**20
 
 class ProductTooLargeError(ValueError):
     """The automaton of words and rules would be too large. The message is the limit that was passed."""
-
-
-def ascending(*values: Indices) -> Indices:
-    """The distinct numbers of some arrays, in order. NumPy 2.4's own ``unique`` hashes them, which is much slower."""
-    ordered = np.sort(np.concatenate(values, axis=None))
-    return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
 
 
 def _follow(words: Automaton, rules: Machine, pairs: Indices, labels: Indices) -> tuple[Indices, Indices]:

@@ -29,6 +29,8 @@ class Arguments(NamedTuple):
 class Batch(NamedTuple):
     """A model with the checked scores and mask of one call. ``make_batch`` makes it.
 
+    Shapes call the model's columns ``patterns``, since for a layer each column scores one.
+
     Pickled distributions hold a batch, so a new field must go last and have a default.
     """
 

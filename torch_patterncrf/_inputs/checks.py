@@ -22,7 +22,7 @@ MAX_POSITIONS = 2**30
 """The longest row. The kernels and the columns' ``Fit`` count positions in 32 bits."""
 
 
-def make_batch(model: Model, given: Arguments, backend: str = "torch") -> Batch:
+def make_batch(model: Model, given: Arguments, backend: str) -> Batch:
     """Check the shapes, dtypes and devices of a call's potentials, weights and mask, and return them as a batch.
 
     The scores become float64 if the potentials or the weights are float64, and float32 otherwise.

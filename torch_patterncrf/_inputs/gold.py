@@ -28,7 +28,7 @@ class _Reader(NamedTuple):
     later_keys: Any
     """``[runs - 1]``: the key of each run but the first, so that a search among them gives a run's index."""
     run_target: Any
-    """``[runs]``: the next state. After a label that cannot follow, reading goes on from the blank state."""
+    """``[runs]``: the next state. After a label that cannot follow, reading goes on from the forgetful state."""
     run_set: Any
     """``[runs]``: the set of columns that score, or ``DEAD`` if the label cannot follow."""
     closing: Any
@@ -48,7 +48,7 @@ def _reader(circuit: Circuit) -> _Reader:
     parent = np.concatenate([steps.parent, ends.parent + len(steps.parent), [EMPTY]], dtype=np.int64)
     return _Reader(
         later_keys=automaton.run_key[1:],
-        run_target=np.where(dead, automaton.blank, automaton.run_target),
+        run_target=np.where(dead, automaton.forgetful, automaton.run_target),
         run_set=np.where(dead, DEAD, automaton.run_set),
         closing=np.where(automaton.closing == DEAD, DEAD, automaton.closing + len(steps.parent)),
         parent=parent,
@@ -80,7 +80,7 @@ def _follow(circuit: Circuit, reader: _Reader, labels: Tensor) -> tuple[Tensor, 
     """Return the state before each step of ``[rows, time]`` labels and the run that it takes, both ``[rows, time]``."""
     automaton, time = circuit.automaton, labels.shape[1]
     keys = labels * automaton.num_states
-    states = torch.full_like(keys, automaton.blank)
+    states = torch.full_like(keys, automaton.forgetful)
     states[:, 0] = automaton.start
     if automaton.memory is not None and automaton.memory < time // 2:
         # The last few labels settle the state. So a round advances all steps at once, and after n rounds every state

@@ -14,5 +14,13 @@ from .labels import label_model, label_model_from_dict, label_rules, rules_to_di
 from .model import LabelRules, Model
 from .phases import AFTER, BEFORE, FIRST, INSIDE, LEAVING, NUM_PHASES, with_phases
 from .specs import model_from_spec, restore_model
-from .text import allows_no_frames, pool_of_label, pooled_model, text_model, text_rules, unspelled_hint
+from .text import (
+    allows_no_frames,
+    pool_of_label,
+    pooled_model,
+    refuse_large_step,
+    text_model,
+    text_rules,
+    unspelled_hint,
+)
 from .union import Lifting, Union, union_of

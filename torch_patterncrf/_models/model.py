@@ -33,8 +33,11 @@ class LabelRules(NamedTuple):
 class Model(HasTables):
     """Labels, columns of scores, and an automaton that says which columns each labelling reads.
 
-    The engine needs only the fields without a default. A model never changes. Its automaton and whatever later stages
-    derive from it are built on first use, since a chain of thousands of labels takes seconds to write down.
+    A front end fills in every field. Only a model that no user ever holds, as in ``phases.py``, may leave out those
+    with a default: it can then be computed with, but not stored, traced or named in an error.
+
+    A model never changes. Its automaton and whatever later stages derive from it are built on first use, since a chain
+    of thousands of labels takes seconds to write down.
     """
 
     num_labels: int
@@ -46,10 +49,7 @@ class Model(HasTables):
     build_automaton: Callable[[Model], Automaton]
 
     spec: str = ""
-    """The whole definition as text, which is how the model travels in pickles and in compiled and exported graphs.
-
-    ``specs.py`` reads it. A model without one serves eager calls only.
-    """
+    """The whole definition as text, which ``specs.py`` reads. Pickles, graphs and ``torch.func`` carry only this."""
     patterns: PatternSet | None = None
     """The names of the labels and the columns, for people and for the fingerprint in a ``state_dict``."""
     rules: LabelRules | TextRules | None = None
@@ -73,8 +73,8 @@ class Model(HasTables):
 
     @property
     def encoded(self) -> EncodedPatterns:
-        """The patterns in label indices. Every model that a user can hold has patterns."""
-        assert self.patterns is not None
+        """The patterns in label indices."""
+        assert self.patterns is not None, "a model that a user holds needs patterns"
         return encoded_of(self.patterns)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Model:
@@ -92,4 +92,5 @@ def as_spec(definition: dict[str, Any]) -> str:
 
 def shared(model: Model) -> Model:
     """The equal model that is in use already, or else this one. So equal layers share all that is built from it."""
+    assert model.spec, "models are told apart by their spec"
     return alive.setdefault(model.spec, model)

@@ -17,6 +17,7 @@ from .._circuit import (
     Fit,
     Indices,
     Tokens,
+    check_step,
     frame_automaton,
     label_pools,
     limited,
@@ -49,6 +50,13 @@ def pooled_model(whole: Model) -> Model:
     firsts = np.unique(whole.table(pool_of_label), return_index=True)[1]  # The first label of each pool stands for it.
     pieces = tokens.label_piece[firsts]
     return _model(text_rules(whole), len(firsts), lambda pooled: _over_frames(pooled, tokens, pieces), pooled=True)
+
+
+def refuse_large_step(model: Model) -> None:
+    """Raise if either model's first call would take well over a gigabyte."""
+    automaton = model.automaton
+    with limited(_expressions(text_rules(model))):
+        check_step(automaton)
 
 
 def allows_no_frames(whole: Model) -> bool:

@@ -51,12 +51,19 @@ class EagerQuery:
         pull_back: Maps ``(call, *upstream)`` to the gradients of the potentials, the weights and any leading arguments.
             ``upstream`` holds the gradient of each differentiable result.
         outputs: How many leading results are differentiable. The others are there for ``pull_back``.
+        keeps_outputs: Whether ``pull_back`` reads those leading results. If not, it is given ``None`` for them, and the
+            caller may change them in place, as in ``loss /= 2``.
     """
 
     def __init__(
-        self, compute: Callable[..., Sequence[Any]], pull_back: Callable[..., Gradients] | None = None, outputs: int = 0
+        self,
+        compute: Callable[..., Sequence[Any]],
+        pull_back: Callable[..., Gradients] | None = None,
+        outputs: int = 0,
+        keeps_outputs: bool = True,
     ) -> None:
         self.compute, self.pull_back, self.outputs = compute, pull_back, outputs
+        self.keeps_outputs = keeps_outputs
 
     def run(self, batch: Batch, arguments: Sequence[Any], recorded: bool) -> Sequence[Any]:
         """The results for a batch whose values can be read. ``recorded`` says whether autograd must see the call."""
@@ -79,9 +86,10 @@ class _Node(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, done: Any, potentials: Tensor, weight: Tensor | None, *arguments: Any) -> Any:
-        ctx.query, batch, results = done
-        keep(ctx, batch, arguments, results)
-        return tuple(results[: ctx.query.outputs])
+        query, batch, results = done
+        ctx.query, count = query, query.outputs
+        keep(ctx, batch, arguments, results if query.keeps_outputs else (*[None] * count, *results[count:]))
+        return tuple(results[:count])
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> Any:

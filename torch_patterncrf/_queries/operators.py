@@ -124,7 +124,7 @@ def _pull_back_total(call: Call, upstream: Tensor) -> Gradients:
     return _pull_back_value(Call(batch, (tags, True), by_row, wanted), (upstream * share).expand(rows))
 
 
-TOTAL_LOSS = EagerQuery(_total_loss, _pull_back_total, outputs=1)
+TOTAL_LOSS = EagerQuery(_total_loss, _pull_back_total, outputs=1, keeps_outputs=False)
 """The sum of the rows' losses times a share, as a scalar in the potentials' dtype.
 
 It is ``EVALUATE`` with the reduction and the cast in the same autograd node. A graph has no use for that.

@@ -63,16 +63,31 @@ def _bytes(saved: Tensor) -> bytes:
     return bytes(saved.cpu().float().round().to(torch.uint8).tolist())
 
 
-def _is_same_digest(saved: bytes, own: bytes) -> bool:
+def _may_have_sunk(saved: bytes, own: bytes) -> bool:
+    """Whether an average of these own bytes could have become the saved ones."""
     return all(0 <= true - found <= _MOST_LOST for found, true in zip(saved, own, strict=True))
+
+
+def _matches(model: Model, data: bytes) -> list[bool]:
+    """For each field after the version, whether that of a saved fingerprint is the model's."""
+    saved, own = _LAYOUT.unpack(data)[1:], model.table(_fields)
+    digests = list(map(_may_have_sunk, saved[2:], own[2:]))
+    # A count may be a little too low only in an average, which shows in a digest that matches without being equal.
+    is_average = any(fits and found != true for fits, found, true in zip(digests, saved[2:], own[2:], strict=True))
+    counts = [
+        found == true or (is_average and _may_have_sunk(found.to_bytes(4, "little"), true.to_bytes(4, "little")))
+        for found, true in zip(saved[:2], own[:2], strict=True)
+    ]
+    # The same labels are equally many, and so are the same words.
+    return [counts[0] or digests[0], counts[1] or digests[2], *digests]
 
 
 def _other_size(model: Model, saved: Any) -> bool:
     """Whether ``saved`` is the fingerprint of a set with another number of patterns than the model has."""
     if not isinstance(saved, Tensor) or saved.shape != (_LAYOUT.size,) or saved.is_meta:
         return False
-    version, _, num_patterns, *_ = _LAYOUT.unpack(_bytes(saved))
-    return version == _VERSION and num_patterns != model.num_columns
+    data = _bytes(saved)
+    return data[0] <= _VERSION and not _matches(model, data)[1]
 
 
 def _mismatch(model: Model, saved: Any, advice: str) -> str | None:
@@ -84,12 +99,8 @@ def _mismatch(model: Model, saved: Any, advice: str) -> str | None:
     data = _bytes(saved)
     if data[0] > _VERSION or len(data) != _LAYOUT.size:
         return f"expected format {_VERSION} of {_LAYOUT.size} bytes, got format {data[0]} of {len(data)}; upgrade"
-    saved_fields, own_fields = _LAYOUT.unpack(data)[1:], model.table(_fields)
-    names, labels, words, ordered = map(_is_same_digest, saved_fields[2:], own_fields[2:])
-    # The counts may have sunk too, so they only explain a digest that differs.
-    counts = names or saved_fields[0] == own_fields[0], words or saved_fields[1] == own_fields[1]
-    matches = *counts, names, labels, words, ordered
-    for cause, is_same, theirs, own in zip(_CAUSES, matches, saved_fields, own_fields, strict=True):
+    fields = _CAUSES, _matches(model, data), _LAYOUT.unpack(data)[1:], model.table(_fields)
+    for cause, is_same, theirs, own in zip(*fields, strict=True):
         if not is_same:
             return f"it was saved for another pattern set, with {cause.format(saved=theirs, own=own)}. {advice}"
     return None

@@ -85,7 +85,7 @@ class _Buffers(dict[str, Any]):
     """A module's ``_buffers``, which claim to hold the fingerprint and pass any write of it to ``set_extra_state``."""
 
     def __init__(self, owner: nn.Module) -> None:
-        super().__init__(vars(owner)["_buffers"])
+        super().__init__(owner._buffers)  # noqa: SLF001  accelerate relies on this member of torch too.
         self._owner = weakref.ref(owner)
 
     def __contains__(self, name: object) -> bool:

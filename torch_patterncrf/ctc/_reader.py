@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from .. import _backends, _queries
 from .._inputs import Arguments, Batch, Packing, make_batch, packing_of
 from .._language import IGNORE_INDEX, TextRules
-from .._models import Model, allows_no_frames, pooled_model, text_model, text_rules, unspelled_hint
+from .._models import Model, allows_no_frames, pooled_model, refuse_large_step, text_model, text_rules, unspelled_hint
 from .._runtime import log_sum, never_compiled, refuse_lists, unserved, warn_user
 from .._stored import KnowsItsPatterns, starting_at
 from ..layer import PatternCRF
@@ -27,8 +27,13 @@ from ._transcripts import Transcript, transcript
 _FORMAT = 1
 """The version of what ``to_dict`` writes."""
 _KEYS = {"version", "vocabulary", "blank", "grammar", "forbidden", "patterns", "first_weights", "learn_weights"}
+_VIEW = "_frame_layer"
 
 Expression: TypeAlias = str | re.Pattern[str]
+
+
+class _StoredVocabulary(tuple[str, ...]):
+    """Marks a reader that is being loaded. Release 0.2.0 built larger ones than a new one may be, which must open."""
 
 
 class TextCRF(KnowsItsPatterns):
@@ -71,6 +76,8 @@ class TextCRF(KnowsItsPatterns):
         self._first_weights, self._crf_model = first_weights(patterns, rules), text_model(rules)
         self.backend = _backends.check_name(backend, self._crf_model)
         _ = self._pooled_model.automaton  # Built now, so that a faulty rule raises here and not at the first call.
+        if not isinstance(vocabulary, _StoredVocabulary):
+            refuse_large_step(self._pooled_model)
         if hint := unspelled_hint(rules):
             warn_user(f"part of the rules can never match{hint}")
         weight = torch.tensor(self._first_weights, dtype=torch.get_default_dtype())
@@ -85,7 +92,14 @@ class TextCRF(KnowsItsPatterns):
 
         It takes the logits as its potentials, and shares this reader's weights.
         """
-        return FrameLayer(self)
+        # It is made when first asked for, and then kept, with any hooks that it is given. It is no submodule, because
+        # the reader is its own. A shallow copy of the reader, such as a replica for another device, needs a new one.
+        view: FrameLayer | None = vars(self).get(_VIEW)
+        if view is None or view.reader is not self:
+            view = FrameLayer(self)
+            if not torch.compiler.is_compiling():
+                vars(self)[_VIEW] = view
+        return view
 
     @property
     def _rules(self) -> TextRules:
@@ -163,7 +177,7 @@ class TextCRF(KnowsItsPatterns):
         """The checked inputs as a batch over the whole vocabulary, in float32 or float64, and the pools."""
         check_logits(logits, self._crf_model.num_labels)
         weight = pad(self.weight, (self._crf_model.num_labels, 0))
-        whole = make_batch(self._crf_model, Arguments(logits, weight, mask))
+        whole = make_batch(self._crf_model, Arguments(logits, weight, mask), self.backend)
         warn_of_probabilities(whole)
         if differentiable and whole.mask is not None:  # Padding may hold NaN, which would spread to its own gradient.
             whole = whole.scored(whole.potentials.masked_fill(~whole.mask[..., None], 0), None)
@@ -237,7 +251,7 @@ class TextCRF(KnowsItsPatterns):
         if len(data["first_weights"]) != len(rules.patterns):
             raise ValueError(f"expected {len(rules.patterns)} first_weights, got {len(data['first_weights'])}")
         return cls(
-            rules.pieces,
+            _StoredVocabulary(rules.pieces),
             blank=rules.blank,
             grammar=rules.grammars,
             forbidden=rules.forbidden,
@@ -255,3 +269,6 @@ class TextCRF(KnowsItsPatterns):
 
     def __prepare_scriptable__(self) -> None:
         raise unserved("torch.jit.script")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != _VIEW}

@@ -25,7 +25,7 @@ from ..readers.base import Block
 from ..schemes import choose_scheme, find_outside, fits
 from . import output_layer
 from .bilstm import BiLSTMEncoder, Sizes
-from .folder import Stored, check_target, save_tagger
+from .folder import check_target, save_tagger
 from .tagger import Tagger
 from .transformer import TransformerEncoder
 
@@ -187,7 +187,7 @@ def fit_tagger(
         return None
     tagger = Tagger(labeller.float(), scheme, layout)
     record = {"options": asdict(model) | asdict(training), "best_epoch": run.best["epoch"], "epochs": run.epochs}
-    save_tagger(Stored(tagger, layout), out, overwrite=overwrite, training=record, logs=checkpoints / LOGS)
+    save_tagger(tagger, out, overwrite=overwrite, training=record, logs=checkpoints / LOGS)
     shutil.rmtree(checkpoints)
     _log.info("wrote %s: epoch %d, %s %.4f", out, run.best["epoch"], module.monitor, run.best[module.monitor])
     return tagger

@@ -3,7 +3,7 @@
 import json
 import shutil
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save
@@ -17,19 +17,11 @@ from ..schemes import forbidden_pairs
 from . import transformer
 from .bilstm import BiLSTMEncoder
 from .replacing import INCOMING, replace_contents
-from .tagger import Tagger
+from .tagger import Tagger, training_layout
 
 FORMAT = 3  # Format 3 adds outside labels other than O, and only a model that has one is written in it.
 _DESCRIPTION, _WEIGHTS, _LOGS = "tagger.json", "weights.safetensors", "logs"
 _ENCODERS: dict[str, Any] = {encoder.kind: encoder for encoder in (BiLSTMEncoder, transformer.TransformerEncoder)}
-
-
-class Stored(NamedTuple):
-    """What a model folder holds for tagging."""
-
-    tagger: Tagger
-    trained_on: dict[str, Any]
-    """The layout of the training file, by which later files are read."""
 
 
 def _source(folder: Path) -> Path:
@@ -53,18 +45,17 @@ def check_target(folder: Path, overwrite: bool) -> None:
         raise InputError(f"{folder}: overwriting would delete {foreign[0]}, which is not part of the model; move it")
 
 
-def _write(stored: Stored, folder: Path, training: dict[str, Any], logs: Path | None) -> None:
+def _write(tagger: Tagger, folder: Path, training: dict[str, Any], logs: Path | None) -> None:
     """Write the files of a model into an empty folder."""
-    tagger, trained_on = stored
     model = tagger.model
     encoder: Any = model.encoder
-    has_other_outside = any(label != "O" for label in trained_on.get("outside_labels", ()))
+    has_other_outside = any(label != "O" for label in training_layout(tagger).get("outside_labels", ()))
     description = {
         "format": 3 if has_other_outside else 2,
         "scheme": tagger.scheme,
         "potentials": model.potentials,
         "decoding": model.decoding,
-        "trained_on": trained_on,
+        "trained_on": training_layout(tagger),
         "training": training,
         "layer": model.crf.to_dict(),
         "encoder": {"kind": encoder.kind, **encoder.save(folder)},
@@ -78,7 +69,7 @@ def _write(stored: Stored, folder: Path, training: dict[str, Any], logs: Path | 
 
 
 def save_tagger(
-    stored: Stored, folder: Path, *, overwrite: bool, training: dict[str, Any], logs: Path | None = None
+    tagger: Tagger, folder: Path, *, overwrite: bool, training: dict[str, Any], logs: Path | None = None
 ) -> None:
     """Write the model folder, so that a reader finds the whole old model or the whole new one at every moment.
 
@@ -86,7 +77,7 @@ def save_tagger(
     """
 
     def write(staged: Path) -> None:
-        _write(stored, staged, training, logs)
+        _write(tagger, staged, training, logs)
         check_target(folder, overwrite)
 
     replace_contents(folder.resolve(), write)
@@ -105,7 +96,7 @@ def _from_format_1(description: dict[str, Any]) -> dict[str, Any]:
     return description | {"layer": layer, "decoding": "viterbi", "trained_on": trained_on}
 
 
-def _restore(folder: Path) -> Stored:
+def _restore(folder: Path) -> Tagger:
     """Build the tagger from the files in a folder, without guarding against their replacement meanwhile."""
     description = json.loads((folder / _DESCRIPTION).read_text(encoding="utf-8-sig"))
     if description["format"] == 1:
@@ -127,7 +118,7 @@ def _restore(folder: Path) -> Stored:
         decoding=description["decoding"],
     )
     model.load_state_dict(load_file(folder / _WEIGHTS))
-    return Stored(Tagger(model, description["scheme"], description["trained_on"]), description["trained_on"])
+    return Tagger(model, description["scheme"], description["trained_on"])
 
 
 def _edition(folder: Path) -> tuple[Any, ...]:
@@ -146,17 +137,13 @@ def _edition(folder: Path) -> tuple[Any, ...]:
 
 def load_tagger(folder: str | Path) -> Tagger:
     """Load the tagger that ``patterncrf fit`` wrote to a folder, onto the CPU."""
-    return read_folder(Path(folder)).tagger
-
-
-def read_folder(folder: Path) -> Stored:
-    """Read a model folder, and raise ``InputError`` if it is none or is damaged."""
+    folder = Path(folder)
     if not (folder / _DESCRIPTION).is_file():
         raise InputError(f"{folder}: not a model folder: there is no {_DESCRIPTION} in it")
     while True:  # read again if the model was replaced while it was being read
         edition = _edition(folder)
         try:
-            stored = _restore(edition[0])
+            tagger = _restore(edition[0])
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, RuntimeError, SafetensorError) as error:
@@ -165,4 +152,4 @@ def read_folder(folder: Path) -> Stored:
                 raise InputError(f"{folder}: the model folder is damaged ({type(error).__name__}: {cause})") from error
         else:
             if _edition(folder) == edition:
-                return stored
+                return tagger

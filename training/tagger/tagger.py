@@ -133,15 +133,17 @@ def _groups(blocks: Iterable[Block], size: int) -> Iterator[list[Block]]:
     yield group
 
 
-def tag_file(
-    tagger: Tagger, trained_on: dict[str, Any], path: str, options: FileOptions, confidence: bool
-) -> Iterator[str]:
+def training_layout(tagger: Tagger) -> dict[str, Any]:
+    """For the rest of the package: the layout of a tagger's training file, by which later files are read."""
+    return tagger._trained_on  # noqa: SLF001
+
+
+def tag_file(tagger: Tagger, path: str, options: FileOptions, confidence: bool) -> Iterator[str]:
     """Tag a file while reading it, and yield it piece by piece in its own layout, with the predictions added.
 
     A file on disk is read several batches ahead. A pipe is answered sentence by sentence, as its writer may be waiting.
-    ``trained_on`` is the layout of the tagger's training file.
     """
-    file = open_file(Request(path, options, False, tagger.labels, trained_on)).format
+    file = open_file(Request(path, options, False, tagger.labels, training_layout(tagger))).format
     for group in _groups(file.read(), 8 * BATCH_TOKENS if is_on_disk(path) else 1):
         predictions = _tag_blocks(tagger, group, confidence)
         written = (file.write(block, prediction) for block, prediction in zip(group, predictions, strict=True))

@@ -234,3 +234,15 @@ def test_tags_that_change_after_they_were_checked_are_not_read_again(monkeypatch
     )
     monkeypatch.setattr(launch, "prepare_kernel", lambda inputs: (prepare(inputs), tags.fill_(10**12)))
     assert_close(crf(potentials, tags).detach(), expected)
+
+
+@pytest.mark.parametrize("change", [{"wide": True}, {"double": True}, {"double_inputs": True}], ids=str)
+def test_a_job_refuses_inputs_that_were_laid_out_for_another_route(change):
+    batch = PatternCRF(PatternSet(3, [(0, 1)]))._batch(torch.zeros(1, 10, 3), None)
+    job = launch.Launch(launch.Order("decode", decode_kernel), batch, None, False, Workspace()).job
+    inputs = vars(job.inputs.layout.sizes) | {"tables": job.tables.layout}
+    inputs |= change if "wide" in change else {"route": job.inputs.route._replace(**change)}
+    sizes = vars(job.layout.sizes) | {"tables": job.tables.layout, "work": job.work.layout}
+    assert type(job).lay_out(**sizes | {"inputs": job.inputs.layout})
+    with pytest.raises(ValueError, match=r"DecodeJob requires inputs\.(wide|route)"):
+        type(job).lay_out(**sizes | {"inputs": type(job.inputs).lay_out(**inputs)})

@@ -6,7 +6,7 @@ import shutil
 import pytest
 import torch
 from made_up import FIXTURES
-from patterncrf_training import InputError
+from patterncrf_training import InputError, load_tagger
 from patterncrf_training.tagger import folder as model_folder
 
 
@@ -16,16 +16,17 @@ def out(tmp_path):
 
 
 def marked(value):
-    """A model that has ``value`` both in its weights and in its description."""
-    tagger, trained_on = model_folder.read_folder(FIXTURES / "format_1")
+    """A tagger that has ``value`` both in its weights and in its description."""
+    tagger = load_tagger(FIXTURES / "format_1")
     torch.nn.init.constant_(tagger.model.crf.weight, value)
-    return model_folder.Stored(tagger, trained_on | {"mark": value})
+    tagger._trained_on["mark"] = value
+    return tagger
 
 
 def mark(folder):
-    tagger, trained_on = model_folder.read_folder(folder)
-    assert tagger.model.crf.weight[0] == trained_on["mark"]
-    return trained_on["mark"]
+    tagger = load_tagger(folder)
+    assert tagger.model.crf.weight[0] == tagger._trained_on["mark"]
+    return tagger._trained_on["mark"]
 
 
 def save(value, folder, logs=None):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -30,7 +29,7 @@ class Order(NamedTuple):
     kernel: GroupKernel
     numbers: tuple[tuple[str, int], ...] = ()
     """The numbers that the kernel's kind of job adds to ``Job``, by name."""
-    reads_back: Sequence[str] = ()
+    reads_back: tuple[str, ...] = ()
     """The buffers that the job or its inputs own, and that the caller needs afterwards."""
 
 

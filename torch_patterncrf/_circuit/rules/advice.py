@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..._language import Acceptor, Expression, leaves, tree_of
+from ..._language import Acceptor, Expression, Regex, as_run, leaves, tree_of
 from .machine import Cause
 from .thompson import unrolled_size
 
@@ -25,7 +25,8 @@ def advice_for(rules: Sequence[Expression | Acceptor], cause: Cause) -> str:
     if cause is Cause.SUBSETS:
         return _GAP if len(rules) == 1 else f"{_GAP}. Each further rule with a '.*' inside doubles them too"
     if len(rules) > _MANY_RULES:
-        return "Use fewer rules: join with | those that need no score of their own, and give lengths wider bins"
+        has_bins = any(isinstance(rule, Regex) and as_run(rule.text) for rule in rules)
+        return "Give the lengths fewer and wider bins" if has_bins else "Use fewer expressions, or shorter ones"
     if not trees:
         return "Use fewer states and arcs"
     if sum(map(unrolled_size, trees)) < 2 * sum(1 for tree in trees for _ in leaves(tree)):

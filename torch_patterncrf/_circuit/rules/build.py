@@ -204,8 +204,8 @@ def limited(rules: Sequence[Expression | Acceptor]) -> Iterator[None]:
     The collector of cycles waits meanwhile. Compiling makes millions of containers and no cycles, so it would only
     search them again and again.
     """
-    collects = gc.isenabled()
-    gc.disable()
+    if collects := gc.isenabled():
+        gc.disable()
     try:
         yield
     except TooLargeError as error:

@@ -6,5 +6,5 @@ token.
 """
 
 from .characters import spelling_hint
-from .frames import frame_automaton, label_pools
+from .frames import check_step, frame_automaton, label_pools
 from .tokens import Tokens, token_automaton

@@ -11,25 +11,27 @@ from numpy.typing import NDArray
 
 from ..automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
 from ..rules import Cause, TooLargeError, number
-from ..trie import Indices
-from ..words_and_rules import MAX_STATES, ascending
+from ..trie import Indices, ascending
+from ..words_and_rules import MAX_STATES
 from .tokens import Tokens
 
 MAX_ITEMS = 6_000_000
 """The most arcs and gates that a step is expected to have. Each takes about 200 bytes at the first call."""
 
 
-def _step_fits(run_key: Indices, run_target: Indices, num_states: int) -> bool:
-    """Whether the circuit of an automaton with these runs is expected to be within ``MAX_ITEMS``.
+def check_step(automaton: Automaton) -> None:
+    """Refuse an automaton whose circuit is expected to pass ``MAX_ITEMS``.
 
     The circuit is built at the first call, and counting its items would cost as much as that. A run takes about one
     item, and a sum over ``n`` states takes about ``log2(n) / 2`` gates, however many runs read it.
     """
-    first, live = run_key % num_states, run_target != DEAD
+    run_key, num_states = automaton.run_key, automaton.num_states
+    first, live = run_key % num_states, automaton.run_target != DEAD
     length = np.diff(run_key, append=run_key[-1] - first[-1] + num_states)
     summed = ascending((length * num_states + first)[live & (length > 1)]) // num_states
     # frexp counts the binary digits exactly, where a logarithm could round differently on another computer.
-    return int(live.sum()) + int((np.frexp(summed)[1] - 1).sum()) // 2 <= MAX_ITEMS
+    if int(live.sum()) + int((np.frexp(summed)[1] - 1).sum()) // 2 > MAX_ITEMS:
+        raise TooLargeError(f"about {MAX_ITEMS:,} arcs and gates in one step", Cause.VOCABULARY)
 
 
 def _repeats_matter(tokens: Tokens) -> NDArray[np.bool_]:
@@ -74,8 +76,6 @@ def frame_automaton(tokens: Tokens, label_piece: Indices, num_patterns: int) -> 
     stays = state_label[state] == label
     target, output = np.where(stays, state, target), np.where(stays, 0, output)
     opens = (state == 0) | (np.diff(target, prepend=0) != 0) | (np.diff(output, prepend=0) != 0)
-    if not _step_fits(keys[opens], target[opens], count):
-        raise TooLargeError(f"{MAX_ITEMS:,} arcs and sums in one step", Cause.VOCABULARY)
 
     outputs = [tuple(num_labels + pattern for pattern in patterns) for patterns in tokens.outputs]
     step_sets, run_set = _column_sets(num_labels + num_patterns, 1 + label[opens], output[opens], outputs)

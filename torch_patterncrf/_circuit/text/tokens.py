@@ -15,8 +15,7 @@ from numpy.typing import NDArray
 from ..._language import TextRules
 from ..automaton import DEAD
 from ..rules import ITEMS_PER_WORK, Budget, Cause, TooLargeError, describe_rules, limited, number
-from ..trie import Indices, spread
-from ..words_and_rules import ascending
+from ..trie import Indices, ascending, spread
 from .characters import Characters, character_automaton, refuse_unmatched, spelling_hint
 
 MAX_RUNS = 5_000_000

@@ -146,4 +146,4 @@ def user_batch(
     """Check the arguments of one of the public functions, and return them as a batch."""
     model = label_model(patterns, forbidden)
     words_of(model)  # It refuses expressions.
-    return make_batch(_kept_alive(model), Arguments(potentials, weight, mask))
+    return make_batch(_kept_alive(model), Arguments(potentials, weight, mask), "torch")

@@ -83,7 +83,7 @@ class Work(Record):
 
 
 class Job(Record):
-    """One call of a kernel on a batch. Each kind of job adds its own arguments and results."""
+    """What a kernel is given, for one shape of batch. Each kind of job adds its own arguments and results."""
 
     inputs: Inputs
     tables: Tables
@@ -106,6 +106,8 @@ class Job(Record):
         "len(work) == num_threads and work.count(work[0]) == num_threads",
         "work[0].route == route and work[0].tables.serial == tables.serial and work[0].by_pattern == by_pattern",
         "work[0].segment >= segment and work[0].num_checkpoints >= (inputs.time - 1) // segment",
+        "inputs.wide == route.wide",
+        "inputs.route.double == route.double and inputs.route.double_inputs == route.double_inputs",
         "not tables.num_sources or route.has_products",
         "not has_helper or (num_threads == 2 and route.width == 1 and tables.num_sources and yield_address)",
         "inputs.parts == 1 + (route.paired and not route.wide)",
