@@ -87,7 +87,9 @@ def _check(patterns: PatternSet, potentials: Tensor) -> None:
         )
     for pattern in patterns:
         if isinstance(pattern, Regex):
-            raise ValueError(f"the plain ring algorithm takes no expression, got {pattern!r}; use PatternCRF")
+            raise ValueError(
+                f"the ring algorithm is about words: it takes no expression, got {pattern!r}; use PatternCRF"
+            )
         if START in pattern or END in pattern:
             raise ValueError(f"the plain ring algorithm takes no anchor, got {pattern!r}; use ring_log_partition")
     if not potentials.isfinite().all():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -49,6 +51,7 @@ class Summed:
         redone: The rows that this job left to the next tier, and that tier's results, which are merged in here.
     """
 
+    marginals: Any
     redone: tuple[Tensor, Summed] | None = None
     refused = False
     flows: Flows | None = None
