@@ -192,3 +192,10 @@ def test_a_long_list_of_words_gets_no_advice_about_bins(monkeypatch):
     monkeypatch.setattr(machine, "MAX_STATES", 30)
     with pytest.raises(ValueError, match="Use fewer expressions, or shorter ones"):
         TextCRF(["", *"0123456789"], patterns=[f"{number}" for number in range(1000, 9000, 37)])
+
+
+def test_one_run_among_many_other_rules_gets_no_advice_about_bins(monkeypatch):
+    monkeypatch.setattr(machine, "MAX_STATES", 30)
+    others = [Regex(" ".join(f"{number}") + "+") for number in range(1000, 9000, 37)]
+    with pytest.raises(ValueError, match="Use fewer expressions, or shorter ones"):
+        PatternCRF(PatternSet(10), forbidden=[*others, *constraints.run_length(10, 0, at_least=3)])

@@ -83,9 +83,10 @@ class Automaton(NamedTuple):
     memory: int | None = None
     """A number of labels such that the last that many determine the state, or ``None`` if none is known."""
     forgetful: int = 0
-    """With ``memory``, the state that remembers no label: reading those last labels from it leads to the true state.
+    """With ``memory``, the state that remembers no label.
 
-    Without ``memory`` any state will do. It is then only where reading goes on after a label has been refused.
+    Reading a row's last ``memory`` labels from it leads to the true state. Without ``memory`` any state will do. It is
+    then only where reading goes on after a label has been refused.
     """
 
     @property

@@ -53,7 +53,10 @@ class Model(HasTables):
     patterns: PatternSet | None = None
     """The names of the labels and the columns, for people and for the fingerprint in a ``state_dict``."""
     rules: LabelRules | TextRules | None = None
-    """The rules as their user wrote them. The builders read them, and errors quote them."""
+    """The rules as their user wrote them. The builders read them, and errors quote them.
+
+    A new front end adds its own class here.
+    """
     build_unscored: Callable[[Model], Model] | None = None
     """Gives the model that allows the same rows and scores only single labels, for a smaller drawing."""
 

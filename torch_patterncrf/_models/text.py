@@ -53,7 +53,7 @@ def pooled_model(whole: Model) -> Model:
 
 
 def refuse_large_step(model: Model) -> None:
-    """Raise if either model's first call would take well over a gigabyte."""
+    """Raise if the model's first call would take well over a gigabyte."""
     automaton = model.automaton
     with limited(_expressions(text_rules(model))):
         check_step(automaton)

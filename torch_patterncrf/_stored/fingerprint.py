@@ -125,6 +125,8 @@ class KnowsItsPatterns(LoadsExtraState):
         """Refuse the fingerprint of another pattern set whose weights would fit this layer.
 
         Loaders that set one tensor at a time call this, and themselves refuse or skip a weight of another size.
+        In an average, a count that is a little too low may have sunk, or may be true. It is taken to have sunk only
+        if a digest visibly has.
         """
         if not _other_size(self._crf_model, state):
             self._refuse_foreign(state)

@@ -93,7 +93,7 @@ class TextCRF(KnowsItsPatterns):
         It takes the logits as its potentials, and shares this reader's weights.
         """
         # It is made when first asked for, and then kept, with any hooks that it is given. It is no submodule, because
-        # the reader is its own. A shallow copy of the reader, such as a replica for another device, needs a new one.
+        # it holds the reader as one. A shallow copy of the reader, such as another device's replica, needs a new one.
         view: FrameLayer | None = vars(self).get(_VIEW)
         if view is None or view.reader is not self:
             view = FrameLayer(self)

@@ -165,7 +165,7 @@ def test_tag_holds_no_more_of_a_long_file_than_of_a_short_one(tmp_path, name, mo
         tracemalloc.start()
         written = sum(
             piece.count("B-LOC") + piece.count("predicted_")
-            for piece in tag_file(Oracle(), trained_on, str(file), FileOptions(), False)
+            for piece in tag_file(Oracle(trained_on), str(file), FileOptions(), False)
         )
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()

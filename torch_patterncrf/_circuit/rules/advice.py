@@ -24,9 +24,9 @@ def advice_for(rules: Sequence[Expression | Acceptor], cause: Cause) -> str:
         return "A row can be in too many sets of its states; let fewer arcs leave one state with the same label"
     if cause is Cause.SUBSETS:
         return _GAP if len(rules) == 1 else f"{_GAP}. Each further rule with a '.*' inside doubles them too"
-    if len(rules) > _MANY_RULES:
-        has_bins = any(isinstance(rule, Regex) and as_run(rule.text) for rule in rules)
-        return "Give the lengths fewer and wider bins" if has_bins else "Use fewer expressions, or shorter ones"
+    if len(trees) > _MANY_RULES:
+        mostly_bins = 2 * sum(isinstance(rule, Regex) and bool(as_run(rule.text)) for rule in rules) > len(rules)
+        return "Give the lengths fewer and wider bins" if mostly_bins else "Use fewer expressions, or shorter ones"
     if not trees:
         return "Use fewer states and arcs"
     if sum(map(unrolled_size, trees)) < 2 * sum(1 for tree in trees for _ in leaves(tree)):
