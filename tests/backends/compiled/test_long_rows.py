@@ -34,7 +34,7 @@ def test_lanes_of_different_lengths_close_on_both_sides_of_the_lengths_low_bits(
 
 
 def test_float32_counts_keep_their_digits_along_a_row():
-    """Adding the same count thousands of times, each rounded the same way, would lose 1e-5 of the sum."""
+    """Adding the same count thousands of times, each rounded the same way, must not add up the roundings."""
     crf, time = PatternCRF(PatternSet(2), backend="numba"), 2**20
     crf.log_partition(torch.tensor([0.0, 1.0]).expand(9, time, 2)).mean().backward()
     assert_close(crf.weight.grad / time, torch.tensor([0.0, 1.0]).softmax(0), rtol=3e-6, atol=0)
