@@ -18,11 +18,18 @@ from ._language import (
     PatternSet,
     Regex,
     check_count,
-    decode,
     encoded_of,
     source_columns,
 )
-from ._models import LabelRules, Model, label_model, label_model_from_dict, label_rules, rules_to_dict
+from ._models import (
+    LabelRules,
+    Model,
+    forbidden_patterns,
+    label_model,
+    label_model_from_dict,
+    label_rules,
+    rules_to_dict,
+)
 from ._runtime import unserved
 from ._stored import KnowsItsPatterns, StartsAtZero
 from .distribution import PatternDistribution
@@ -84,7 +91,7 @@ class PatternCRF(KnowsItsPatterns):
     @property
     def forbidden(self) -> tuple[Item, ...]:
         """The forbidden patterns, each once."""
-        return _forbidden(self._crf_model)
+        return forbidden_patterns(self._crf_model)
 
     @property
     def grammar(self) -> tuple[Regex | Acceptor, ...]:
@@ -112,7 +119,7 @@ class PatternCRF(KnowsItsPatterns):
             raise ValueError(f"expected layer format {_FORMAT}, got {data['version']!r}; upgrade")
         model = label_model_from_dict(patterns := PatternSet.from_dict(data["patterns"]), data)
         grammar = label_rules(model).grammars
-        return cls(patterns, forbidden=_forbidden(model), grammar=grammar, learn_weights=data["learn_weights"])
+        return cls(patterns, forbidden=forbidden_patterns(model), grammar=grammar, learn_weights=data["learn_weights"])
 
     def with_patterns(
         self,
@@ -204,13 +211,19 @@ class PatternCRF(KnowsItsPatterns):
         return batch.sent_home(_queries.marginals(batch, batch.is_wide()))
 
     def decode(
-        self, potentials: Tensor, mask: Tensor | None = None, *, method: Literal["viterbi", "posterior"] = "viterbi"
+        self,
+        potentials: Tensor,
+        mask: Tensor | None = None,
+        *,
+        method: Literal["viterbi", "posterior", "pattern_posterior"] = "viterbi",
     ) -> Tensor:
         """``[batch, time]`` int64 labels; -100 where masked.
 
         Args:
             method: ``"viterbi"`` gives the most probable labelling. ``"posterior"`` gives, of those that are possible,
                 one with the largest sum of label marginals: the most labels right on average.
+                ``"pattern_posterior"`` does the same for each position's *longest word*: the longest pattern that
+                ends there and is a word without anchors.
         """
         batch = self._batch(potentials, mask)
         return batch.sent_home(_queries.decode(batch, method))
@@ -250,7 +263,3 @@ class PatternCRF(KnowsItsPatterns):
             f"num_forbidden={len(rules.forbidden)}, {grammar}learn_weights={self.weight is not None}, "
             f"backend={self.backend!r}"
         )
-
-
-def _forbidden(model: Model) -> tuple[Item, ...]:
-    return tuple(decode(model.encoded.alphabet, term) for term in label_rules(model).forbidden)

@@ -3,6 +3,7 @@
 from .choice import check_name, choose, compile_ahead, fall_back
 from .host import placed
 from .protocol import (
+    Alignments,
     Backend,
     CannotCompileError,
     Counts,
@@ -14,4 +15,4 @@ from .protocol import (
     summed_over_rows,
 )
 from .span_passes import in_batches, in_steps, pass_of_each
-from .tensor import Layer, SetTree, hessian_product, log_marginals_product, network
+from .tensor import Lattice, Layer, SetTree, hessian_product, log_alignments, log_marginals_product, network

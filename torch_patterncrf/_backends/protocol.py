@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._inputs import Batch, match_gold, score_matches, subtract_matches
+from .._models import Model
 from .._runtime import has_values
 
 _SPAN_ELEMENTS = 2**24
@@ -69,6 +70,15 @@ class Evaluation(NamedTuple):
     """True if the backend knows, without asking the device, that no value is NaN."""
     shared: bool = False
     """Whether a distribution also keeps these tensors for other queries, so that nobody may change them."""
+
+
+class Alignments(NamedTuple):
+    """The alignments of given tokens with frames that each emit the next one or wait."""
+
+    total: Tensor
+    """``[batch]``: the log-sum of their scores, or the best score. It is ``-inf`` where there is no alignment."""
+    frames: Tensor | None
+    """``[batch, tokens]``: where the best one emits each token, with the padding moved to the end."""
 
 
 class Sweep(Protocol):
@@ -136,6 +146,44 @@ class Backend(Protocol):
 
     def log_slopes(self, batch: Batch, logs: Tensor, upstream: Tensor) -> Gradient:
         """The gradient of the sum of the finite ``logs``, which :meth:`log_marginals` gave, times ``upstream``."""
+
+    def word_gains(self, model: Model, marginals: Tensor) -> Tensor:
+        """New ``[batch, time, patterns]`` potentials, from the patterns' marginals.
+
+        The probability that a word is the longest to end at a position is its marginal less those of its children in
+        the tree of ``word_parents``. A word's *gain* is that probability less its parent's, and other patterns gain 0.
+        So the gains that a labelling reads at a position add up to the probability of its own longest word there.
+        """
+
+    def alignments(self, batch: Batch, tokens: Tensor, best: bool, gradient: Gradient | None) -> Alignments:
+        """Sum over the alignments of ``[batch, tokens]`` checked targets, or find the ``best``.
+
+        The batch's model must be a ``token_model``. The results mean nothing in a row that reads NaN or ``+inf``.
+
+        Args:
+            gradient: Two contiguous tensors, from which the gradient of each finite total is subtracted.
+        """
+
+    def token_loss(self, batch: Batch, tokens: Tensor, gradient: bool) -> Evaluation:
+        """The loss of ``[batch, tokens]`` checked targets: log Z less the log-sum over their alignments."""
+        batch, _ = batch.centred()
+        return self.less_alignments(batch, tokens, self.evaluate(batch, None, gradient))
+
+    def less_alignments(self, batch: Batch, tokens: Tensor, log_z: Evaluation) -> Evaluation:
+        """Turn what :meth:`evaluate` gave without tags into the loss of some tokens. It changes that in place."""
+        value, marginals, counts, finite, _ = log_z
+        parts = None
+        if marginals is not None and counts is not None:
+            parts = Gradient(marginals.contiguous(), spelled_out(counts).contiguous())
+        total = self.alignments(batch, tokens, False, parts).total
+        loss = (value - total).clamp(min=0).masked_fill(~value.isnan() & ~total.isfinite(), math.inf)
+        if parts is None:
+            return Evaluation(loss, finite=finite)
+        failed = ~loss.isfinite()
+        if not (failed.is_cpu and has_values(failed)) or failed.any():
+            parts.potentials.masked_fill_(failed[:, None, None], 0)
+            parts.weight.masked_fill_(failed[:, None], 0)
+        return Evaluation(loss, *parts, finite)
 
     def spans(self, batch: Batch, allowed: Tensor, spans: Tensor) -> Tensor:
         """For each of the ``[spans, 3]`` spans, the log-probability that all its labels are ``allowed``.

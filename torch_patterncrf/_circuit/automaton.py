@@ -88,6 +88,12 @@ class Automaton(NamedTuple):
     Reading a row's last ``memory`` labels from it leads to the true state. Without ``memory`` any state will do. It is
     then only where reading goes on after a label has been refused.
     """
+    state_context: Indices | None = None
+    """``[states]``, if the automaton was built from words: the longest *context* that the labels so far end with.
+
+    The contexts are the proper prefixes of the scored words without anchors. They are numbered by length and then in
+    label order, so the empty one is 0.
+    """
 
     @property
     def num_states(self) -> int:

@@ -48,4 +48,5 @@ def chain_automaton(num_labels: int) -> Automaton:
         end_sets=ColumnSets(root_and_labels, np.append(NO_COLUMN, chain.closing(labels))),
         memory=1,
         forgetful=num_labels,
+        state_context=np.append(1 + labels, 0),
     )

@@ -28,6 +28,7 @@ class Circuit(HasTables):
         automaton: The automaton that the circuit was built from, which is used to follow given labels. The circuit
             shares its sets of columns, but numbers the states differently.
         fit: The steps at which each column is read.
+        label_columns: ``[labels]``: the column of each single label.
         state_label: ``[states]``: the label that every arc into the state reads; 0 for the initial state.
         state_closing: ``[states]``: the end set that scores if the row ends in the state; ``DEAD`` if it may not.
         gates: ``[gates, 2]``: the two earlier slots that each gate adds. Gate ``i`` fills slot ``num_states + i``.
@@ -36,9 +37,9 @@ class Circuit(HasTables):
         arc_set: ``[arcs]``: the step set whose total score (the paper's phi) weighs the arc.
     """
 
-    def __init__(self, automaton: Automaton, num_labels: int, fit: Fit) -> None:
-        self.automaton, self.num_labels, self.fit = automaton, num_labels, fit
-        self.num_columns = len(fit.first)
+    def __init__(self, automaton: Automaton, label_columns: Indices, fit: Fit) -> None:
+        self.automaton, self.label_columns, self.fit = automaton, label_columns, fit
+        self.num_labels, self.num_columns = len(label_columns), len(fit.first)
         gates, source, target, arc_set = _arcs(automaton)
 
         # Equal arc counts side by side make the kernels' branches predictable, and spare the tensor backend padding.

@@ -7,12 +7,12 @@ depth-first order that is a few runs.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._language import END_SYMBOL, START_SYMBOL, Word, num_real_labels
+from .._language import END_SYMBOL, START_SYMBOL, Word, is_unanchored, num_real_labels
 from .automaton import ANY_STEP, DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets, Fit
 from .trie import ROOT, Indices, Trie, depths
 
@@ -91,6 +91,17 @@ def _column_sets(trie: Trie, column: Indices, chosen: NDArray[np.bool_]) -> tupl
     return ColumnSets(set_of_node[trie.link[scored]], column[scored]), set_of_node
 
 
+def _longest_contexts(trie: Trie, scored: Iterable[Word]) -> Indices:
+    """``[nodes]``: the number of each one's longest suffix that is a context. ``scored`` are the trie's first words."""
+    is_context, above = np.zeros(len(trie), bool), trie.parent
+    is_context[above[trie.node_of_word[np.flatnonzero(list(map(is_unanchored, scored)))]]] = True
+    while above.any():  # Each round marks the prefixes up to twice as far back.
+        is_context[above[is_context]] = True
+        above = above[above]
+    is_context[ROOT] = True
+    return (np.cumsum(is_context, dtype=np.int64) - 1)[trie.longest_suffix(is_context)]
+
+
 def word_automaton(scored: Mapping[int, Word], forbidden: Sequence[Word]) -> Automaton:
     """The automaton that scores some words and rules out others.
 
@@ -136,4 +147,5 @@ def word_automaton(scored: Mapping[int, Word], forbidden: Sequence[Word]) -> Aut
         end_sets=end_sets,
         memory=int(trie.length[tree.order].max()),
         forgetful=int(state_of_node[ROOT]),
+        state_context=_longest_contexts(trie, scored.values())[tree.order],
     )

@@ -179,4 +179,5 @@ def product(words: Automaton, rules: Machine, step_columns: list[int], end_colum
         run_set=run_set,
         step_sets=step_sets,
         end_sets=end_sets,
+        state_context=None if words.state_context is None else words.state_context[word],
     )

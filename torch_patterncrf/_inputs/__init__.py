@@ -4,6 +4,17 @@ Every backend and every algorithm starts from the :class:`Batch` that is made he
 """
 
 from .batch import Arguments, Batch
-from .checks import INTEGERS, as_sets, as_spans, as_tags, beside, check_device, check_rows, check_tag_range, make_batch
+from .checks import (
+    as_sets,
+    as_spans,
+    as_tags,
+    as_tokens,
+    beside,
+    check_device,
+    check_rows,
+    check_tag_range,
+    check_token_range,
+    make_batch,
+)
 from .gold import Matches, match, match_gold, max_nesting, score_matches, subtract_matches
 from .packing import Packing, fits, pack, packing_of

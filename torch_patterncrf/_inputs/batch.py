@@ -61,6 +61,18 @@ class Batch(NamedTuple):
         """Whether the potentials have a column for every pattern, and not only for the single labels."""
         return self.potentials.shape[2] != self.model.num_labels
 
+    def of_labels(self, values: Tensor) -> Tensor:
+        """Return the single labels' part of ``[..., labels or patterns]`` values. It may be a view."""
+        columns, count = self.model.label_columns, self.model.num_labels
+        return values[..., :count] if columns is None or values.shape[-1] == count else values[..., list(columns)]
+
+    def spread(self, values: Tensor, width: int) -> Tensor:
+        """Put ``[..., labels]`` values into the labels' columns of ``[..., width]`` zeros. Wide values stay."""
+        if self.model.label_columns is None or values.shape[-1] == width:
+            return torch.nn.functional.pad(values, (0, width - values.shape[-1]))
+        columns = torch.tensor(self.model.label_columns, device=values.device)
+        return values.new_zeros(*values.shape[:-1], width).index_copy(-1, columns, values)
+
     def full_mask(self) -> Tensor:
         """Return the ``[batch, time]`` mask, or one that is true everywhere if the batch has none."""
         if self.mask is not None:
@@ -88,7 +100,7 @@ class Batch(NamedTuple):
 
     def restricted(self, allowed: Tensor) -> Batch:
         """Return the batch with a potential of ``-inf`` for each label outside the ``[batch, time, labels]`` sets."""
-        banned = torch.nn.functional.pad(~allowed, (0, self.potentials.shape[2] - allowed.shape[2]))
+        banned = self.spread(~allowed, self.potentials.shape[2])
         return self.scored(self.potentials.masked_fill(banned, -math.inf), self.weight)
 
     def centred(self) -> tuple[Batch, Tensor]:
@@ -99,12 +111,12 @@ class Batch(NamedTuple):
         Returns:
             The batch, whose potentials are always a new tensor, and the ``[batch, time]`` offsets, 0 where masked.
         """
-        labels = self.potentials[..., : self.model.num_labels]
+        labels = self.of_labels(self.potentials)
         # The compiled kernels keep log Z in float64, where a moderate offset does no harm.
         if self.backend in ("auto", "numba") and is_moderate(labels):
             return self.scored(self.potentials.clone(), self.weight), labels.new_zeros(labels.shape[:2])
         offset = common_offset(labels)
-        is_label = torch.arange(self.potentials.shape[2], device=offset.device) < self.model.num_labels
+        is_label = self.spread(offset.new_ones(self.model.num_labels), self.potentials.shape[2]) > 0
         potentials = self.potentials - offset.where(is_label, 0)
         return self.scored(potentials, self.weight), offset[..., 0].where(self.full_mask(), 0)
 
@@ -116,5 +128,6 @@ class Batch(NamedTuple):
 
     def widened(self) -> Batch:
         """Return the same distribution with wide potentials, in which the added columns are 0."""
-        missing = self.model.num_columns - self.potentials.shape[2]
-        return self.scored(torch.nn.functional.pad(self.potentials, (0, missing)), self.weight) if missing else self
+        if self.potentials.shape[2] == self.model.num_columns:
+            return self
+        return self.scored(self.spread(self.potentials, self.model.num_columns), self.weight)

@@ -36,8 +36,8 @@ def make_batch(model: Model, given: Arguments, backend: str) -> Batch:
         raise ValueError(f"potentials must have 3 dimensions [batch, time, columns], got {tuple(shape)}")
     if shape[2] != model.num_labels and shape[2] != model.num_columns:
         raise ValueError(
-            f"potentials has {shape[2]} columns; expected {model.num_labels} (one per label) "
-            f"or {model.num_columns} (one per pattern)"
+            f"potentials has {shape[2]} columns; expected {model.num_labels} ({model.widths[0]}) "
+            f"or {model.num_columns} ({model.widths[1]})"
         )
     # A tracer would take this comparison for a bound on a dynamic size. Its operators check again when they run.
     if type(shape[1]) is int and not torch.compiler.is_compiling() and shape[1] > MAX_POSITIONS:
@@ -172,6 +172,33 @@ def check_tag_range(tags: Tensor, mask: Tensor, num_labels: int) -> None:
         raise ValueError(
             f"tag {int(tags[index])} at row {row}, position {position} is out of range; expected 0 to "
             f"{num_labels - 1}, or {IGNORE_INDEX} for a position that is off"
+        )
+
+
+def as_tokens(batch: Batch, tokens: Tensor) -> Tensor:
+    """Check the shape and dtype of ``[batch, tokens]`` targets, and return them on the batch's device, as int64."""
+    tokens, shape = beside(batch, "tokens", tokens), tuple(batch.potentials.shape)
+    if tokens.dtype not in INTEGERS:
+        raise TypeError(f"tokens must have an integer dtype, got {tokens.dtype}")
+    if tokens.dim() != 2 or tokens.shape[0] != shape[0]:
+        raise ValueError(
+            f"tokens has shape {tuple(tokens.shape)}; expected [{shape[0]}, tokens], padded with {IGNORE_INDEX}, "
+            f"for scores of shape {shape} [batch, frames, columns]"
+        )
+    return tokens.long()
+
+
+def check_token_range(tokens: Tensor, num_labels: int, blank: int | None = None) -> None:
+    """Refuse ``[batch, tokens]`` targets if one of them is neither a label nor -100, or is the blank."""
+    wrong = (tokens != IGNORE_INDEX) & ((tokens < 0) | (tokens >= num_labels))
+    if blank is not None:
+        wrong |= tokens == blank
+    if has_values(wrong) and wrong.any():
+        row, position = wrong.nonzero()[0].tolist()
+        but = "" if blank is None else f" other than the blank, {blank}"
+        raise ValueError(
+            f"token {int(tokens[row, position])} at row {row}, position {position} is out of range; expected a label "
+            f"from 0 to {num_labels - 1}{but}, or {IGNORE_INDEX} for padding"
         )
 
 

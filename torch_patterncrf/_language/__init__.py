@@ -35,5 +35,6 @@ from .words import (
     check_count,
     check_size,
     describe,
+    is_unanchored,
     num_real_labels,
 )

@@ -100,6 +100,11 @@ def num_real_labels(word: Word) -> int:
     return len(word) - (word[0] == START_SYMBOL) - (word[-1] == END_SYMBOL)
 
 
+def is_unanchored(word: Word) -> bool:
+    """Whether a word has neither ``START`` nor ``END``."""
+    return word[0] != START_SYMBOL and word[-1] != END_SYMBOL
+
+
 class Alphabet:
     """The labels in order. It translates between patterns, which hold names, and words, which hold *symbols*.
 

@@ -27,6 +27,7 @@ from .._circuit import (
 from .._language import (
     Acceptor,
     Grammar,
+    Item,
     PatternLike,
     PatternSet,
     Regex,
@@ -91,6 +92,11 @@ def label_model_from_dict(patterns: PatternSet, rules: Mapping[str, Any]) -> Mod
     return label_model(patterns, terms_from_json(encoded_of(patterns).alphabet, rules["forbidden"]), grammars, watched)
 
 
+def forbidden_patterns(model: Model) -> tuple[Item, ...]:
+    """The model's forbidden patterns, in label names."""
+    return tuple(decode(model.encoded.alphabet, term) for term in label_rules(model).forbidden)
+
+
 def label_rules(model: Model) -> LabelRules:
     """The model's rules over labels. A model whose rules are over something else has none."""
     return model.rules if isinstance(model.rules, LabelRules) else LabelRules()
@@ -137,9 +143,8 @@ def words_of(model: Model, who: str = "this algorithm") -> Words:
 
 
 def _unscored(model: Model) -> Model:
-    alphabet, rules = model.encoded.alphabet, label_rules(model)
     return label_model(
-        PatternSet(alphabet.labels), [decode(alphabet, term) for term in rules.forbidden], rules.grammars
+        PatternSet(model.encoded.alphabet.labels), forbidden_patterns(model), label_rules(model).grammars
     )
 
 

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._circuit import Automaton, Circuit, Fit
 from .._language import Acceptor, EncodedPatterns, PatternSet, Regex, Term, TextRules, encoded_of
 from .._runtime import HasTables
@@ -29,12 +31,19 @@ class LabelRules(NamedTuple):
     """
 
 
+class TokenRules(NamedTuple):
+    """What a ``TokenCRF`` rules out and scores."""
+
+    tokens: Model
+    """The model whose labellings are the sequences of tokens."""
+
+
 @dataclass(eq=False, repr=False)
 class Model(HasTables):
     """Labels, columns of scores, and an automaton that says which columns each labelling reads.
 
-    A front end fills in every field. Only a model that no user ever holds, as in ``phases.py``, may leave out those
-    with a default: it can then be computed with, but not stored, traced or named in an error.
+    A front end fills in ``spec``, ``patterns`` and ``rules`` too. Only a model that no user ever holds, as in
+    ``phases.py``, may leave those out: it can then be computed with, but not stored, traced or named in an error.
 
     A model never changes. Its automaton and whatever later stages derive from it are built on first use, since a chain
     of thousands of labels takes seconds to write down.
@@ -42,7 +51,7 @@ class Model(HasTables):
 
     num_labels: int
     num_columns: int
-    """The number of weights, and the width of wide potentials. The first columns are those of the single labels."""
+    """The number of weights, and the width of wide potentials. Each single label has one of these columns."""
     is_constrained: bool
     """Whether the automaton may refuse a row."""
     build_fit: Callable[[Model], Fit]
@@ -52,13 +61,20 @@ class Model(HasTables):
     """The whole definition as text, which ``specs.py`` reads. Pickles, graphs and ``torch.func`` carry only this."""
     patterns: PatternSet | None = None
     """The names of the labels and the columns, for people and for the fingerprint in a ``state_dict``."""
-    rules: LabelRules | TextRules | None = None
+    rules: LabelRules | TextRules | TokenRules | None = None
     """The rules as their user wrote them. The builders read them, and errors quote them.
 
     A new front end adds its own class here.
     """
     build_unscored: Callable[[Model], Model] | None = None
     """Gives the model that allows the same rows and scores only single labels, for a smaller drawing."""
+    label_columns: tuple[int, ...] | None = None
+    """The column of each single label, unless those are the first columns.
+
+    With it, a model can be summed, decoded and sampled, but not given gold tags or spans, or exported to ONNX.
+    """
+    widths: tuple[str, str] = "one per label", "one per pattern"
+    """What an error says that narrow and wide potentials have."""
 
     @cached_property
     def fit(self) -> Fit:
@@ -72,7 +88,7 @@ class Model(HasTables):
     @cached_property
     def circuit(self) -> Circuit:
         """One step of the automaton, which is all that the backends know of the model."""
-        return Circuit(self.automaton, self.num_labels, self.fit)
+        return Circuit(self.automaton, np.array(self.label_columns or range(self.num_labels), np.int64), self.fit)
 
     @property
     def encoded(self) -> EncodedPatterns:

@@ -7,8 +7,9 @@ from functools import lru_cache
 
 from .._language import PatternSet, TextRules
 from .labels import WATCHED, label_model_from_dict
-from .model import Model, alive
+from .model import Model, alive, as_spec
 from .text import pooled_model, text_model
+from .tokens import token_model
 
 _WATCHED_IN_LAST_PATTERN = "watched"
 """The key ``WATCHED`` in the programs that release 0.1 exported, whose last pattern stands in for the watch column."""
@@ -22,6 +23,8 @@ def restore_model(spec: str) -> Model:
     if "text" in data:
         whole = text_model(TextRules.from_json(data["text"]))
         return whole.table(pooled_model) if data["pooled"] else whole
+    if "tokens" in data:
+        return token_model(restore_model(as_spec(data["tokens"])))
     if _WATCHED_IN_LAST_PATTERN in data:
         data[WATCHED] = data.pop(_WATCHED_IN_LAST_PATTERN)
         data["patterns"].pop()

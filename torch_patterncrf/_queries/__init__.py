@@ -1,5 +1,18 @@
 """The differentiable queries, and the losses and measures that are built from them."""
 
 from .information import entropy, kl_divergence
+from .longest import by_gains, pattern_marginals
 from .losses import REDUCTIONS, check_reduction, log_ratio, loss, reduced
-from .posterior import Posterior, decode, evaluate, log_marginals, marginals, rank, score, span_log_probs
+from .posterior import (
+    Posterior,
+    by_marginals,
+    check_method,
+    decode,
+    evaluate,
+    log_marginals,
+    marginals,
+    rank,
+    score,
+    span_log_probs,
+)
+from .tokens import best_alignments, token_loss

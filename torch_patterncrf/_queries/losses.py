@@ -71,7 +71,7 @@ def _margin_loss(batch: Batch, tags: Tensor, cost: Tensor) -> Tensor:
         raise ValueError(f"cost has shape {tuple(cost.shape)}; expected {(num_labels, num_labels)} [gold, predicted]")
     cost, gold = cost.to(batch.potentials.dtype), tags.clamp(0, num_labels - 1)
     centred, _ = batch.centred()
-    raised = centred.potentials + torch.nn.functional.pad(cost[gold], (0, batch.potentials.shape[2] - num_labels))
+    raised = centred.potentials + batch.spread(cost[gold], batch.potentials.shape[2])
     own = cost[gold, gold].where(batch.labelled(tags).full_mask(), 0).sum(1)
     return evaluate(batch.scored(raised, batch.weight), tags) + own
 

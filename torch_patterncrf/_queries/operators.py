@@ -51,14 +51,14 @@ def _evaluate(backend: Backend, batch: Batch, tags: Tensor | None, gradient: boo
     return backend.evaluate(batch, tags if tags is None or tags.dtype == torch.int64 else tags.long(), gradient)
 
 
-def _evaluate_shapes(batch: Batch, tags: Tensor | None, gradient: bool) -> Sequence[Tensor]:
+def evaluation_shapes(batch: Batch, tags: Tensor | None, gradient: bool) -> Sequence[Tensor]:
     if tags is not None and as_tags(batch, tags).dtype == torch.bool:
         raise TypeError("this graph was traced with integer tags, got sets of allowed labels")
     parts = _gradient_shapes(batch, batch.potentials.shape[2]) if gradient else (_per_row(batch, 0), _per_row(batch, 0))
     return _per_row(batch), *parts
 
 
-def _pull_back_value(call: Call, upstream: Tensor) -> Gradients:
+def pull_back_value(call: Call, upstream: Tensor) -> Gradients:
     """Scale the gradient that came with the value. Under ``create_graph``, tie it to the marginals' own derivative."""
     batch, (tags, has_gradient) = call.batch, call.arguments
     results = call.results if has_gradient else EVALUATE(batch, tags, True)  # As when an exported program is trained.
@@ -91,8 +91,8 @@ def _scaled(values: Tensor, factors: Tensor | float, in_place: bool) -> Tensor:
 EVALUATE = Query(
     "evaluate(str backend, Tensor? tags, bool gradient) -> (Tensor, Tensor, Tensor)",
     _evaluate,
-    _evaluate_shapes,
-    _pull_back_value,
+    evaluation_shapes,
+    pull_back_value,
     outputs=1,
 )
 """Log Z or the loss of each row, as an :class:`Evaluation`."""
@@ -121,7 +121,7 @@ def _pull_back_total(call: Call, upstream: Tensor) -> Gradients:
     # All rows have the same factor, so it does not matter how the sum of the counts is divided among them.
     rows = len(value)
     by_row = Evaluation(value, marginals, None if counts is None else counts.expand(rows, -1) / rows, finite)
-    return _pull_back_value(Call(batch, (tags, True), by_row, wanted), (upstream * share).expand(rows))
+    return pull_back_value(Call(batch, (tags, True), by_row, wanted), (upstream * share).expand(rows))
 
 
 TOTAL_LOSS = EagerQuery(_total_loss, _pull_back_total, outputs=1, keeps_outputs=False)
@@ -191,7 +191,7 @@ PROBABILITIES = Query(
 """The marginals alone, in a fresh tensor. A row that reads NaN or ``+inf`` is NaN at its kept positions."""
 
 
-def _by_autograd(reference: Callable[..., Sequence[Tensor]]) -> Callable[..., Gradients]:
+def by_autograd(reference: Callable[..., Sequence[Tensor]]) -> Callable[..., Gradients]:
     """Make the ``pull_back`` of a query whose arguments are all floating-point tensors.
 
     Args:
@@ -218,7 +218,7 @@ CURVATURE = Query(
     "curvature(Tensor by_position, Tensor by_row) -> (Tensor, Tensor)",
     lambda backend, batch, *direction: backend.curvature(batch, Gradient(*direction)),
     lambda batch, *direction: _gradient_shapes(batch, batch.potentials.shape[2]),
-    _by_autograd(lambda batch, *direction: hessian_product(batch, Gradient(*direction))),
+    by_autograd(lambda batch, *direction: hessian_product(batch, Gradient(*direction))),
     outputs=2,
 )
 """Each row's Hessian of log Z times a direction. This is the derivative of ``MARGINALS``."""
@@ -227,7 +227,7 @@ LOG_SLOPES = Query(
     "log_slopes(str backend, Tensor logs, Tensor upstream) -> (Tensor, Tensor)",
     lambda backend, batch, logs, upstream: backend.log_slopes(batch, logs, upstream),
     lambda batch, logs, upstream: _gradient_shapes(batch, batch.potentials.shape[2]),
-    _by_autograd(lambda batch, logs, upstream: log_marginals_product(batch, upstream)),
+    by_autograd(lambda batch, logs, upstream: log_marginals_product(batch, upstream)),
     outputs=2,
 )
 """The derivative of ``LOG_MARGINALS``."""

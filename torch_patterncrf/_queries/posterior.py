@@ -15,6 +15,7 @@ from .._inputs import Batch, Matches, score_matches
 from .._runtime import is_exporting
 from .declaration import Query, is_traced
 from .eager import needs_gradient, with_backend
+from .longest import DECODE_LONGEST
 from .operators import (
     DECODE,
     EVALUATE,
@@ -30,7 +31,7 @@ from .operators import (
 )
 from .span_gradient import SPANS
 
-METHODS = ("viterbi", "posterior")
+METHODS = ("viterbi", "posterior", "pattern_posterior")
 
 
 def evaluate(batch: Batch, tags: Tensor | None = None) -> Tensor:
@@ -38,11 +39,11 @@ def evaluate(batch: Batch, tags: Tensor | None = None) -> Tensor:
 
     The result is ``[batch]``, in the potentials' dtype or a more precise one.
     """
-    value: Tensor = EVALUATE(batch, tags, _with_gradient(batch))[0]
+    value: Tensor = EVALUATE(batch, tags, with_gradient(batch))[0]
     return value
 
 
-def _with_gradient(batch: Batch) -> bool:
+def with_gradient(batch: Batch) -> bool:
     """Whether ``EVALUATE`` should compute the gradient together with the value.
 
     ``torch.compile`` traces again when grad mode changes, but an exported or traced graph serves both modes. Such a
@@ -80,17 +81,26 @@ def decode(batch: Batch, method: str = "viterbi") -> Tensor:
     Args:
         method: ``"viterbi"`` finds the most probable labelling. ``"posterior"`` finds the feasible labelling whose
             labels have the largest sum of marginals, by running Viterbi's algorithm with the marginals as scores.
+            ``"pattern_posterior"`` does the same for the longest word at each position.
     """
+    check_method(method)
+    query = DECODE_LONGEST if method == "pattern_posterior" else DECODE
+    tags: Tensor = query(by_marginals(batch) if method == "posterior" else batch)[0]
+    return tags
+
+
+def check_method(method: str) -> None:
+    """Refuse a name that is not in ``METHODS``."""
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, got {method!r}")
-    if method == "posterior":
-        batch = batch.scored(batch.potentials.detach(), None if batch.weight is None else batch.weight.detach())
-        longer = batch.potentials.shape[2] - batch.model.num_labels
-        gains = torch.nn.functional.pad(marginals(batch, False), (0, longer))
-        weight = None if batch.weight is None else _keeping_bans(torch.zeros_like(batch.weight), batch.weight)
-        batch = batch.scored(_keeping_bans(gains, batch.potentials), weight)
-    tags: Tensor = DECODE(batch)[0]
-    return tags
+
+
+def by_marginals(batch: Batch) -> Batch:
+    """Return the batch in which a possible labelling scores the sum of its labels' marginals."""
+    batch = batch.scored(batch.potentials.detach(), None if batch.weight is None else batch.weight.detach())
+    gains = batch.spread(marginals(batch, False), batch.potentials.shape[2])
+    weight = None if batch.weight is None else _keeping_bans(torch.zeros_like(batch.weight), batch.weight)
+    return batch.scored(_keeping_bans(gains, batch.potentials), weight)
 
 
 def _keeping_bans(gains: Tensor, scores: Tensor) -> Tensor:
@@ -172,7 +182,7 @@ class Posterior:
 
     def log_z(self) -> Tensor:
         """Return the ``[batch]`` log Z, in the potentials' dtype or a more precise one."""
-        value: Tensor = self.ask(EVALUATE, _log_z_of, None, _with_gradient(self.batch))[0]
+        value: Tensor = self.ask(EVALUATE, _log_z_of, None, with_gradient(self.batch))[0]
         return value
 
     def marginals(self, per_pattern: bool) -> Tensor:

@@ -47,7 +47,7 @@ def _fields(model: Model) -> tuple[Any, ...]:
     ordered = words + sorted(term for term in terms if isinstance(term, str))
     lists = sorted(labels, key=json.dumps), labels, ordered, terms
     digests = (hashlib.sha256(json.dumps(items, separators=(",", ":")).encode()).digest()[:8] for items in lists)
-    return model.num_labels, model.num_columns, *digests
+    return len(labels), model.num_columns, *digests
 
 
 def fingerprint(model: Model) -> Tensor:

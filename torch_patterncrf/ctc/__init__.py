@@ -1,13 +1,18 @@
-"""Regular expressions over the text of speech and OCR models that were trained with CTC.
+"""Output layers for *frames* whose targets are *tokens* without times, as in speech, OCR and basecalling.
 
-Such a model gives a label for each *frame*. The *tokens* are those labels with repeats merged and then blanks dropped,
-and the *text* is the tokens' strings joined. A rule over the text is then a pattern CRF over the frames.
+``TokenCRF`` takes the place of CTC, and lets the encoder score patterns of tokens.
+
+``TextCRF`` puts regular expressions on a model that was trained with CTC. Such a model gives a label for each frame.
+The tokens are those labels with repeats merged and then blanks dropped, and the *text* is the tokens' strings joined. A
+rule over the text is then a pattern CRF over the frames.
 """
 
+from ._calls import Call
 from ._reader import TextCRF
+from ._token_crf import TokenCRF
 from ._transcripts import Transcript
 
-__all__ = ["TextCRF", "Transcript"]
+__all__ = ["Call", "TextCRF", "TokenCRF", "Transcript"]
 
 # Pickles name a class by its module, and this is the one that will stay.
-TextCRF.__module__ = Transcript.__module__ = __name__
+Call.__module__ = TextCRF.__module__ = TokenCRF.__module__ = Transcript.__module__ = __name__

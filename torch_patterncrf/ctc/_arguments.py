@@ -7,11 +7,10 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._inputs import INTEGERS, Batch, check_device
-from .._language import IGNORE_INDEX, TextRules, as_python
+from .._inputs import Batch
+from .._language import TextRules, as_python
 from .._runtime import has_values, warn_user
 
 _FRAMES_SAMPLED = 8
@@ -62,24 +61,3 @@ def _are_probabilities(frames: Tensor) -> bool:
     if not frames.numel() or not frames.min() >= 0:
         return False
     return bool(((frames.sum(-1) - 1).abs() < 0.01).all() and ((frames > 0) & (frames < 1)).any())
-
-
-def as_tokens(tokens: Tensor, logits: Tensor, blank: int) -> Tensor:
-    """Check ``[batch, tokens]`` labels that are padded with -100, and return them as int64."""
-    check_device("tokens", tokens, logits.device)
-    if tokens.dtype not in INTEGERS:
-        raise TypeError(f"tokens must have an integer dtype, got {tokens.dtype}")
-    if tokens.dim() != 2 or len(tokens) != len(logits):
-        raise ValueError(
-            f"tokens has shape {tuple(tokens.shape)}; expected [{len(logits)}, tokens], padded with {IGNORE_INDEX}, "
-            f"for logits of shape {tuple(logits.shape)} [batch, frames, labels]"
-        )
-    tokens = tokens.to(torch.int64)
-    wrong = (tokens != IGNORE_INDEX) & ((tokens < 0) | (tokens >= logits.shape[2]) | (tokens == blank))
-    if wrong.any():
-        row, position = wrong.nonzero()[0].tolist()
-        raise ValueError(
-            f"token {int(tokens[row, position])} at row {row}, position {position} is out of range; expected a label "
-            f"from 0 to {logits.shape[2] - 1} other than the blank, {blank}, or {IGNORE_INDEX} for padding"
-        )
-    return tokens

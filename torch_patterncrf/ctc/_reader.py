@@ -12,14 +12,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _backends, _queries
-from .._inputs import Arguments, Batch, Packing, make_batch, packing_of
+from .._inputs import Arguments, Batch, Packing, as_tokens, check_token_range, make_batch, packing_of
 from .._language import IGNORE_INDEX, TextRules
 from .._models import Model, allows_no_frames, pooled_model, refuse_large_step, text_model, text_rules, unspelled_hint
 from .._runtime import log_sum, never_compiled, refuse_lists, unserved, warn_user
 from .._stored import KnowsItsPatterns, starting_at
 from ..layer import PatternCRF
 from ._alignments import log_alignments
-from ._arguments import as_tokens, check_logits, finite_number, first_weights, warn_of_probabilities
+from ._arguments import check_logits, finite_number, first_weights, warn_of_probabilities
 from ._frame_layer import FrameLayer
 from ._pools import Pools, pools_on
 from ._transcripts import Transcript, transcript
@@ -208,7 +208,7 @@ class TextCRF(KnowsItsPatterns):
         """The ``[batch]`` log-probabilities, and whether the text of each row breaks a rule."""
         whole, pools = self._checked(logits, mask, differentiable=True)
         blank = self._rules.blank
-        tokens = as_tokens(tokens, logits, blank)
+        check_token_range(tokens := as_tokens(whole, tokens), whole.model.num_labels, blank)
         packing = packing_of(tokens != IGNORE_INDEX)
         log_z, normaliser = self._log_z(whole, pools, self.weight)
         text_score = self._text_score(pools, tokens, packing)

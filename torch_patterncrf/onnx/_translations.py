@@ -28,6 +28,8 @@ _ASKED_BY = {
     "marginals": "entropy or kl_divergence",
     "match": "score or log_prob",
     "rank": "topk",
+    "decode_longest": "decode with method='pattern_posterior'",
+    "token_loss": "a TokenCRF",
     "curvature": "a derivative",
 }
 """For an operator without a translation, what a user would have called to reach it, where the names differ."""
@@ -35,7 +37,9 @@ _ASKED_BY = {
 
 def _query(spec: str, ask: Callable[[Passes], Any]) -> Query:
     """Return the writer of one query to the layer that ``spec`` describes."""
-    circuit = model_from_spec(spec).circuit
+    if (model := model_from_spec(spec)).label_columns is not None:
+        raise UnsupportedQueryError("a TokenCRF")
+    circuit = model.circuit
     return lambda op, potentials, weight, mask: ask(Passes(Scores(op, circuit, potentials, weight, mask)))
 
 

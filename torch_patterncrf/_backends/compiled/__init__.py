@@ -6,11 +6,14 @@ This package is the only importer of Numba. docs/internals.md explains its words
   makes the gradient of the weights from what a job has left.
 - ``routes`` chooses the compiled variant, ``tabulate`` lays the circuit out for it, and ``launch`` runs the job in
   memory from ``workspace``.
+- ``direct`` runs the two jobs that need none of that.
 - ``precompiled`` compiles routes before any call needs them.
 - ``kernels/`` is the compiled code, and ``machine/`` the language that it is written in.
 """
 
 from __future__ import annotations
+
+import math
 
 import torch
 from torch import Tensor
@@ -19,7 +22,8 @@ from ..._inputs import Batch, check_rows
 from ..._language import IGNORE_INDEX
 from ..protocol import Evaluation, Gradient
 from ..tensor import TensorBackend
-from .kernels import decode_kernel, rank_kernel, sample_kernel
+from .direct import alignments, word_gains
+from .kernels import LARGEST_STEP, decode_kernel, rank_kernel, sample_kernel
 from .launch import Order, run_job
 from .precompiled import compile_ahead
 from .refined import curvature, log_marginals, log_slopes, shared_curvature, span_log_probs
@@ -51,7 +55,7 @@ class CompiledSweep:
     def marginals(self, per_pattern: bool) -> Gradient:
         batch, summed = self._batch, self._summed
         if not per_pattern:
-            return Gradient(summed.marginals[..., : batch.model.num_labels], summed.counts)
+            return Gradient(batch.of_labels(summed.marginals), summed.counts)
         if not batch.is_wide():
             summed = run_sums(batch, None, with_gradient=True, by_pattern=True)
         return Gradient(summed.marginals, summed.counts)
@@ -68,6 +72,8 @@ class CompiledBackend(TensorBackend):
     log_marginals = staticmethod(log_marginals)
     log_slopes = staticmethod(log_slopes)
     spans = staticmethod(span_log_probs)
+    alignments = staticmethod(alignments)
+    word_gains = staticmethod(word_gains)
 
     def shared_curvature(self, batch: Batch, direction: Gradient, shares: Tensor) -> Gradient:
         product = None if batch.is_wide() else shared_curvature(batch, direction, shares)
@@ -84,6 +90,13 @@ class CompiledBackend(TensorBackend):
         if not gradient:
             return Evaluation(summed.value, finite=summed.succeeded)
         return Evaluation(summed.value, summed.marginals, summed.counts, summed.succeeded)
+
+    def token_loss(self, batch: Batch, tokens: Tensor, gradient: bool) -> Evaluation:
+        log_z = self.evaluate(batch, None, gradient)
+        # Both sums are in float64, so only a huge offset must be taken off first, at the cost of a copy.
+        if any(LARGEST_STEP * batch.potentials.shape[1] < abs(value) < math.inf for value in log_z.value.tolist()):
+            return super().token_loss(batch, tokens, gradient)
+        return self.less_alignments(batch, tokens, log_z)
 
     def decode(self, batch: Batch) -> Tensor:
         results, succeeded, _ = run_job(_DECODING, batch)

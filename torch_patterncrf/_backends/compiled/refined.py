@@ -125,11 +125,12 @@ def curvature(batch: Batch, direction: Gradient) -> Gradient:
     columns, (by_position, by_row) = batch.potentials.shape[2], (part.to(batch.potentials.dtype) for part in direction)
     if by_position.shape[2] > columns:
         batch = batch.widened()
-    if missing := batch.potentials.shape[2] - by_position.shape[2]:
-        by_position = torch.nn.functional.pad(by_position, (0, missing))
+    if by_position.shape[2] < columns:
+        by_position = batch.spread(by_position, columns)
     if batch.is_wide():
         wide, by_row = _by_tiers(partial(_curvature, None), CURVATURE, batch, by_position + by_row[:, None])
-        return Gradient(wide[..., :columns].contiguous(), by_row)  # A view would keep all columns alive.
+        # A view of the labels' columns would keep all columns alive.
+        return Gradient(wide if columns == wide.shape[2] else batch.of_labels(wide).contiguous(), by_row)
     product = Gradient(by_position.new_empty(by_position.shape), by_row.new_empty(by_row.shape))
     for rows, vector, multiples in _multiples(by_row):
         some: Any = rows if len(rows) < len(by_row) else slice(None)
@@ -185,7 +186,7 @@ def _log_slopes(batch: Batch, tier: Tier, logs: Tensor, upstream: Tensor) -> Att
     upstream, inverses = upstream.masked_fill(unused, 0), logs.neg().masked_fill_(unused, 0).exp_()
     # Taking off its mean changes no product with the Hessian, and keeps the derivatives small.
     direction = torch.addcmul(-upstream.sum(2, keepdim=True), upstream, inverses)
-    direction = torch.nn.functional.pad(direction, (0, batch.potentials.shape[2] - logs.shape[2]))
+    direction = batch.spread(direction, batch.potentials.shape[2])
     least = 1 / inverses.amax((1, 2)).double() if logs.shape[1] else logs.new_ones(len(logs))
     outcome = _dual_sums(batch, tier, direction, None, centred=True)
     results, failed = _by_row(batch, outcome)

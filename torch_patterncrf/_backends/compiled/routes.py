@@ -176,6 +176,16 @@ def serial_route(route: Route) -> Route:
     return Route("serial", "scaled", 1, route.double, route.double_inputs, False)
 
 
+def lattice_route(double_inputs: bool) -> Route:
+    """The route of the lattice job. Its lanes are places of one row, so nothing but the dtype makes a difference."""
+    return Route("lattice", "scaled", 8, True, double_inputs, False)
+
+
+def gain_route(double_inputs: bool) -> Route:
+    """The route of the kernel that finds the words' gains, one number at a time."""
+    return Route("serial", "scaled", 1, double_inputs, double_inputs, False)
+
+
 def wants_helper(shape: Shape, side: int) -> bool:
     """Whether a helper pays for a block with at least so many sources and targets."""
     wanted: bool = _decide(HELPER, shape, side=side)

@@ -300,6 +300,8 @@ def _tabulate(circuit: Circuit, block: _Block) -> Tables:
         serial=next(_serials),
         num_labels=circuit.num_labels,
         num_columns=circuit.num_columns,
+        label_column=_int32(circuit.label_columns),
+        adds_longer=~np.isin(sets["set_column"], [*circuit.label_columns, circuit.num_columns]),
         first_step=_int32(circuit.fit.first),
         last_step=_int32(circuit.fit.last),
         closes=circuit.fit.closes,

@@ -2,7 +2,8 @@
 
 ``layers`` rearranges the circuit into a *network* of a few large layers, and ``scores`` weighs its arcs. Four passes
 run over those: ``sweep`` for log Z, marginals and samples; ``dense`` for the same on small automata; ``ranking`` for
-the best labellings; and ``differentiable`` for log-marginals and higher derivatives.
+the best labellings; and ``differentiable`` for log-marginals and higher derivatives. ``lattice`` and ``gains`` need no
+network.
 """
 
 from __future__ import annotations
@@ -13,6 +14,8 @@ from ..._inputs import Batch, check_rows
 from ..protocol import Backend, Gradient, Sweep
 from .dense import best_sweep
 from .differentiable import hessian_product, log_marginals, log_marginals_product
+from .gains import word_gains
+from .lattice import Lattice, alignments, log_alignments
 from .layers import Layer, SetTree, network
 from .ranking import best_labellings
 from .sweep import TensorSweep
@@ -20,6 +23,9 @@ from .sweep import TensorSweep
 
 class TensorBackend(Backend):
     """Answers every query in tensor operations. Its loops over time never wait for a value from the device."""
+
+    alignments = staticmethod(alignments)
+    word_gains = staticmethod(word_gains)
 
     def sweep(self, batch: Batch) -> Sweep:
         return best_sweep(batch)

@@ -83,7 +83,7 @@ def log_marginals(batch: Batch) -> Tensor:
     scores = Scores(batch)
     before, _, sound = _forward(scores)
     if not before:
-        return batch.potentials[..., : scores.num_labels].clone()
+        return batch.of_labels(batch.potentials).clone()
     joint = torch.stack(before, 1) + torch.stack(_backward(scores), 1)
     nothing = joint.new_full((*joint.shape[:2], scores.num_labels), -math.inf)
     labels = log_index_add(nothing, scores.network.state_label, joint)

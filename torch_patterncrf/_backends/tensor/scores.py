@@ -19,6 +19,13 @@ _TAPE_ELEMENTS = 2**26
 """The most messages that a sweep keeps. A larger batch is checkpointed."""
 
 
+def _without_labels(batch: Batch, potentials: Tensor) -> Tensor:
+    """Return wide potentials with the single labels' columns cut off if they are the first, and otherwise set to 0."""
+    if (columns := batch.model.label_columns) is None:
+        return potentials[..., batch.model.num_labels :]
+    return potentials.index_fill(2, torch.tensor(columns, device=potentials.device), 0)
+
+
 class Scores:
     """The log-weights that the network reads for one batch, ordered by step. They are differentiable.
 
@@ -42,17 +49,17 @@ class Scores:
         self.packing, potentials, weight, self.broken = pack(batch)
         rows, time, _ = potentials.shape
         self.fit_on_tape = rows * time * self.network.num_states <= _TAPE_ELEMENTS
-        self.num_labels = num_labels = batch.circuit.num_labels
+        self.num_labels = batch.circuit.num_labels
         self.num_columns = batch.circuit.num_columns
 
-        labels = potentials[..., :num_labels]
+        labels = batch.of_labels(potentials)
         offset = common_offset(labels)
         self._labels = (labels - offset).transpose(0, 1)
         self.offset = offset.sum((1, 2))
 
         self.shared = self._set_scores(self.network.step_sets, weight)
         self._shared_arcs = self.shared.index_select(1, self.network.arc_set)
-        self._longer = potentials[..., num_labels:].transpose(0, 1) if batch.is_wide() else None
+        self._longer = _without_labels(batch, potentials).transpose(0, 1) if batch.is_wide() else None
         ends = self._set_scores(self.network.end_sets, weight)
         if self._longer is not None and time:
             step = (self.packing.lengths - 1).clamp(min=0)

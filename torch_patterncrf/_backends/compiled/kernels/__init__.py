@@ -10,6 +10,7 @@ Read the files in this order. Each declares its records above the code that inde
 5. ``forward``: the second pass of the jobs that sum, which are in ``sum_job`` and ``span_job``.
 6. ``moves``: the second pass of the jobs that walk, which are in ``walk_jobs``.
 7. ``count_job``: from the flows of a sum job to the gradient of the weights.
+8. ``lattice_job`` and ``gain_job``: two kernels that do not run the circuit, and can each be read alone.
 
 No index is checked at run time. Under *Bounds*, a function says why its indices are inside their buffers. These facts
 hold everywhere, and a function that needs no others has no such section:
@@ -26,9 +27,11 @@ hold everywhere, and a function that needs no others has no such section:
 
 from .count_job import CountJob, count_kernel
 from .forward import DONE, FORBIDDEN, OUT_OF_RANGE
+from .gain_job import GainJob, gain_kernel
 from .inputs import LONGEST, NUM_STEPS, ROWS_FAILED, Inputs, prepare_kernel
 from .jobs import GroupKernel, Job, Work
+from .lattice_job import LatticeJob, LatticeWork, lattice_kernel
 from .span_job import span_kernel
-from .sum_job import curvature_kernel, sum_kernel
+from .sum_job import LARGEST_STEP, curvature_kernel, sum_kernel
 from .tables import NEVER, UNIT, Tables
 from .walk_jobs import decode_kernel, rank_kernel, sample_kernel

@@ -115,17 +115,25 @@ def _step_backwards(job: Job, work: Work, later_line: int, to_start: bool) -> La
 
 
 @inline
+def _label_potential(job: Job, work: Work, label: int) -> Lanes:
+    """A label's own potential at the step that was read. On a wide route ``work.columns`` has every column."""
+    own: Lanes = work.columns[job.tables.label_column[label] if job.route.wide else label]
+    return own
+
+
+@inline
 def _set_factors(job: Job, work: Work, step: int, line: int) -> Lanes:
     """Fill a line's factors from the potentials in ``work.columns``, and return in float64 what that adds to log Z."""
     num_labels, left, peak = job.tables.num_labels, steps_left(work, step), full(job, -math.inf)
     running = left > 0.0
     for label in range(num_labels):
-        peak = maximum(peak, select(work.columns[label] < math.inf, work.columns[label], math.inf))
+        own = _label_potential(job, work, label)
+        peak = maximum(peak, select(own < math.inf, own, math.inf))
     work.largest[0] = maximum(work.largest[0], select(running, peak, -math.inf))
     peak, factors = select(peak > -math.inf, constant(peak), 0.0), work.tape_factors[line]
     work.tape_scales[line] = scale = select(left > 1.0, work.scale[0], one(job))
     for label in range(num_labels):
-        work.factors[label] = work.columns[label] - peak
+        work.factors[label] = _label_potential(job, work, label) - peak
     exponentiate(job, work.factors, num_labels)
     for label in range(num_labels):
         factors[label] = select(running, times(work.factors[label], scale), zero(job))

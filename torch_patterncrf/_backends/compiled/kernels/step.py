@@ -132,6 +132,7 @@ def weigh(job: Job, work: Work, step: int, closing: bool) -> None:
 
     Bounds:
         The route is wide, so ``work.weights`` has an item for every entry and ``work.columns`` for every column.
+        ``adds_longer`` is false at the roots, so ``column`` is a real one wherever it is an index.
     """
     tables, shared, weights = job.tables, job.inputs.entry_weights[0], work.weights
     remaining = steps_left(work, step)
@@ -146,7 +147,7 @@ def weigh(job: Job, work: Work, step: int, closing: bool) -> None:
     for index in range(first_set, stop_set):
         entry, column = tables.set_entry[index], tables.set_column[index]
         score = weights[tables.set_parent_entry[index]]
-        if tables.num_labels <= column < tables.num_columns:
+        if tables.adds_longer[index]:
             if tables.first_step[column] <= step <= tables.last_step[column]:
                 own = work.columns[column]
                 largest = maximum(largest, select(own < math.inf, own, math.inf))

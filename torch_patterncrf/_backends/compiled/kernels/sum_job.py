@@ -46,13 +46,13 @@ from .forward import (
 )
 from .jobs import GroupKernel, steps_left
 from .step import entry_weight
-from .tables import UNIT
+from .tables import UNIT, find_run
 
 _COUNT_EVERY = 256
 """The flows are moved into the counts after so many steps. A longer float32 sum of small flows would lose digits."""
 _JUDGE_EVERY = 256
 """After so many steps, the second pass asks whether it can give up because no row is still in range."""
-_LARGEST_STEP = 1e6
+LARGEST_STEP = 1e6
 """Past this much log Z for each step, not even float64 keeps the digits of a loss."""
 
 
@@ -213,11 +213,10 @@ def _follow_gold(job: SumJob, row: int) -> float:
     the loss, and lists their entries.
 
     Bounds:
-        ``prepare_kernel`` has put only labels into ``step_tags``. ``node`` is ``start_node`` or a run's
-        target, so ``run + node`` is among the label's runs if each node has one. Otherwise the search narrows the range
-        of those runs, which is never empty. ``run_target`` is -1 only where ``run_set`` is, and then the function has
-        returned. The loop over a set's columns stops at the root, so each column is a real one. That loop runs on a
-        wide route only, where the potentials have all columns, and it checks that the marginals have them too.
+        ``prepare_kernel`` has put only labels into ``step_tags``. ``node`` is ``start_node`` or a run's target.
+        ``run_target`` is -1 only where ``run_set`` is, and then the function has returned. The loop over a set's
+        columns stops at the root, so each column is a real one. That loop runs on a wide route only, where the
+        potentials have all columns, and it checks that the marginals have them too.
     """
     inputs, tables = job.inputs, job.tables
     length, node, score = inputs.lengths[row], tables.start_node, 0.0
@@ -229,12 +228,7 @@ def _follow_gold(job: SumJob, row: int) -> float:
         read = step if step < length else length - 1
         position, label = inputs.positions[row][read], inputs.step_tags[row][read]
         if step < length:
-            run, count = tables.label_runs[label], tables.label_runs[label + 1] - tables.label_runs[label]
-            if count == tables.num_nodes:  # Each node is a run of its own, as in a linear chain.
-                run, count = run + node, 1
-            while count > 1:
-                half = count >> 1
-                run, count = run + half * (tables.run_first[run + half] <= node), count - half
+            run = find_run(tables, node, label)
             scored, node = tables.run_set[run], tables.run_target[run]
         else:
             scored = tables.closing_set[node]
@@ -267,7 +261,7 @@ def _turn_into_loss(job: SumJob, work: SumWork, lane: int) -> None:
     score = _follow_gold(job, row)
     if math.isnan(score):
         report_status(job, work, lane, FORBIDDEN)
-    elif status == DONE and abs(value) > _LARGEST_STEP * work.lengths[lane]:
+    elif status == DONE and abs(value) > LARGEST_STEP * work.lengths[lane]:
         report_status(job, work, lane, SWAMPED)
     elif status == INFEASIBLE:
         job.value[row] = math.inf

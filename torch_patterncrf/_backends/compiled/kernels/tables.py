@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..machine import BUNDLE, PANEL, Flags, Int32s, Int64s, Record, reads
+from ..machine import BUNDLE, PANEL, Flags, Int32s, Int64s, Record, inline, reads
 
 UNIT, NEVER = range(2)
 """The two entries that stand for no set of columns. Their weights are always the semiring's one and zero."""
@@ -24,7 +24,9 @@ class Tables(Record):
     """Whether a step's vectors do not fit in a core's cache, so that it pays to fetch them ahead."""
     num_labels: int
     num_columns: int
-    """The number of patterns. The first ``num_labels`` of them are the single labels."""
+    """The number of patterns, the single labels included."""
+    label_column: Int32s = reads("num_labels", within="num_columns")
+    """The column of each single label."""
 
     # Where each column is read.
     first_step: Int32s = reads("num_columns")
@@ -53,6 +55,8 @@ class Tables(Record):
     """The entry of that set, or ``UNIT`` at a root."""
     set_column: Int32s = reads("num_sets", within="num_columns + 1")
     """The column that the set has more than its parent. It is ``num_columns`` at a root, and only there."""
+    adds_longer: Flags = reads("num_sets")
+    """Whether that column is a pattern other than a single label."""
 
     # The states. State 0 is the initial one, which no arc enters. The others are a whole number of bundles.
     num_state_bundles: int
@@ -138,6 +142,7 @@ class Tables(Record):
         "2 <= first_arc_entry <= num_plain_entries <= num_used_entries <= num_entries",
         "0 < num_step_sets <= num_sets",
         "(set_parent < arange(num_sets)).all() and ((set_parent < 0) == (set_column == num_columns)).all()",
+        "not (adds_longer & (set_parent < 0)).any()",
         f"num_states == 1 + {BUNDLE} * num_state_bundles",
         f"num_slots == num_states + num_gate_slots + round_up(num_targets, {PANEL})",
         f"rises(arc_start, {BUNDLE}, num_arcs)",
@@ -149,3 +154,21 @@ class Tables(Record):
         "rises(label_runs, 1, num_runs) and (label_runs[:-1] < label_runs[1:]).all()",
         "((run_target < 0) == (run_set < 0)).all()",
     )
+
+
+@inline
+def find_run(tables: Tables, node: int, label: int) -> int:
+    """The run that a node of the automaton takes on reading a label.
+
+    Bounds:
+        The caller gives a label and a node that exist. So ``run + node`` is among the label's runs if each node has
+        one. Otherwise the search narrows the range of those runs, which is never empty.
+    """
+    run: int = tables.label_runs[label]
+    count = tables.label_runs[label + 1] - run
+    if count == tables.num_nodes:  # Each node is a run of its own, as in a linear chain.
+        return run + node
+    while count > 1:
+        half = count >> 1
+        run, count = run + half * (tables.run_first[run + half] <= node), count - half
+    return run
