@@ -164,6 +164,8 @@ def test_ddp_takes_a_second_step_beside_an_unused_pooler(tmp_path, reentrant):
         parallel = torch.nn.parallel.DistributedDataParallel(model)
         for _ in range(2):
             parallel(input_ids=torch.tensor([[1, 2]]), labels=torch.tensor([[1, 2]])).loss.backward()
+        # If the wrapper outlived the group, it would join gloo's threads while holding the GIL that they wait for.
+        del parallel
     finally:
         torch.distributed.destroy_process_group()
     assert not model.encoder.pooler.dense.weight.grad.any()
