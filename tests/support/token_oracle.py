@@ -118,5 +118,16 @@ class Frames:
         return {path: math.fsum(chance[part] for part in own) for path, own in parts.items()}
 
     def confidences(self, path):
-        marginals = self.marginals()
-        return [marginals[t, token] for t, token in zip(self.positions, path, strict=True) if token != WAIT]
+        """For each token, the best support of a longest word that holds it."""
+        marginals, longest = self.marginals(), self.longest_words(path)
+        words = [
+            (t, k if len(self.given) == len(self.words) else token)
+            for (t, k), token in zip(longest, path, strict=True)
+            if token != WAIT
+        ]
+        edges = [-1, *(t for t, _ in words), len(marginals)]
+        best = np.zeros(len(words))
+        for index, (_, k) in enumerate(words):
+            held = slice(index + 1 - len(self.words[k]), index + 1)
+            best[held] = np.maximum(best[held], marginals[edges[index] + 1 : edges[index + 2], k].sum())
+        return best.clip(max=1)

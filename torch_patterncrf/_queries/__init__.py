@@ -1,7 +1,7 @@
 """The differentiable queries, and the losses and measures that are built from them."""
 
 from .information import entropy, kl_divergence
-from .longest import by_gains, pattern_marginals
+from .longest import by_gains, checked_marginals
 from .losses import REDUCTIONS, check_reduction, log_ratio, loss, reduced
 from .posterior import (
     Posterior,

@@ -14,10 +14,10 @@ from .declaration import Query
 from .eager import with_backend
 
 
-def _pattern_marginals(backend: Backend, batch: Batch, action: str = "decode") -> Tensor:
+def _checked_marginals(backend: Backend, batch: Batch, per_pattern: bool, action: str) -> Tensor:
     sweep = backend.sweep(batch)
     check_rows(sweep.log_z.clamp(min=0), action)  # The clamp lets a row without a feasible labelling pass.
-    return sweep.marginals(True).potentials.to(batch.potentials.dtype)
+    return sweep.marginals(per_pattern).potentials.to(batch.potentials.dtype)
 
 
 def _by_gains(backend: Backend, batch: Batch, marginals: Tensor) -> Batch:
@@ -29,7 +29,7 @@ def _by_gains(backend: Backend, batch: Batch, marginals: Tensor) -> Batch:
 
 
 def _decode_longest(backend: Backend, batch: Batch) -> Sequence[Tensor]:
-    return [backend.decode(_by_gains(backend, batch, _pattern_marginals(backend, batch)))]
+    return [backend.decode(_by_gains(backend, batch, _checked_marginals(backend, batch, True, "decode")))]
 
 
 DECODE_LONGEST = Query(
@@ -39,9 +39,9 @@ DECODE_LONGEST = Query(
 )
 
 
-def pattern_marginals(batch: Batch, action: str = "decode") -> Tensor:
-    """Return the ``[batch, time, patterns]`` marginals, or refuse a row that reads NaN. It cannot be traced."""
-    marginals: Tensor = with_backend(_pattern_marginals, batch, action)
+def checked_marginals(batch: Batch, per_pattern: bool, action: str) -> Tensor:
+    """Return the marginals, or refuse to do ``action`` with a row that reads NaN. The call cannot be traced."""
+    marginals: Tensor = with_backend(_checked_marginals, batch, per_pattern, action)
     return marginals
 
 

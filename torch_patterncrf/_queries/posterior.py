@@ -84,8 +84,10 @@ def decode(batch: Batch, method: str = "viterbi") -> Tensor:
             ``"pattern_posterior"`` does the same for the longest word at each position.
     """
     check_method(method)
-    query = DECODE_LONGEST if method == "pattern_posterior" else DECODE
-    tags: Tensor = query(by_marginals(batch) if method == "posterior" else batch)[0]
+    if method == "posterior":
+        batch = batch.scored(batch.potentials.detach(), None if batch.weight is None else batch.weight.detach())
+        batch = by_marginals(batch, marginals(batch, False))
+    tags: Tensor = (DECODE_LONGEST if method == "pattern_posterior" else DECODE)(batch)[0]
     return tags
 
 
@@ -95,10 +97,9 @@ def check_method(method: str) -> None:
         raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, got {method!r}")
 
 
-def by_marginals(batch: Batch) -> Batch:
+def by_marginals(batch: Batch, label_marginals: Tensor) -> Batch:
     """Return the batch in which a possible labelling scores the sum of its labels' marginals."""
-    batch = batch.scored(batch.potentials.detach(), None if batch.weight is None else batch.weight.detach())
-    gains = batch.spread(marginals(batch, False), batch.potentials.shape[2])
+    gains = batch.spread(label_marginals, batch.potentials.shape[2])
     weight = None if batch.weight is None else _keeping_bans(torch.zeros_like(batch.weight), batch.weight)
     return batch.scored(_keeping_bans(gains, batch.potentials), weight)
 

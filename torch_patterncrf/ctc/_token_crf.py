@@ -189,11 +189,13 @@ class TokenCRF(KnowsItsPatterns):
         _queries.check_method(method)
         with torch.no_grad():
             scored = batch = self._batch(potentials, mask)
-            marginals = _queries.pattern_marginals(batch)
-            if method != "viterbi":
-                scored = _queries.by_marginals(batch) if method == "posterior" else _queries.by_gains(batch, marginals)
+            marginals = _queries.checked_marginals(batch, batch.is_wide() or method == "pattern_posterior", "decode")
+            if method == "pattern_posterior":
+                scored = _queries.by_gains(batch, marginals)
+            elif method == "posterior":
+                scored = _queries.by_marginals(batch, batch.of_labels(marginals))
             (labels,), (fits,) = _queries.rank(scored, 1)
-            return calls(batch.model, labels, marginals, self._where_it_fits(batch, fits, False))
+            return calls(batch, labels, marginals, self._where_it_fits(batch, fits, False))
 
     @never_compiled
     def align(self, potentials: Tensor, tokens: Tensor, mask: Tensor | None = None) -> list[Call | None]:
@@ -201,9 +203,9 @@ class TokenCRF(KnowsItsPatterns):
         refuse_lists("TokenCRF.align", "the encoder alone", potentials)
         with torch.no_grad():
             batch = self._batch(potentials, mask)
-            marginals = _queries.pattern_marginals(batch, "align")
+            marginals = _queries.checked_marginals(batch, batch.is_wide(), "align")
             labels, fits = _queries.best_alignments(batch, tokens)
-            return calls(batch.model, labels, marginals, fits)
+            return calls(batch, labels, marginals, fits)
 
     def reset_parameters(self) -> None:
         """Set the weights to 0."""

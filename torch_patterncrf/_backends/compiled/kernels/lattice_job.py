@@ -43,6 +43,7 @@ from ..machine import (
     inverse,
     makes,
     maximum,
+    prefetch_item,
     reads,
     restore_mode,
     scratch,
@@ -54,6 +55,8 @@ from .tables import Tables, find_run
 
 _NEGLIGIBLE = 1e-20
 """The second pass drops a smaller flow. What is left lies in a few places around the likely alignments."""
+_COLUMNS_PER_PLACE = 400
+"""With fewer columns than this for each place of a step, fetching them all in order is faster than picking some."""
 _THREADS_STARTED, _ROWS_TAKEN = range(2)
 
 
@@ -193,6 +196,14 @@ def _score(job: LatticeJob, work: LatticeWork, potentials: Floats, place: int, k
     return weight + own
 
 
+@inline
+def _fetch_cell(job: LatticeJob, cell: Floats, places: int) -> None:
+    """Ask the processor for a whole wide cell ahead of its step, if that pays for so many places."""
+    if job.wide and job.tables.num_columns < _COLUMNS_PER_PLACE * places:
+        for column in range(0, job.tables.num_columns, 8 if job.route.double_inputs else 16):
+            prefetch_item(cell, column)
+
+
 @subroutine
 def _advance(job: LatticeJob, work: LatticeWork, row: int, start: int, stop: int, low: int, high: int) -> None:
     """Run the first pass from step ``start`` through its segment, but at most up to step ``stop``.
@@ -209,6 +220,8 @@ def _advance(job: LatticeJob, work: LatticeWork, row: int, start: int, stop: int
         first, last = low - (stop - 1 - step), high if high <= step else step + 1
         first = first if first > 0 else 0
         potentials, shares = job.potentials[row][work.positions[step]], work.shares[step - start]
+        if step + 1 < stop:
+            _fetch_cell(job, job.potentials[row][work.positions[step + 1]], last - first)
         for vector in range(first // width, last // width + 1):
             work.stays[vector] = work.moves[vector] = -math.inf
         for place in range(first, last + 1):
@@ -256,6 +269,8 @@ def _flow_back(job: LatticeJob, work: LatticeWork, row: int, length: int, last_p
                 work.sums[vector] = work.checkpoints[number][vector]
             _advance(job, work, row, step - line, step + 1, low, high)
         position, shares = work.positions[step], work.shares[line]
+        if job.has_gradient and step:
+            _fetch_cell(job, job.marginals[row][work.positions[step - 1]], high - low)
         if low:
             flows[low - 1] = 0.0
         for place in range(low, high + 1):

@@ -24,6 +24,7 @@ from .memory import (
     flush_denormals,
     observe,
     prefetch,
+    prefetch_item,
     read_columns,
     restore_mode,
     write_columns,

@@ -128,19 +128,33 @@ def write_columns(job: Record, vectors: Vectors, matrix: Floats, indices: Int64s
         done += 1
 
 
+def _fetch_line(builder: Any, address: Any, offset: int = 0) -> None:
+    start = builder.bitcast(address, cgutils.voidptr_t)
+    function_type = ir.FunctionType(ir.VoidType(), [start.type, INT32, INT32, INT32])
+    function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+    # The three numbers mean: for reading, into the second-level cache, as data.
+    builder.call(function, [builder.gep(start, [INT64(offset)]), INT32(0), INT32(2), INT32(1)])
+
+
 @intrinsic
 def prefetch(typer: Any, vectors: Any, count: Any) -> Any:
     """Ask the processor to fetch a constant number of vectors. This is no access, so any address is safe."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        start = builder.bitcast(values[0], cgutils.voidptr_t)
-        function_type = ir.FunctionType(ir.VoidType(), [start.type, INT32, INT32, INT32])
-        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
         for line in range(count.literal_value * context.get_abi_sizeof(values[0].type.pointee) // 64):
-            # The three numbers mean: for reading, into the second-level cache, as data.
-            builder.call(function, [builder.gep(start, [INT64(64 * line)]), INT32(0), INT32(2), INT32(1)])
+            _fetch_line(builder, values[0], 64 * line)
 
     return (types.none(vectors, count), lower) if isinstance(count, types.IntegerLiteral) else None
+
+
+@intrinsic
+def prefetch_item(typer: Any, numbers: Any, index: Any) -> Any:
+    """The same for the cache line of ``numbers[index]``."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        _fetch_line(builder, builder.gep(values[0], [values[1]]))
+
+    return types.none(numbers, types.int64), lower
 
 
 @intrinsic
