@@ -8,6 +8,7 @@ import torch
 from torch_patterncrf import PatternCRF, PatternSet, precompile
 from torch_patterncrf._backends.compiled import precompiled
 from torch_patterncrf._backends.compiled.machine import Kernel
+from torch_patterncrf.ctc import TokenCRF
 
 QUERIES = {
     "loss": lambda crf, x: (crf(x, torch.ones(x.shape[:2], dtype=torch.int64)).backward(), crf.marginals(x)),
@@ -28,6 +29,16 @@ def test_it_compiles_every_kernel_that_a_query_then_runs(query, dtype, monkeypat
         potentials[0, :2, 0] = 2000  # This row goes through all the tiers.
         QUERIES[query](crf, potentials)
     assert len(used) >= 4 and used <= set(precompiled.needed_kernels([query], dtype == torch.float64))
+
+
+def test_loss_and_decode_serve_a_token_crf(monkeypatch):
+    used, machine_code = set(), Kernel.machine_code
+    monkeypatch.setattr(Kernel, "machine_code", lambda *given: used.add(given) or machine_code(*given))
+    crf, tokens = TokenCRF(PatternSet.ngrams(2, 2), backend="numba"), torch.tensor([[0, 1]])
+    potentials = torch.randn(1, 4, crf.num_columns)
+    crf(potentials, tokens).backward()
+    assert crf.decode(potentials, method="pattern_posterior") and crf.align(potentials, tokens)
+    assert len(used) >= 5 and used <= set(precompiled.needed_kernels(["loss", "decode"], False))
 
 
 def test_it_reports_its_progress_and_fails_if_nothing_can_be_kept(monkeypatch, capsys):

@@ -24,7 +24,7 @@ def _main() -> None:
         choices=_QUERIES,
         default=["loss", "decode"],
         help="what will be asked, by default loss and decode; loss also serves log Z and marginals, the two "
-        "together serve posterior decoding, and all is every kernel in both dtypes",
+        "together serve posterior decoding and a TokenCRF, and all is every kernel in both dtypes",
     )
     parser.add_argument("--float64", action="store_true", help="for float64 potentials, and not for the other dtypes")
     options = parser.parse_args()

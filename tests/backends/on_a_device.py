@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 from torch_patterncrf import END, PatternCRF, PatternSet, Regex, compat
 from torch_patterncrf._backends.host import host_is_cheaper
+from torch_patterncrf.ctc import TokenCRF
 
 PATTERNS = PatternSet(3, [(0, 1), (1, 1, 2), (2, END)])
 
@@ -33,6 +34,7 @@ def everything(crf, potentials, tags, mask):
     floats += [kl_divergence(dist, crf.distribution(potentials / 2, mask))]
     slopes = torch.autograd.grad(sum(value.square().sum() for value in floats), (potentials, crf.weight))
     labels = [crf.decode(potentials, mask), crf.decode(potentials, mask, method="posterior"), dist.mode]
+    labels += [crf.decode(potentials, mask, method="pattern_posterior")]
     return [*floats, *slopes, *labels, crf.sample(1000 * potentials, mask), dist.sample().eq(-100)]
 
 
@@ -49,6 +51,27 @@ def test_every_query(backend, columns, dtype, monkeypatch):
     assert {value.device.type for value in actual} == {DEVICE}
     tolerance = {"rtol": 0.02, "atol": 0.02} if dtype == torch.bfloat16 else {"rtol": 1e-4, "atol": 1e-4}
     assert_close([value.cpu() for value in actual], everything(crf, *inputs), **tolerance)
+
+
+def every_token_member(crf, potentials, tokens, mask):
+    floats = [crf(potentials, tokens, mask, reduction="token_mean"), crf.log_prob(potentials, tokens, mask)]
+    floats += [crf.log_partition(potentials, mask), crf.marginals(potentials, mask)]
+    slopes = torch.autograd.grad(sum(value.square().sum() for value in floats), (potentials, crf.weight))
+    calls = crf.align(potentials, tokens, mask) + crf.decode(potentials, mask, method="pattern_posterior")
+    return [*floats, *slopes, crf.sample(1000 * potentials, mask)], [vars(call) for call in calls]
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_a_token_crf_needs_no_float64(backend, wide, monkeypatch):
+    monkeypatch.setitem(abilities, "float64", False)
+    crf = TokenCRF(PATTERNS, forbidden=[(2, 2, 2)], backend=backend)
+    crf.weight.data.normal_()
+    mask, tokens = torch.tensor([[1, 1, 1, 1, 1], [1, 0, 1, 1, 0]]), torch.tensor([[1, 1, 2], [0, 1, -100]])
+    inputs = torch.randn(2, 5, crf.num_columns if wide else 4, requires_grad=True), tokens, mask
+    tensors, calls = every_token_member(copy.deepcopy(crf).to(DEVICE), *moved(*inputs))
+    assert {value.device.type for value in tensors} == {DEVICE}
+    assert_close(([value.cpu() for value in tensors], calls), every_token_member(crf, *inputs), rtol=1e-4, atol=1e-4)
 
 
 CALLS = {

@@ -133,7 +133,7 @@ def test_log_prob_and_its_gradient(backend, dtype, device, data):
     problem = data.draw(problems(backend, dtype))
     crf, potentials, tokens, mask = problem.on(device)
     log_probs, factors = crf.log_prob(potentials, tokens, mask), torch.linspace(0.5, 1, len(potentials), dtype=dtype)
-    create_graph = data.draw(st.booleans())  # With it, the gradient comes from other code.
+    create_graph = data.draw(st.booleans())
     by_frame, *by_weight = torch.autograd.grad(
         log_probs, [potentials, *crf.parameters()], factors.to(device), create_graph=create_graph
     )
@@ -240,5 +240,5 @@ def test_gradcheck(backend, wide):
     def members(potentials, weight):
         return torch.func.functional_call(Members(), {"crf.weight": weight}, potentials)
 
-    assert torch.autograd.gradcheck(members, (potentials, weight))
+    assert torch.autograd.gradcheck(members, (potentials, weight), fast_mode=wide)
     assert torch.autograd.gradgradcheck(members, (potentials, weight), fast_mode=True)

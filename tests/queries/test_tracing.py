@@ -45,11 +45,12 @@ def everything(crf, potentials, tags, mask):
         dist.span_log_prob(tags, tags.new_ones(1, 3) + torch.arange(3, device=tags.device) // 2),
         dist.topk(2)[1][0],
         crf.decode(potentials, mask) + 3 * crf.decode(potentials, mask, method="posterior"),
+        crf.decode(potentials, mask, method="pattern_posterior"),
     ]
 
 
 def gradients(crf, potentials, results):
-    return torch.autograd.grad(sum(value.square().sum() for value in results[:-1]), (potentials, crf.weight))
+    return torch.autograd.grad(sum(value.square().sum() for value in results[:-2]), (potentials, crf.weight))
 
 
 @pytest.mark.parametrize(("backend", "columns"), [("auto", 3), ("torch", 8), ("ring", 3)])

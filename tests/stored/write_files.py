@@ -16,7 +16,7 @@ import torch
 from safetensors.torch import save_file
 
 from torch_patterncrf import END, START, Acceptor, PatternCRF, PatternSet, Regex, compat, constraints
-from torch_patterncrf.ctc import TextCRF
+from torch_patterncrf.ctc import TextCRF, TokenCRF
 
 PATTERNS = PatternSet(
     "SioH", ["HH", "ioi", (START, "S"), ("o", END), Regex("[^H]H{2,3}[^H]"), Regex("iH+o"), Regex("i$")]
@@ -161,6 +161,33 @@ def write_reader():
     save_program(torch.export.export(Queries(reader.crf), inputs), "frames.pt2")
 
 
+class TokenQueries(torch.nn.Module):
+    """The operators of a ``TokenCRF``, and the layer's decoding by the longest words."""
+
+    def __init__(self):
+        super().__init__()
+        self.crf, self.layer = TokenCRF(PATTERNS, forbidden=FORBIDDEN, grammar=GRAMMAR), PatternCRF(PATTERNS)
+        self.crf.weight.data.normal_()
+
+    def forward(self, potentials, tokens, mask):
+        return {
+            "log_prob": self.crf.log_prob(potentials, tokens, mask),
+            "marginals": self.crf.marginals(potentials, mask),
+            "longest": self.layer.decode(potentials[..., : len(PATTERNS)], mask, method="pattern_posterior"),
+        }
+
+
+def write_token_crf():
+    model, mask = TokenQueries(), torch.arange(9) < torch.tensor([[9], [7]])
+    inputs = torch.randn(2, 9, model.crf.num_columns), torch.tensor([[0, 1, 3, 3, 2], [1, 2, -100, -100, -100]]), mask
+    answers = dict(zip(("potentials", "tokens", "mask"), inputs, strict=True)) | model(*inputs)
+    save_file({name: value.detach().clone() for name, value in answers.items()}, "token_answers.safetensors")
+    Path("token_crf.json").write_text(json.dumps(model.crf.to_dict()))
+    Path("token_crf.pickle").write_bytes(pickle.dumps((model.crf, model.crf.decode(inputs[0], mask))))
+    torch.save(model.crf.state_dict(), "token_state_dict.pt")
+    save_program(torch.export.export(model, inputs), "token_crf.pt2")
+
+
 def write_kept_head():
     """A classifier whose head has several layers, which needs format 2 of the configuration."""
     import transformers
@@ -250,4 +277,5 @@ if __name__ == "__main__":
     write_model_folders(encoder)
     write_divergence()
     write_reader()
+    write_token_crf()
     shutil.rmtree(encoder)

@@ -15,4 +15,4 @@ from .protocol import (
     summed_over_rows,
 )
 from .span_passes import in_batches, in_steps, pass_of_each
-from .tensor import Lattice, Layer, SetTree, hessian_product, log_alignments, log_marginals_product, network
+from .tensor import Layer, SetTree, hessian_product, log_marginals_product, network, token_hessian_product

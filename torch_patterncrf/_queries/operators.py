@@ -43,7 +43,7 @@ def _labels(batch: Batch, *shape: int) -> Tensor:
     return batch.potentials.new_empty(*shape, *batch.potentials.shape[:2], dtype=torch.int64)
 
 
-def _gradient_shapes(batch: Batch, columns: int) -> Gradient:
+def gradient_shapes(batch: Batch, columns: int) -> Gradient:
     return Gradient(_per_row(batch, batch.potentials.shape[1], columns), _per_row(batch, batch.model.num_columns))
 
 
@@ -54,23 +54,38 @@ def _evaluate(backend: Backend, batch: Batch, tags: Tensor | None, gradient: boo
 def evaluation_shapes(batch: Batch, tags: Tensor | None, gradient: bool) -> Sequence[Tensor]:
     if tags is not None and as_tags(batch, tags).dtype == torch.bool:
         raise TypeError("this graph was traced with integer tags, got sets of allowed labels")
-    parts = _gradient_shapes(batch, batch.potentials.shape[2]) if gradient else (_per_row(batch, 0), _per_row(batch, 0))
+    parts = gradient_shapes(batch, batch.potentials.shape[2]) if gradient else (_per_row(batch, 0), _per_row(batch, 0))
     return _per_row(batch), *parts
 
 
-def pull_back_value(call: Call, upstream: Tensor) -> Gradients:
-    """Scale the gradient that came with the value. Under ``create_graph``, tie it to the marginals' own derivative."""
+def _pull_back_value(call: Call, upstream: Tensor) -> Gradients:
     batch, (tags, has_gradient) = call.batch, call.arguments
     results = call.results if has_gradient else EVALUATE(batch, tags, True)  # As when an exported program is trained.
-    value, marginals, counts, finite, shared = Evaluation(*results)
+    # The gold score is linear, so the loss has the Hessian of log Z.
+    return scaled_gradient(
+        call,
+        Evaluation(*results),
+        upstream,
+        lambda: MARGINALS(batch if tags is None else batch.labelled(tags), batch.is_wide()),
+    )
+
+
+def scaled_gradient(
+    call: Call, results: Evaluation, upstream: Tensor, vary: Callable[[], Sequence[Tensor]]
+) -> Gradients:
+    """Scale the gradient that came with a value.
+
+    Args:
+        vary: Gives a :class:`Gradient` that has the value's Hessian as its derivative, for ``create_graph``.
+    """
+    batch, (value, marginals, counts, finite, shared) = call.batch, results
     assert marginals is not None
     # A plain backward pass records no graph and is not traced, so it may take short cuts.
     plain = not torch.is_grad_enabled() and has_values(upstream)
     # Marginals that nobody will read again are scaled in place. A wide copy would cost as much as the whole kernel.
     spare = plain and not shared and not may_keep_graph()
     if torch.is_grad_enabled():
-        # The gold score is linear, so the loss has the Hessian of log Z.
-        varying, varying_counts, _ = MARGINALS(batch if tags is None else batch.labelled(tags), batch.is_wide())
+        varying, varying_counts, *_ = vary()
         marginals = marginals + (varying - varying.detach())
         counts = None if counts is None else spelled_out(counts) + (varying_counts - varying_counts.detach())
     if not finite:
@@ -92,7 +107,7 @@ EVALUATE = Query(
     "evaluate(str backend, Tensor? tags, bool gradient) -> (Tensor, Tensor, Tensor)",
     _evaluate,
     evaluation_shapes,
-    pull_back_value,
+    _pull_back_value,
     outputs=1,
 )
 """Log Z or the loss of each row, as an :class:`Evaluation`."""
@@ -121,7 +136,7 @@ def _pull_back_total(call: Call, upstream: Tensor) -> Gradients:
     # All rows have the same factor, so it does not matter how the sum of the counts is divided among them.
     rows = len(value)
     by_row = Evaluation(value, marginals, None if counts is None else counts.expand(rows, -1) / rows, finite)
-    return pull_back_value(Call(batch, (tags, True), by_row, wanted), (upstream * share).expand(rows))
+    return _pull_back_value(Call(batch, (tags, True), by_row, wanted), (upstream * share).expand(rows))
 
 
 TOTAL_LOSS = EagerQuery(_total_loss, _pull_back_total, outputs=1, keeps_outputs=False)
@@ -146,16 +161,16 @@ def marginals_of(sweep: Sweep, batch: Batch, per_pattern: bool) -> Sequence[Tens
 
 def _marginals_shapes(batch: Batch, per_pattern: bool) -> Sequence[Tensor]:
     columns = batch.model.num_columns if per_pattern else batch.model.num_labels
-    return *_gradient_shapes(batch, columns), _per_row(batch, dtype=torch.bool)
+    return *gradient_shapes(batch, columns), _per_row(batch, dtype=torch.bool)
 
 
-def _as_gradients(call: Call, by_position: Tensor, by_row: Tensor) -> Gradients:
+def as_gradients(call: Call, by_position: Tensor, by_row: Tensor) -> Gradients:
     """The gradients of the potentials and of the weights, from a :class:`Gradient` that has the weights' by row."""
     return by_position, by_row.sum(0) if call.wanted[1] else None
 
 
 def _pull_back_marginals(call: Call, *upstream: Tensor) -> Gradients:
-    return _as_gradients(call, *CURVATURE(call.batch, *upstream))
+    return as_gradients(call, *CURVATURE(call.batch, *upstream))
 
 
 MARGINALS = Query(
@@ -217,7 +232,7 @@ def by_autograd(reference: Callable[..., Sequence[Tensor]]) -> Callable[..., Gra
 CURVATURE = Query(
     "curvature(Tensor by_position, Tensor by_row) -> (Tensor, Tensor)",
     lambda backend, batch, *direction: backend.curvature(batch, Gradient(*direction)),
-    lambda batch, *direction: _gradient_shapes(batch, batch.potentials.shape[2]),
+    lambda batch, *direction: gradient_shapes(batch, batch.potentials.shape[2]),
     by_autograd(lambda batch, *direction: hessian_product(batch, Gradient(*direction))),
     outputs=2,
 )
@@ -226,7 +241,7 @@ CURVATURE = Query(
 LOG_SLOPES = Query(
     "log_slopes(str backend, Tensor logs, Tensor upstream) -> (Tensor, Tensor)",
     lambda backend, batch, logs, upstream: backend.log_slopes(batch, logs, upstream),
-    lambda batch, logs, upstream: _gradient_shapes(batch, batch.potentials.shape[2]),
+    lambda batch, logs, upstream: gradient_shapes(batch, batch.potentials.shape[2]),
     by_autograd(lambda batch, logs, upstream: log_marginals_product(batch, upstream)),
     outputs=2,
 )
@@ -234,7 +249,7 @@ LOG_SLOPES = Query(
 
 
 def _pull_back_logs(call: Call, upstream: Tensor) -> Gradients:
-    return _as_gradients(call, *LOG_SLOPES(call.batch, call.results[0].detach(), upstream))
+    return as_gradients(call, *LOG_SLOPES(call.batch, call.results[0].detach(), upstream))
 
 
 LOG_MARGINALS = Query(

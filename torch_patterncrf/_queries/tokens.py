@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
-from .._backends import Backend, Evaluation, Lattice, log_alignments
+from .._backends import Backend, Evaluation, Gradient, token_hessian_product
 from .._inputs import Batch, as_tokens, check_token_range, packing_of
 from .._language import IGNORE_INDEX
 from .declaration import Query
 from .eager import Call, Gradients, with_backend
-from .operators import MATCH, by_autograd, evaluation_shapes, pull_back_value
-from .posterior import evaluate, with_gradient
+from .operators import as_gradients, by_autograd, evaluation_shapes, gradient_shapes, scaled_gradient
+from .posterior import with_gradient
 
 
 def _checked(batch: Batch, tokens: Tensor) -> Tensor:
@@ -31,18 +29,9 @@ def _shapes(batch: Batch, tokens: Tensor, gradient: bool) -> Sequence[Tensor]:
 
 
 def _pull_back(call: Call, upstream: Tensor) -> Gradients:
-    """Scale the gradient that came with the loss. Under ``create_graph``, let autograd find it again instead."""
-    batch, (tokens, has_gradient), results, wanted = call
-    if not torch.is_grad_enabled():
-        results = results if has_gradient else TOKEN_LOSS(batch, tokens, True)  # As when an exported program trains.
-        return pull_back_value(Call(batch, (None, True), results, wanted), upstream)
-
-    def losses(scored: Batch) -> list[Tensor]:
-        scored, _ = scored.centred()
-        total = log_alignments(Lattice(scored, tokens, lambda labels, mask: MATCH(scored, labels, mask)))
-        return [(evaluate(scored) - total).where(total != -math.inf, 0)]
-
-    return by_autograd(losses)(Call(batch, (), (), wanted), upstream)
+    batch, (tokens, has_gradient) = call.batch, call.arguments
+    results = call.results if has_gradient else TOKEN_LOSS(batch, tokens, True)  # As when an exported program trains.
+    return scaled_gradient(call, Evaluation(*results), upstream, lambda: TOKEN_SLOPES(batch, tokens))
 
 
 TOKEN_LOSS = Query(
@@ -53,6 +42,32 @@ TOKEN_LOSS = Query(
     outputs=1,
 )
 """The negative log-probability of each row's tokens, as an :class:`Evaluation`."""
+
+TOKEN_SLOPES = Query(
+    "token_slopes(str backend, Tensor tokens) -> (Tensor, Tensor)",
+    lambda backend, batch, tokens: backend.token_loss(batch, tokens.long(), True)[1:3],
+    lambda batch, tokens: gradient_shapes(batch, batch.potentials.shape[2]),
+    lambda call, *upstream: as_gradients(call, *TOKEN_CURVATURE(call.batch, call.arguments[0], *upstream)),
+    outputs=2,
+)
+"""The :class:`Gradient` of those losses."""
+
+
+def _pull_back_curvature(call: Call, *upstream: Tensor) -> Gradients:
+    tokens, *direction = call.arguments
+    pull_back = by_autograd(lambda batch, *direction: token_hessian_product(batch, tokens, Gradient(*direction)))
+    by_position, by_weight, *by_direction = pull_back(call._replace(arguments=direction), *upstream)
+    return by_position, by_weight, None, *by_direction
+
+
+TOKEN_CURVATURE = Query(
+    "token_curvature(Tensor tokens, Tensor by_position, Tensor by_row) -> (Tensor, Tensor)",
+    lambda backend, batch, tokens, *direction: token_hessian_product(batch, tokens, Gradient(*direction)),
+    lambda batch, *arguments: gradient_shapes(batch, batch.potentials.shape[2]),
+    _pull_back_curvature,
+    outputs=2,
+)
+"""The derivative of ``TOKEN_SLOPES``. It runs in tensor operations on every backend."""
 
 
 def token_loss(batch: Batch, tokens: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ _ASKED_BY = {
     "match": "score or log_prob",
     "rank": "topk",
     "decode_longest": "decode with method='pattern_posterior'",
-    "token_loss": "a TokenCRF",
+    **dict.fromkeys(["token_loss", "token_slopes", "token_curvature"], "a TokenCRF"),
     "curvature": "a derivative",
 }
 """For an operator without a translation, what a user would have called to reach it, where the names differ."""

@@ -1,7 +1,8 @@
 """The checked sweep: random layers and readers, run between fences and compared with the tensor backend.
 
 A case is one query on one problem, and is made from its number alone. Cases go through a grid of the sizes and dtypes
-that choose the route, and draw everything else. ``test_sweep.py`` runs until it has taken every route.
+that choose the route, and draw everything else. ``test_sweep.py`` runs until it has taken every route. Every fifth
+number also has a case of ``checked_tokens.py``.
 To run more, or one case again:
 
     python tests/backends/compiled/checked_sweep.py --cases 5000
@@ -21,6 +22,7 @@ from unittest import mock
 
 import pytest
 import torch
+from checked_tokens import run_token_case
 from torch.testing import assert_close
 
 from torch_patterncrf import END, START, PatternCRF, PatternSet, Regex, constraints
@@ -424,6 +426,8 @@ def main():
     for number in range(options.first, options.first + options.cases):
         try:
             run_case(number, taken)
+            if number % 5 == 0:
+                run_token_case(number, Counter())
         except AssertionError as error:
             failures += 1
             print(f"{error}: {error.__cause__!r}", flush=True)

@@ -17,6 +17,7 @@ from checked_sweep import (
     text_reader,
     wide,
 )
+from checked_tokens import run_token_case
 
 from torch_patterncrf._backends.compiled import routes
 
@@ -59,6 +60,17 @@ def test_no_route_overruns_or_differs_from_the_tensor_backend(query):
         if unchecked or (unhelped and cell[0] is helped_block) or any(could_take(cell, *route) for route in missed):
             run_case(number, taken)
     pytest.fail(f"not taken: {missed}; never with checkpoints: {unchecked}; never with a helper: {unhelped}")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the checked mode needs Linux")
+def test_no_lattice_job_overruns_or_differs_from_the_tensor_backend():
+    both, taken = (False, True), Counter()
+    missed = set(itertools.product(both, both, ["sum", "gradient", "best"], both))
+    for number in range(0, 1000, 5):
+        run_token_case(number, taken)
+        if number >= 200 and not (missed := missed - taken.keys()):
+            return
+    pytest.fail(f"not taken: {missed}")
 
 
 def test_every_task_has_a_query():

@@ -9,6 +9,8 @@ from .kernels import (
     count_kernel,
     curvature_kernel,
     decode_kernel,
+    gain_kernel,
+    lattice_kernel,
     prepare_kernel,
     rank_kernel,
     sample_kernel,
@@ -40,7 +42,11 @@ def needed_kernels(queries: Collection[str], float64: bool) -> list[tuple[Kernel
     """Every kernel and route that the queries can take, for any layer and any shape of potentials in one dtype."""
     tasks, needed = {task for query in queries for task in _TASKS[query]}, []
     # The gradient of many spans is computed in float64, whatever the potentials are.
-    for task, route, _ in sorted(routes.all_routes((False, True) if "all" in queries else (float64,))):
+    double_inputs = (False, True) if "all" in queries else (float64,)
+    for double in double_inputs:
+        needed += [(lattice_kernel, routes.lattice_route(double))] if {"loss", "all"} & set(queries) else []
+        needed += [(gain_kernel, routes.gain_route(double))] if {"decode", "all"} & set(queries) else []
+    for task, route, _ in sorted(routes.all_routes(double_inputs)):
         if task in tasks:
             needed += [(prepare_kernel, routes.serial_route(route)), (_KERNELS[route.job], route)]
             needed += [(count_kernel, routes.serial_route(route))] if route.has_flows else []

@@ -13,9 +13,9 @@ from torch import Tensor
 from ..._inputs import Batch, check_rows
 from ..protocol import Backend, Gradient, Sweep
 from .dense import best_sweep
-from .differentiable import hessian_product, log_marginals, log_marginals_product
+from .differentiable import hessian_product, log_marginals, log_marginals_product, token_hessian_product
 from .gains import word_gains
-from .lattice import Lattice, alignments, log_alignments
+from .lattice import alignments
 from .layers import Layer, SetTree, network
 from .ranking import best_labellings
 from .sweep import TensorSweep

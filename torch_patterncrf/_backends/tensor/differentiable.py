@@ -15,6 +15,7 @@ from torch import Tensor
 from ..._inputs import Batch
 from ..._runtime import finite_or_zero, log_index_add, log_sum, recorded, recording
 from ..protocol import Gradient
+from .lattice import log_alignments
 from .layers import Layer
 from .scores import Scores
 
@@ -114,6 +115,14 @@ def _pulled_back(batch: Batch, inner: Callable[[Batch, Sequence[Tensor]], Tensor
         return Gradient(*torch.autograd.grad(total, inputs, create_graph=differentiable, materialize_grads=True))
 
 
+def _slope(values: Tensor, sound: Tensor, inputs: Sequence[Tensor], direction: Gradient) -> Tensor:
+    """Return the derivative along a direction of the sum of those ``[batch]`` values that are ``sound``."""
+    gradient = torch.autograd.grad(values.where(sound, 0).sum(), inputs, create_graph=True, materialize_grads=True)
+    # A broken row has NaN marginals, and what comes back from them must not reach the weights.
+    by_position = direction.potentials.where(sound[:, None, None], 0)
+    return (gradient[0] * by_position).sum() + (gradient[1] * direction.weight.where(sound[:, None], 0)).sum()
+
+
 def hessian_product(batch: Batch, direction: Gradient) -> Gradient:
     """Multiply each row's Hessian of log Z by a direction, and return the result in the shapes of the gradient.
 
@@ -124,18 +133,30 @@ def hessian_product(batch: Batch, direction: Gradient) -> Gradient:
 
     def inner(recorded: Batch, inputs: Sequence[Tensor]) -> Tensor:
         _, log_z, sound = _forward(Scores(recorded))
-        gradient = torch.autograd.grad(log_z.where(sound, 0).sum(), inputs, create_graph=True, materialize_grads=True)
-        # A broken row has NaN marginals, and what comes back from them must not reach the weights.
-        by_position = direction.potentials.where(sound[:, None, None], 0)
-        by_row = direction.weight.where(sound[:, None], 0)
-        return (gradient[0][..., : by_position.shape[2]] * by_position).sum() + (gradient[1] * by_row).sum()
+        return _slope(
+            log_z,
+            sound,
+            inputs,
+            direction._replace(potentials=recorded.spread(direction.potentials, inputs[0].shape[2])),
+        )
 
     columns = batch.potentials.shape[2]
     if direction.potentials.shape[2] <= columns:
         return _pulled_back(batch, inner)
     by_position, by_row = _pulled_back(batch.widened(), inner)
     # A copy, because a view would keep the columns of all patterns alive for as long as the caller's gradient.
-    return Gradient(by_position[..., :columns].clone(), by_row)
+    return Gradient(batch.of_labels(by_position).clone(), by_row)
+
+
+def token_hessian_product(batch: Batch, tokens: Tensor, direction: Gradient) -> Gradient:
+    """The same for the loss of ``[batch, tokens]`` targets. The direction must be as wide as the batch."""
+
+    def inner(recorded: Batch, inputs: Sequence[Tensor]) -> Tensor:
+        recorded, _ = recorded._replace(backend="torch").centred()
+        (_, log_z, sound), total = _forward(Scores(recorded)), log_alignments(recorded, tokens.clone())
+        return _slope(log_z - total, sound & total.isfinite(), inputs, direction)
+
+    return _pulled_back(batch, inner)
 
 
 def log_marginals_product(batch: Batch, upstream: Tensor) -> Gradient:

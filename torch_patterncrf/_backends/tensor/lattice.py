@@ -11,14 +11,13 @@ and a column's marginal is the flow through the moves that read it.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from ..._circuit import NO_COLUMN
-from ..._inputs import Batch, Matches, match, pack, packing_of
+from ..._inputs import Batch, match, pack, packing_of
 from ..._language import IGNORE_INDEX
 from ..._runtime import finite_or_zero, log_sum
 from ..protocol import Alignments, Gradient
@@ -36,10 +35,9 @@ class Lattice:
 
     Args:
         tokens: ``[batch, tokens]`` labels, among which -100 is left out.
-        follow: Maps labels and their mask to what ``match`` gives.
     """
 
-    def __init__(self, batch: Batch, tokens: Tensor, follow: Callable[[Tensor, Tensor], Sequence[Tensor]]) -> None:
+    def __init__(self, batch: Batch, tokens: Tensor) -> None:
         self.packing, self._potentials, weight, self._broken = pack(batch)
         given, wait = packing_of(tokens != IGNORE_INDEX), batch.model.num_labels - 1
         self.last_place, self.num_places = given.lengths[:, None], tokens.shape[1] + 1
@@ -47,7 +45,7 @@ class Lattice:
         # One labelling makes every move once: it waits at each place. What scores at the row's end follows them.
         labels = pad(pad(given.pack(tokens, wait)[..., None], (1, 0), value=wait).flatten(1), (0, 2), value=wait)
         moves = torch.arange(labels.shape[1], device=labels.device)
-        matches = Matches(*follow(labels, moves <= 2 * self.last_place))
+        matches = match(batch.circuit, labels, moves <= 2 * self.last_place)
         self.refused, self._columns = matches.violation.any(1), matches.column[:, :-1]
         self._closing = 2 * self.last_place + 1
         self._weights = _total(weight[:, None], self._columns)[:, 0]
@@ -128,7 +126,7 @@ def _advance(lattice: Lattice, steps: range, sums: Sums, best: bool) -> tuple[Su
 
 def alignments(batch: Batch, tokens: Tensor, best: bool, gradient: Gradient | None) -> Alignments:
     """See ``Backend.alignments``. The loops over time never wait for a value from the device."""
-    lattice = Lattice(batch, tokens, lambda labels, mask: match(batch.circuit, labels, mask))
+    lattice = Lattice(batch, tokens)
     rows, time, _ = batch.potentials.shape
     size = max(
         1, _CHUNK_ELEMENTS // max(1, rows * (2 * lattice.num_places + batch.potentials.shape[2])), math.isqrt(time)
@@ -163,8 +161,9 @@ def alignments(batch: Batch, tokens: Tensor, best: bool, gradient: Gradient | No
     return Alignments(total, frames if best else None)
 
 
-def log_alignments(lattice: Lattice) -> Tensor:
+def log_alignments(batch: Batch, tokens: Tensor) -> Tensor:
     """Return the ``[batch]`` totals in operations that autograd can follow, for derivatives beyond the first."""
+    lattice = Lattice(batch, tokens)
     sums, kept = lattice.first_sums(), lattice.packing.kept
     for wait, emit, has_step in zip(*lattice.scores(range(kept.shape[1])), kept[..., None].unbind(1), strict=True):
         sums = log_sum(torch.stack([sums + wait, _from_before(sums + emit, -math.inf)]), 0).where(has_step, sums)
