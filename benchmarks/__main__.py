@@ -11,13 +11,13 @@ from pathlib import Path
 
 import torch
 
-from . import deployment, devices, large_work, queries, real, resources, rules, shapes, speed, workloads
+from . import deployment, devices, large_work, queries, real, resources, rules, shapes, speed, tokens, workloads
 
 TABLES = (
     *("speed", "rows", "rules", "operations", "queries", "patterns", "alignment", "durations", "entropy", "spans"),
-    *("tenfold", "growth", "memory", "start-up", "real", "chains", "onnx"),
+    *("tenfold", "growth", "memory", "start-up", "real", "tokens", "chains", "onnx"),
 )
-"""The last two start other runtimes, whose threads would disturb the rest."""
+"""The last three start other runtimes, whose threads would disturb the rest."""
 
 
 def main() -> None:
@@ -26,6 +26,7 @@ def main() -> None:
     parser.add_argument("--pos", type=Path, help="a CoNLL-U file to mine patterns from; default: made-up sequences")
     parser.add_argument("--bio", type=Path, help="a CoNLL file with BIO labels")
     parser.add_argument("--dihedrals", type=Path, help="JSON Lines with `seq` and `label361`")
+    parser.add_argument("--reads", type=Path, help="a folder of nanopore reads, as for examples/basecalling.py")
     parser.add_argument("--plot", type=Path, help="where to draw the speed table")
     parser.add_argument("--device", type=torch.device, help="print only both routes for tensors there, such as cuda")
     options = parser.parse_args()
@@ -38,6 +39,7 @@ def main() -> None:
     sequences = pos.tags if pos else workloads.made_up_sequences()
     tables: dict[str, Callable[[], None]] = {
         "speed": lambda: speed.speed(sequences, options.plot),
+        "tokens": lambda: tokens.tokens(options.reads),
         "chains": shapes.chains,
         "rows": lambda: shapes.few_rows(sequences),
         "rules": lambda: rules.rules(sequences),

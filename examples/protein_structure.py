@@ -7,9 +7,9 @@ Each file is a CSV with the columns ``input`` (residues) and ``expected`` (one D
 
 For docs/results.md the files are those of Zhou and Troyanskaya (2014), as distributed in idrori/cu-ssp on GitHub, with
 a twentieth of the training file held out for dev. A small convolutional network reads the residues alone, for two
-epochs. The pattern model has 300 patterns of up to 5 labels. The shortest runs in training have 4 residues for H, 3 for
-G, 5 for I and 2 for E; CB513's own labels hold 17 runs that are shorter. Segment overlap is the Sov score of Zemla et
-al. (1999).
+epochs. The pattern models have 300 patterns of up to 5 labels, which either have one weight each or are scored by the
+encoder. The shortest runs in training have 4 residues for H, 3 for G, 5 for I and 2 for E; CB513's own labels hold 17
+runs that are shorter. Segment overlap is the Sov score of Zemla et al. (1999).
 """
 
 import argparse
@@ -28,8 +28,8 @@ from torch import Tensor, nn
 from torch_patterncrf import PatternSet, constraints
 
 WIDTH = 48
-# For each output layer: the length of its longest pattern, and whether it forbids short runs.
-HEADS = {"softmax": (1, False), "first-order": (2, False), "patterns": (5, False), "constrained": (5, True)}
+# For each output layer, the length of its longest pattern.
+HEADS = {"softmax": 1, "first-order": 2, "patterns": 5, "encoder-scored": 5, "constrained": 5}
 
 Chain = tuple[str, str]
 
@@ -101,7 +101,7 @@ def shortest_runs(chains: Sequence[Chain]) -> dict[str, int]:
 
 def measure(head: str, options: TrainingOptions, chains: list[Chain], test: list[Chain]) -> dict[str, float]:
     """Train a model with the output layer that ``head`` names, and score both ways of decoding on the test chains."""
-    max_length, constrained = HEADS[head]
+    max_length = HEADS[head]
     shortest, held = shortest_runs(chains), max(1, len(chains) // 20)
     labels, dev, training = sorted(shortest), chains[:held], chains[held:]
     patterns = PatternSet.from_sequences(
@@ -110,7 +110,13 @@ def measure(head: str, options: TrainingOptions, chains: list[Chain], test: list
     too_short = [run for state in labels for run in constraints.run_length(labels, state, at_least=shortest[state])]
 
     torch.manual_seed(options.seed)
-    model = SequenceLabeller(ResidueEncoder(), WIDTH, patterns, forbidden=too_short if constrained else ())
+    model = SequenceLabeller(
+        ResidueEncoder(),
+        WIDTH,
+        patterns,
+        potentials="position" if head == "encoder-scored" else "shared",
+        forbidden=too_short if head == "constrained" else (),
+    )
     data = SequenceData(training, dev, labels, prepare, options)
     with tempfile.TemporaryDirectory() as folder:
         train(LabellingModule(model, options), data, folder, {"logger": False, "accelerator": "cpu"})

@@ -4,7 +4,7 @@ import argparse
 import json
 import logging
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 import torch
@@ -13,11 +13,10 @@ HEADS = ("softmax", "first-order", "patterns")
 QUIET = {"enable_progress_bar": False, "logger": False, "accelerator": "cpu"}
 
 
-def argument_parser(description: str | None) -> argparse.ArgumentParser:
+def argument_parser(description: str | None, heads: Collection[str] = HEADS) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--heads", nargs="+", choices=HEADS, default=HEADS)
+    parser.add_argument("--heads", nargs="+", choices=heads, default=list(heads))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--max-epochs", type=int, default=30)
     parser.add_argument("--results", type=Path, help="JSON Lines file of finished runs, which are not run again")
     return parser
 

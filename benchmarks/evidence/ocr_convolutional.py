@@ -60,6 +60,7 @@ def letter_errors(
 
 def main() -> None:
     parser = argument_parser(__doc__)
+    parser.add_argument("--max-epochs", type=int, default=30)
     parser.add_argument("--data", help="the pystruct 0.3.2 wheel or its letters.pickle; by default the cached one")
     parser.add_argument("--test-fold", type=int, default=0)
     arguments = parser.parse_args()

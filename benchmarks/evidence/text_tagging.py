@@ -4,7 +4,7 @@ python -m benchmarks.evidence.text_tagging TRAIN DEV TEST
 
 For docs/results.md, the slots are SNIPS in the split of monologg/JointBERT on GitHub, rewritten as two columns, and the
 parts of speech are the UPOS tags at commit 15d613d of UniversalDependencies/UD_English-EWT. There are no pretrained
-vectors. Both CRFs forbid invalid BIO sequences, and the softmax does not.
+vectors. The CRFs forbid invalid BIO sequences, and the softmax does not.
 """
 
 import tempfile
@@ -18,11 +18,13 @@ MODELS = {
     "softmax": ModelOptions(max_length=1, unconstrained=True),
     "first-order": ModelOptions(max_length=2),
     "patterns": ModelOptions(),
+    "encoder-scored": ModelOptions(potentials="position"),
 }
 
 
 def main() -> None:
-    parser = argument_parser(__doc__)
+    parser = argument_parser(__doc__, MODELS)
+    parser.add_argument("--max-epochs", type=int, default=30)
     for name in ("train", "dev", "test"):
         parser.add_argument(name, type=Path)
     arguments = parser.parse_args()

@@ -13,6 +13,7 @@ import matplotlib
 import pytest
 import torch
 from manual import BIO_LETTERS, PAGES, ROOT, assert_same, enumerate_rows, page_name, snippets, spelled
+from token_oracle import Frames
 
 import torch_patterncrf
 
@@ -50,6 +51,18 @@ def check_patterns(page):
     for text, ends in zip(spelled(page.crf.decode(page.encoder(page.signal)), "ACGT"), page.ends_here, strict=True):
         assert all(text[: stop + 1].endswith("GAT") for stop in (ends > 0.99).nonzero()[:, 0])
     assert page.ends_here.max() > 0.99 and len(page.listed) == 6 and len(page.mined) == 204
+
+
+def check_tokens(page):
+    assert (len(page.crf.patterns), len(page.crf.contexts), page.head.out_features) == (340, 85, 425)
+    words = [tuple(map("ACGT".index, pattern)) for pattern in page.crf.patterns]
+    every = Frames(4, words, page.potentials[1].detach(), mask=page.mask[1])
+    assert page.crf.log_prob(page.potentials, page.tokens, page.mask)[1].item() == pytest.approx(
+        every.log_prob([2, 0]), abs=1e-4
+    )
+    hits = every.expected_hits(every.longest_words)
+    assert hits[every.path(page.second.tokens, page.second.frames)] == pytest.approx(max(hits.values()))
+    assert page.head.weight.grad.any()
 
 
 def check_tagging(page):
@@ -212,6 +225,7 @@ PAGE_CHECKS = {
     "docs/guides/patterns.md": check_patterns,
     "docs/guides/rules.md": check_rules,
     "docs/guides/tagging.md": check_tagging,
+    "docs/guides/tokens.md": check_tokens,
     "docs/reference/algorithms.md": check_algorithms,
 }
 """Each takes the variables that the page's snippets leave behind, and their output as ``printed``."""

@@ -60,7 +60,7 @@ def _pull_back_curvature(call: Call, *upstream: Tensor) -> Gradients:
     return by_position, by_weight, None, *by_direction
 
 
-TOKEN_CURVATURE = Query(
+TOKEN_CURVATURE: Query = Query(
     "token_curvature(Tensor tokens, Tensor by_position, Tensor by_row) -> (Tensor, Tensor)",
     lambda backend, batch, tokens, *direction: token_hessian_product(batch, tokens, Gradient(*direction)),
     lambda batch, *arguments: gradient_shapes(batch, batch.potentials.shape[2]),
