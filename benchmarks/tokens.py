@@ -63,8 +63,10 @@ def tokens(folder: Path | None) -> None:
         for context in 3, 4, 5:
             crf = _crf(context)
             inputs = {"random": [_random(crf, ROWS, FRAMES, TOKENS)]}
-            peers = token_scans(crf, FRAMES, inputs["random"][0][1])
             for name, given in (inputs | ({"trained": _trained(folder, context)} if folder else {})).items():
+                # The loops take no padding, so each of their rows gets as many tokens as ours have on average.
+                count = sum(int((bases >= 0).sum()) for _, bases in given) // (ROWS * len(given))
+                peers = token_scans(crf, FRAMES, torch.randint(4, (ROWS, count)))
                 steps = partial(_each, [training_step(crf, *batch) for batch in given])
                 decodes = partial(_each, [partial(crf.decode, x, method="pattern_posterior") for x, _ in given])
                 with diagnostics.record_recomputations() as again:
@@ -75,13 +77,22 @@ def tokens(folder: Path | None) -> None:
                 yield (
                     context,
                     name,
+                    count,
                     milliseconds(step),
                     *ratios,
                     figure(decode / step),
                     f"{share} of {ROWS * len(given)}",
                 )
 
-    header = ["Context", "Potentials", "Training, ms", "Against torch", "Against JAX", "`decode` over training"]
+    header = [
+        "Context",
+        "Potentials",
+        "Tokens",
+        "Training, ms",
+        "Against torch",
+        "Against JAX",
+        "`decode` over training",
+    ]
     print_table("Tokens without an alignment", [*header, "Rows computed again"], rows())
     peak, seconds = in_new_process("whole_job", _long_row, 10_000, 5000)
     given = 2 * 10_000 * _crf(4).num_columns * 4 / 1e6

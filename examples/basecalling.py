@@ -1,4 +1,4 @@
-"""Nanopore basecalling: the same encoder under CTC and under a ``TokenCRF``.
+"""Nanopore basecalling: one kind of encoder under CTC and under a ``TokenCRF``.
 
     python examples/basecalling.py FOLDER [--seeds 0 1 2] [--picture read.png]
 
@@ -36,7 +36,7 @@ from torch_patterncrf import PatternSet
 from torch_patterncrf.ctc import Call, TokenCRF
 
 CHUNK, BATCH = 512, 16
-"""A training step takes so many samples of so many places."""
+"""A training step takes ``BATCH`` chunks of signal, each of ``CHUNK`` samples."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,9 @@ class Settings:
     zero_head: bool = False
     """Whether the last linear map starts at 0."""
     method: Any = "pattern_posterior"
-    """How a ``TokenCRF`` decodes. The last two are CTC's: see ``beam_search``."""
+    """How a ``TokenCRF`` decodes."""
     beam: int = 5
+    """This and ``bonus`` are for CTC's ``beam_search``."""
     bonus: float = 0.0
 
 
@@ -173,12 +174,15 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=Settings.steps)
     parser.add_argument("--picture", type=Path, help="where to draw a part of a test read, as patterns calls it")
     arguments = parser.parse_args()
+    if arguments.steps < 20:
+        parser.error("--steps must be at least 20, since the learning rate warms up for a tenth of them")
     torch.set_num_threads(1)
     parts, best = read_folder(arguments.folder), None
     print("Bases:", ", ".join(f"{sum(len(s.bases) for s in part):,} for {name}" for name, part in parts.items()))
 
     print("\n| Output layer | Decoder | Parameters | Training, s | Dev edits, % | Test edits, % |\n" + "|---" * 6 + "|")
     for layer in arguments.layers:
+        train(replace(LAYERS[layer], steps=3), parts["train"], 0)  # So that compiling the kernels is not timed.
         settings, start = replace(LAYERS[layer], steps=arguments.steps), time.process_time()
         models = [train(settings, parts["train"], seed) for seed in arguments.seeds]
         seconds, size = (time.process_time() - start) / len(models), sum(p.numel() for p in models[0].parameters())

@@ -45,7 +45,9 @@ def read_fast5(path: Path) -> tuple[Stretch, NDArray[np.int64]] | None:
             raise SystemExit(f"{path}: expected a read of DNA, with only the bases {BASES}")
         first, starts = events.attrs["read_start_rel_to_raw"], events["start"].astype(np.int64)
         signal = raw["Signal"][first : first + starts[-1] + events["length"][-1]].astype(np.float32)
-        positions = place["mapped_start"] + np.arange(len(starts))[:: 1 if place["mapped_strand"] == "+" else -1]
+        positions = (
+            place["mapped_start"] + np.arange(len(starts))[:: 1 if place["mapped_strand"] in ("+", b"+") else -1]
+        )
     signal -= np.median(signal)
     signal = (signal / np.median(np.abs(signal))).clip(-5, 5)
     return Stretch(signal, np.array([BASES.index(letter) for letter in letters]), starts), positions

@@ -130,7 +130,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--results", type=Path, help="JSON Lines file of finished runs, which are not run again")
+    parser.add_argument("--results", type=Path, help="JSON Lines file of runs that are done, for this folder and code")
     arguments = parser.parse_args()
     study = Study(arguments.folder, arguments.seeds, arguments.results)
     for part in arguments.only:

@@ -24,7 +24,7 @@ from nanopore_reads import BASES, Stretch, read_folder
 # For each output layer: the length of its longest pattern, and whether the encoder scores the patterns.
 HEADS = {"softmax": (1, False), "first-order": (2, False), "patterns": (5, False), "encoder-scored": (3, True)}
 METHODS = "viterbi", "posterior", "pattern_posterior"
-RATES = 0.01, 0.02, 0.04
+RATES = 0.02, 0.04, 0.08, 0.16
 WIDTH, STEPS, BATCH, CROP = 48, 600, 16, 100
 
 Events = list[tuple[Tensor, Tensor]]

@@ -153,6 +153,23 @@ def test_inputs_need_not_be_contiguous_and_are_not_changed():
     assert_close((potentials, tokens), copies, rtol=0, atol=0)
 
 
+@on_both
+def test_a_loss_that_is_too_large_for_its_dtype_is_infinite_and_has_no_gradient(backend):
+    crf, potentials, tokens = TokenCRF(PATTERNS, backend=backend), torch.randn(1, 5, 21), torch.tensor([[0, 1, 1]])
+    potentials[..., 1] = torch.finfo(torch.float32).min
+    losses, by_frame, by_weight = loss_and_gradients(crf, potentials, tokens)
+    assert losses == math.inf and not by_frame.any() and not by_weight.any()
+    assert crf.align(potentials, tokens) == [None]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_log_softmax_left_over_from_ctc_gets_a_warning_unless_it_is_harmless():
+    crf, potentials, tokens = TokenCRF(PATTERNS), torch.randn(1, 5, 21), torch.tensor([[0, 1]])
+    with pytest.warns(UserWarning, match="output of log_softmax"):
+        crf(potentials.log_softmax(2), tokens)
+    assert_close(crf(potentials[..., :3].log_softmax(2), tokens), crf(potentials[..., :3], tokens))
+
+
 X, Y = torch.zeros(1, 4, 21), torch.tensor([[0, 1]])
 
 

@@ -68,6 +68,8 @@ def test_weights_load_under_other_rules_but_not_for_other_patterns():
     other = TokenCRF(PATTERNS)
     other.load_state_dict(make().state_dict())
     assert torch.equal(other.weight, make().weight)
+    with pytest.raises(RuntimeError, match="10 columns, and this layer has 4"):
+        TokenCRF(PatternSet("abc")).load_state_dict(make().state_dict())
     with pytest.raises(RuntimeError, match="the same patterns in another order"):
         TokenCRF(PatternSet("abc", list(PATTERNS)[:2:-1])).load_state_dict(make().state_dict())
 

@@ -179,7 +179,7 @@ class Backend(Protocol):
         loss = (value - total).clamp(min=0).masked_fill(~value.isnan() & ~total.isfinite(), math.inf)
         if parts is None:
             return Evaluation(loss, finite=finite)
-        failed = ~loss.isfinite()
+        failed = ~loss.to(batch.potentials.dtype).isfinite()  # As the caller will see it.
         if not (failed.is_cpu and has_values(failed)) or failed.any():
             parts.potentials.masked_fill_(failed[:, None, None], 0)
             parts.weight.masked_fill_(failed[:, None], 0)

@@ -85,7 +85,10 @@ def _as_mask(mask: Tensor, potentials: Tensor) -> Tensor:
     """Check a ``[batch, time]`` mask of bools or numbers, and return it as bools."""
     check_device("mask", mask, potentials.device)
     if mask.shape != potentials.shape[:2]:
-        raise ValueError(f"mask has shape {tuple(mask.shape)}; expected {tuple(potentials.shape[:2])} [batch, time]")
+        raise ValueError(
+            f"mask has shape {tuple(mask.shape)}; expected {tuple(potentials.shape[:2])} [batch, time], "
+            f"for scores of shape {tuple(potentials.shape)} [batch, time, columns]"
+        )
     if mask.dtype == torch.bool:
         return mask
     if mask.is_complex():

@@ -84,9 +84,10 @@ def _best_alignments(backend: Backend, batch: Batch, tokens: Tensor) -> tuple[Te
     assert frames is not None
     (rows, time, _), given = batch.potentials.shape, packing_of(tokens != IGNORE_INDEX)
     # The padding, and the tokens of a row without an alignment, go to one more frame.
-    frames = frames.where(given.kept & total.isfinite()[:, None], time)
+    fits = total.to(batch.potentials.dtype).isfinite()
+    frames = frames.where(given.kept & fits[:, None], time)
     labels = tokens.new_full((rows, time + 1), batch.model.num_labels - 1).scatter_(1, frames, given.pack(tokens, 0))
-    return labels[:, :time].where(batch.full_mask(), IGNORE_INDEX), total.isfinite()
+    return labels[:, :time].where(batch.full_mask(), IGNORE_INDEX), fits
 
 
 def best_alignments(batch: Batch, tokens: Tensor) -> tuple[Tensor, Tensor]:

@@ -26,7 +26,7 @@ _VERSION = 1
 _LAYOUT = struct.Struct("<BII8s8s8s8s")
 _CAUSES = (
     "{saved} labels, and this layer has {own}",
-    "{saved} patterns, and this layer has {own}",
+    "{saved} {columns}, and this layer has {own}",
     "other label names",
     "the same labels in another order",
     "other patterns",
@@ -99,10 +99,12 @@ def _mismatch(model: Model, saved: Any, advice: str) -> str | None:
     data = _bytes(saved)
     if data[0] > _VERSION or len(data) != _LAYOUT.size:
         return f"expected format {_VERSION} of {_LAYOUT.size} bytes, got format {data[0]} of {len(data)}; upgrade"
+    columns = "patterns" if model.num_columns == len(model.encoded.terms) else "columns"
     fields = _CAUSES, _matches(model, data), _LAYOUT.unpack(data)[1:], model.table(_fields)
     for cause, is_same, theirs, own in zip(*fields, strict=True):
         if not is_same:
-            return f"it was saved for another pattern set, with {cause.format(saved=theirs, own=own)}. {advice}"
+            difference = cause.format(saved=theirs, own=own, columns=columns)
+            return f"it was saved for another pattern set, with {difference}. {advice}"
     return None
 
 

@@ -1,4 +1,4 @@
-"""The checks of what a ``TextCRF`` is given, and the errors that say how to correct it."""
+"""The checks of what a ``TextCRF`` or a ``TokenCRF`` is given, and the errors that say how to correct it."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._inputs import Batch
@@ -14,7 +15,7 @@ from .._language import TextRules, as_python
 from .._runtime import has_values, warn_user
 
 _FRAMES_SAMPLED = 8
-"""How many frames must look like probabilities for a warning."""
+"""How many frames must look normalised for a warning."""
 
 
 def finite_number(name: str, given: Any) -> float:
@@ -47,13 +48,27 @@ def check_logits(logits: Any, num_labels: int) -> None:
         )
 
 
-def warn_of_probabilities(batch: Batch) -> None:
-    """Warn if the first frames that the mask keeps are probabilities, and not logits."""
-    if not has_values(batch.potentials):
-        return
-    logits = batch.potentials.detach()
+def _first_frames(batch: Batch) -> Tensor:
+    """The scores of the first few frames that the mask keeps."""
     first = slice(1), slice(_FRAMES_SAMPLED)
-    if _are_probabilities(logits[first if batch.mask is None else batch.mask.nonzero()[:_FRAMES_SAMPLED].unbind(1)]):
+    return batch.potentials.detach()[first if batch.mask is None else batch.mask.nonzero()[:_FRAMES_SAMPLED].unbind(1)]
+
+
+def warn_of_log_softmax(batch: Batch) -> None:
+    """Warn if wide potentials have been through a ``log_softmax``, as they would be for CTC."""
+    if torch.compiler.is_compiling() or not (batch.is_wide() and has_values(batch.potentials)):
+        return
+    frames = _first_frames(batch)
+    if frames.numel() > frames.shape[-1] and _are_probabilities(frames.exp()):  # One frame could be so by chance.
+        warn_user(
+            "these potentials look like the output of log_softmax, which spoils training because a frame reads several "
+            "columns; pass the encoder's raw scores"
+        )
+
+
+def warn_of_probabilities(batch: Batch) -> None:
+    """Warn if the logits are probabilities."""
+    if has_values(batch.potentials) and _are_probabilities(_first_frames(batch)):
         warn_user("these logits look like probabilities, as they are not negative and add up to 1; pass their .log()")
 
 

@@ -58,7 +58,7 @@ def _confidences(batch: Batch, tokens: Tensor, packing: Packing, emits: Tensor, 
         model = tokens_of(batch.model)
         table: Any = on_device(model, _word_lengths, tokens)
         columns = match(model.circuit, tokens, is_token).column[:, :-1]
-        lengths, longest = table[columns].max(2)  # What is listed after a row's last token is no such word.
+        lengths, longest = table[columns].max(2)  # The length is 0 where a row has no token.
         words = columns.gather(2, longest[..., None])[..., 0].clamp(min=0)
 
     # A frame counts for the last token so far. If it waits, it counts for the next one too.

@@ -25,6 +25,7 @@ from .._models import (
 )
 from .._runtime import never_compiled, refuse_lists, unserved
 from .._stored import KnowsItsPatterns, StartsAtZero
+from ._arguments import warn_of_log_softmax
 from ._calls import Call, calls
 
 _FORMAT = 1
@@ -131,6 +132,7 @@ class TokenCRF(KnowsItsPatterns):
         _queries.check_reduction(reduction)
         batch = self._batch(potentials, mask)
         tokens = as_tokens(batch, tokens)
+        warn_of_log_softmax(batch)
         loss = _queries.reduced(_queries.token_loss(batch, tokens), reduction, lambda: (tokens != IGNORE_INDEX).sum())
         return batch.sent_home(loss.to(batch.potentials.dtype))
 
