@@ -20,7 +20,7 @@ from .workloads import training_step
 
 ROWS, FRAMES, TOKENS = 16, 200, 100
 _BATCHES = 8
-"""A trained model's time is the mean over so many batches, since only some hold a row that is computed again."""
+"""Our time is the mean over so many batches, since only some may hold a row that is computed again."""
 
 
 def _crf(context: int) -> TokenCRF:
@@ -62,7 +62,7 @@ def tokens(folder: Path | None) -> None:
     def rows() -> Iterator[tuple[object, ...]]:
         for context in 3, 4, 5:
             crf = _crf(context)
-            inputs = {"random": [_random(crf, ROWS, FRAMES, TOKENS)]}
+            inputs = {"random": [_random(crf, ROWS, FRAMES, TOKENS) for _ in range(_BATCHES)]}
             for name, given in (inputs | ({"trained": _trained(folder, context)} if folder else {})).items():
                 # The loops take no padding, so each of their rows gets as many tokens as ours have on average.
                 count = sum(int((bases >= 0).sum()) for _, bases in given) // (ROWS * len(given))

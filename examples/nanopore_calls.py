@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch_patterncrf.ctc import Call
 
 BINS = (0, 0.3, 0.5, 0.7, 0.9, 1)
-DRAWN = 60
+DRAWN = 32
 """The picture shows so many called bases, from the middle of a stretch."""
 
 

@@ -7,7 +7,7 @@ stride, then how the head starts. CTC's beam and bonus are chosen on top of that
 dev edits of seed 0 stop falling, and reports the best length. ``equal-time`` gives CTC the steps that take as long as
 ours. ``contexts`` changes only the length of the contexts, and so also the number of parameters.
 
-It runs two processes of one thread each, for about half an hour.
+It runs two processes of one thread each, for about an hour.
 """
 
 import argparse
