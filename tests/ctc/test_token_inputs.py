@@ -86,6 +86,13 @@ def test_an_offset_on_all_that_a_frame_can_do_changes_nothing(backend, columns):
 
 
 @on_both
+def test_frames_that_are_filled_with_the_lowest_number_align_as_if_they_were_zero(backend):
+    crf, tokens, potentials = TokenCRF(PATTERNS, backend=backend), torch.tensor([[0, 1]]), torch.zeros(1, 6, 3)
+    potentials[0, :2], potentials[0, [3, 5], [0, 1]] = torch.finfo(torch.float32).min, 5
+    assert crf.align(potentials, tokens)[0].frames == [3, 5]
+
+
+@on_both
 @pytest.mark.parametrize("low", [-1e30, torch.finfo(torch.float32).min])
 def test_a_very_low_score_is_as_good_as_a_ban(backend, low):
     crf, tokens = TokenCRF(PATTERNS, backend=backend), torch.tensor([[0, 1, 1, 0]])

@@ -77,13 +77,17 @@ EXAMPLE_CHECKS = {
 """Each takes the lines that the example printed, and the variables that it left behind."""
 
 TESTED_ELSEWHERE = {
+    "basecalling.py": "tests/examples/test_basecalling.py",
     "coffee_orders.py": "tests/examples/test_ctc_speech.py",
+    "ctc_beam.py": "tests/examples/test_basecalling.py",
     "ctc_receipts.py": "tests/examples/test_ctc_receipts.py",
     "ctc_speech.py": "tests/examples/test_ctc_speech.py",
     "ctc_trials.py": "tests/examples/test_ctc_receipts.py",
     "genbank.py": "tests/examples/test_gene_finder.py",
     "gene_finder.py": "tests/examples/test_gene_finder.py",
     "membrane_topology.py": "tests/examples/test_membrane_topology.py",
+    "nanopore_calls.py": "tests/examples/test_basecalling.py",
+    "nanopore_reads.py": "tests/examples/test_basecalling.py",
     "protein_structure.py": "tests/examples/test_protein_structure.py",
 }
 """The examples that need data files, and the tests that make such files for them."""

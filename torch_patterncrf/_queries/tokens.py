@@ -95,5 +95,5 @@ def best_alignments(batch: Batch, tokens: Tensor) -> tuple[Tensor, Tensor]:
 
     The call cannot be traced.
     """
-    labels, fits = with_backend(_best_alignments, batch, _checked(batch, tokens))
+    labels, fits = with_backend(_best_alignments, batch.centred()[0], _checked(batch, tokens))
     return labels, fits
