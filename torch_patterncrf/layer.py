@@ -31,7 +31,7 @@ from ._models import (
     rules_to_dict,
 )
 from ._runtime import unserved
-from ._stored import KnowsItsPatterns, StartsAtZero
+from ._stored import KnowsItsPatterns, StartsAtZero, zero_weight
 from .distribution import PatternDistribution
 
 _FORMAT = 1
@@ -76,11 +76,7 @@ class PatternCRF(KnowsItsPatterns):
         # Within the package, another front end may hand over a finished model.
         self._crf_model = patterns if isinstance(patterns, Model) else label_model(patterns, forbidden, grammar)
         self.backend = _backends.check_name(backend, self._crf_model)
-        if dtype is not None and not dtype.is_floating_point:
-            raise TypeError(f"dtype must be a floating-point dtype, got {dtype}")
-        size = self._crf_model.num_columns
-        weight = StartsAtZero(torch.zeros(size, device=device, dtype=dtype)) if learn_weights else None
-        self.register_parameter("weight", weight)
+        self.register_parameter("weight", zero_weight(self._crf_model.num_columns, learn_weights, device, dtype))
 
     @property
     def patterns(self) -> PatternSet:

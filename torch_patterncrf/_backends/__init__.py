@@ -3,7 +3,6 @@
 from .choice import check_name, choose, compile_ahead, fall_back
 from .host import placed
 from .protocol import (
-    Alignments,
     Backend,
     CannotCompileError,
     Counts,

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from .._backends import Backend
 from .._inputs import Batch, check_rows
 from .declaration import Query
 from .eager import with_backend
+from .operators import empty_labels
 
 
 def _checked_marginals(backend: Backend, batch: Batch, per_pattern: bool, action: str) -> Tensor:
@@ -32,11 +32,7 @@ def _decode_longest(backend: Backend, batch: Batch) -> Sequence[Tensor]:
     return [backend.decode(_by_gains(backend, batch, _checked_marginals(backend, batch, True, "decode")))]
 
 
-DECODE_LONGEST = Query(
-    "decode_longest(str backend) -> Tensor",
-    _decode_longest,
-    lambda batch: [batch.potentials.new_empty(batch.potentials.shape[:2], dtype=torch.int64)],
-)
+DECODE_LONGEST = Query("decode_longest(str backend) -> Tensor", _decode_longest, lambda batch: [empty_labels(batch)])
 
 
 def checked_marginals(batch: Batch, per_pattern: bool, action: str) -> Tensor:

@@ -38,7 +38,7 @@ def _per_row(batch: Batch, *shape: int, dtype: torch.dtype | None = None) -> Ten
     return batch.potentials.new_empty(batch.potentials.shape[0], *shape, dtype=dtype)
 
 
-def _labels(batch: Batch, *shape: int) -> Tensor:
+def empty_labels(batch: Batch, *shape: int) -> Tensor:
     """Empty ``[*shape, batch, time]`` labels."""
     return batch.potentials.new_empty(*shape, *batch.potentials.shape[:2], dtype=torch.int64)
 
@@ -262,13 +262,16 @@ LOG_MARGINALS = Query(
 
 
 DECODE = Query(
-    "decode(str backend) -> Tensor", lambda backend, batch: [backend.decode(batch)], lambda batch: [_labels(batch)]
+    "decode(str backend) -> Tensor", lambda backend, batch: [backend.decode(batch)], lambda batch: [empty_labels(batch)]
 )
 
 RANK = Query(
     "rank(str backend, SymInt k) -> (Tensor, Tensor)",
     lambda backend, batch, k: backend.rank(batch, check_count("k", k, 1)),
-    lambda batch, k: (_labels(batch, k), batch.potentials.new_empty(k, batch.potentials.shape[0], dtype=torch.bool)),
+    lambda batch, k: (
+        empty_labels(batch, k),
+        batch.potentials.new_empty(k, batch.potentials.shape[0], dtype=torch.bool),
+    ),
     by_row=False,
 )
 
@@ -283,7 +286,7 @@ def samples_of(sweep: Sweep, batch: Batch, num_samples: int, seed: Tensor | torc
 SAMPLE = Query(
     "sample(str backend, SymInt num_samples, Tensor seed) -> Tensor",
     from_own_sweep(samples_of),
-    lambda batch, num_samples, seed: [_labels(batch, num_samples)],
+    lambda batch, num_samples, seed: [empty_labels(batch, num_samples)],
     by_row=False,
 )
 

@@ -62,6 +62,15 @@ class StartsAtZero(Placeholder):
         return values.zero_()
 
 
+def zero_weight(
+    size: int, learned: bool, device: torch.device | str | int | None, dtype: torch.dtype | None
+) -> StartsAtZero | None:
+    """The ``weight`` of a layer with these arguments, or ``None`` if it learns none."""
+    if dtype is not None and not dtype.is_floating_point:
+        raise TypeError(f"dtype must be a floating-point dtype, got {dtype}")
+    return StartsAtZero(torch.zeros(size, device=device, dtype=dtype)) if learned else None
+
+
 class StartsUniform(Placeholder):
     """A parameter that starts uniformly between -0.1 and 0.1, as in pytorch-crf."""
 

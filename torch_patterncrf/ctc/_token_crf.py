@@ -24,7 +24,7 @@ from .._models import (
     tokens_of,
 )
 from .._runtime import never_compiled, refuse_lists, unserved
-from .._stored import KnowsItsPatterns, StartsAtZero
+from .._stored import KnowsItsPatterns, zero_weight
 from ._arguments import warn_of_log_softmax
 from ._calls import Call, calls
 
@@ -71,12 +71,9 @@ class TokenCRF(KnowsItsPatterns):
         super().__init__()
         if backend not in _BACKENDS:
             raise ValueError(f"backend must be one of {', '.join(map(repr, _BACKENDS))}, got {backend!r}")
-        if dtype is not None and not dtype.is_floating_point:
-            raise TypeError(f"dtype must be a floating-point dtype, got {dtype}")
         self._crf_model, self.backend = token_model(label_model(patterns, forbidden, grammar)), backend
         self._allows_no_tokens = allows_no_tokens(self._crf_model)
-        weight = StartsAtZero(torch.zeros(self.num_columns, device=device, dtype=dtype)) if learn_weights else None
-        self.register_parameter("weight", weight)
+        self.register_parameter("weight", zero_weight(self.num_columns, learn_weights, device, dtype))
 
     @property
     def patterns(self) -> PatternSet:
