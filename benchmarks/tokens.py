@@ -34,15 +34,14 @@ def _random(crf: TokenCRF, rows: int, frames: int, tokens: int) -> tuple[Tensor,
 def _trained(folder: Path, context: int) -> list[tuple[Tensor, Tensor]]:
     """The potentials and bases of some batches of 200 frames, under the model of examples/basecalling.py."""
     sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
-    from basecalling import LAYERS, batches, train
-    from nanopore_reads import read_folder
+    from basecalling import LAYERS, train
+    from patterncrf_training.experiments import NanoporeReads
 
-    stretches, settings = read_folder(folder)["train"], replace(LAYERS["patterns"], context=context)
-    model, source = train(settings, stretches, 0), batches(stretches, 1, FRAMES * settings.stride)
-    return [
-        (model(signal).detach().requires_grad_(), bases)
-        for _, (signal, bases) in zip(range(_BATCHES), source, strict=False)
-    ]
+    settings = replace(LAYERS["patterns"], context=context)
+    module = train(settings, folder, 0)
+    torch.manual_seed(1)
+    data = NanoporeReads(str(folder), chunk=FRAMES * settings.stride, epoch_steps=_BATCHES)
+    return [(module(signal).detach().requires_grad_(), bases) for signal, bases in data.train_dataloader()]
 
 
 def _long_row(frames: int, tokens: int) -> Call:

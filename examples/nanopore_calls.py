@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from nanopore_reads import BASES, Stretch
 from numpy.typing import NDArray
+from patterncrf_training.experiments.fast5 import BASES, Stretch
 
 from torch_patterncrf.ctc import Call
 

@@ -8,25 +8,34 @@ from .options import FileOptions, ModelOptions, TrainingOptions
 from .prediction import Prediction, Span
 
 if TYPE_CHECKING:
+    from .callbacks import RecentAverage, WritePredictions
+    from .checkpoints import Safeguards
     from .data import SequenceData
     from .loop import train
     from .model import SequenceLabeller
     from .module import LabellingModule
+    from .optimizers import OneCycle
     from .tagger.fit import fit_tagger
     from .tagger.folder import load_tagger
     from .tagger.tagger import Tagger
+    from .transcription import TranscriptionModule
 
 __all__ = [
     "FileOptions",
     "InputError",
     "LabellingModule",
     "ModelOptions",
+    "OneCycle",
     "Prediction",
+    "RecentAverage",
+    "Safeguards",
     "SequenceData",
     "SequenceLabeller",
     "Span",
     "Tagger",
     "TrainingOptions",
+    "TranscriptionModule",
+    "WritePredictions",
     "fit_tagger",
     "load_tagger",
     "train",
@@ -35,9 +44,14 @@ __all__ = [
 # These names are imported on first use, because the command imports this package and its help must not wait for torch.
 _HOMES = {
     "LabellingModule": "module",
+    "OneCycle": "optimizers",
+    "RecentAverage": "callbacks",
+    "Safeguards": "checkpoints",
     "SequenceData": "data",
     "SequenceLabeller": "model",
     "Tagger": "tagger.tagger",
+    "TranscriptionModule": "transcription",
+    "WritePredictions": "callbacks",
     "fit_tagger": "tagger.fit",
     "load_tagger": "tagger.folder",
     "train": "loop",

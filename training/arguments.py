@@ -117,6 +117,17 @@ def _ocr() -> ArgumentParser:
     return parser
 
 
+def _lightning() -> ArgumentParser:
+    """Only lists the command in the help. Lightning reads its arguments."""
+    return _Parser(description="Lightning's own command line: fit, validate, test or predict, from a config.")
+
+
+def _configs() -> ArgumentParser:
+    parser = _Parser(description="Copy the shipped configs for patterncrf lightning.")
+    parser.add_argument("folder", metavar="DIR", help="Where to put them.")
+    return parser
+
+
 def _trainer_arguments(parser: ArgumentParser, arguments: Namespace) -> dict[str, Any]:
     """The ``Trainer`` arguments that are not ``None``, with objects such as callbacks built from ``class_path``."""
     given = vars(parser.instantiate(arguments).trainer)
@@ -131,6 +142,7 @@ def parse(argv: list[str]) -> tuple[str, Namespace]:
     fit = _fit(with_trainer=argv[:1] == ["fit"] and not {"-h", "--help"} & set(argv))
     subcommands = parser.add_subcommands(dest="command")
     commands = {"fit": fit, "evaluate": _evaluate(), "tag": _tag(), "patterns": _patterns(), "ocr": _ocr()}
+    commands |= {"lightning": _lightning(), "configs": _configs()}
     for name, command in commands.items():
         subcommands.add_subcommand(name, command, help=command.description)
     if not argv:

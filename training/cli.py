@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from .disk import writing
 from .errors import InputError
 
 __all__ = ["main"]
@@ -33,9 +34,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         from . import commands
         from .arguments import parse
 
-        name, arguments = parse(argv)
-        getattr(commands, name)(arguments)
-        sys.stdout.flush()
+        name, arguments = ("lightning", argv[1:]) if argv[:1] == ["lightning"] else parse(argv)
+        with writing("standard output"):  # Whatever else is written names itself.
+            getattr(commands, name)(arguments)
+            sys.stdout.flush()
     except InputError as error:
         return _fail(str(error))
     except BrokenPipeError:

@@ -9,13 +9,17 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import fields
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .disk import writing
 from .errors import InputError
 from .options import FileOptions, ModelOptions, TrainingOptions
 
 if TYPE_CHECKING:
     from .tagger.tagger import Tagger
+
+CONFIGS = Path(__file__).with_name("experiments")
 
 
 def _options(kind: Any, arguments: Any) -> Any:
@@ -79,6 +83,27 @@ def fit(arguments: Any) -> None:
             allow_unseen_labels=arguments.allow_unseen_labels,
             overwrite=arguments.overwrite,
         )
+
+
+def lightning(arguments: list[str]) -> None:
+    """Hand the rest of the command line to Lightning."""
+    from .lightning_cli import run
+
+    run(arguments)
+
+
+def configs(arguments: Any) -> None:
+    """Copy the shipped configs, and print their paths. A file that the user has changed is never replaced."""
+    folder = Path(arguments.folder)
+    texts = {folder / path.name: path.read_text(encoding="utf-8") for path in sorted(CONFIGS.glob("*.yaml"))}
+    for path, text in texts.items():
+        if path.exists() and path.read_text(encoding="utf-8", errors="replace") != text:
+            raise InputError(f"{path}: exists and differs from the shipped config; choose another folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    for path, text in texts.items():
+        with writing(path):
+            path.write_text(text, encoding="utf-8")
+        print(path)
 
 
 def evaluate(arguments: Any) -> None:

@@ -12,8 +12,9 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
-from torch.utils.data import DataLoader, Sampler
+from torch.utils.data import BatchSampler, DataLoader, Sampler
 
+from .errors import InputError
 from .grouping import batches_by_length
 from .model import OFF
 from .options import TrainingOptions
@@ -93,6 +94,7 @@ class SequenceData(LightningDataModule):
         train: Pairs of an input and its label names, one for each position. ``None`` stands for any label.
         dev: The same, for validation. A label that is not in ``labels`` counts as a mistake.
         prepare_inputs: Turns a batch of inputs into the encoder's keyword arguments, padded on the right.
+        test: The same, for testing and predicting.
     """
 
     def __init__(
@@ -102,13 +104,15 @@ class SequenceData(LightningDataModule):
         labels: Sequence[str],
         prepare_inputs: Callable[[Sequence[Any]], Mapping[str, Tensor]],
         options: TrainingOptions,
+        *,
+        test: Sequence[Example] = (),
     ) -> None:
         super().__init__()
-        if not train or not all(len(tags) for _, tags in (*train, *dev)):
+        if not train or not all(len(tags) for _, tags in (*train, *dev, *test)):
             raise ValueError("expected at least one training sequence, and at least one label in every sequence")
         if unknown := {tag for _, tags in train for tag in tags if tag is not None} - set(labels):
             raise ValueError(f"the training sequences use {sorted(unknown)}, which are not in labels")
-        self._train, self._dev, self._options = train, dev, options
+        self._train, self._dev, self._test, self._options = train, dev, test, options
         self.labels, self.prepare_inputs = labels, prepare_inputs
 
     def train_dataloader(self) -> DataLoader[Batch]:
@@ -116,6 +120,20 @@ class SequenceData(LightningDataModule):
 
     def val_dataloader(self) -> DataLoader[Batch]:
         return self.loader(self._dev)
+
+    def test_dataloader(self) -> DataLoader[Batch]:
+        return self.loader(self._to_test())
+
+    def predict_dataloader(self) -> DataLoader[Batch]:
+        """The test sequences in their own order."""
+        test = self._to_test()
+        size = max(1, 4 * self._options.batch_tokens // max(len(tags) for _, tags in test))
+        return self._loader(test, list(BatchSampler(range(len(test)), size, drop_last=False)))
+
+    def _to_test(self) -> Sequence[Example]:
+        if not self._test:
+            raise InputError(f"{type(self).__name__} was given no test data")
+        return self._test
 
     def loader(self, examples: Sequence[Example]) -> DataLoader[Batch]:
         """A loader for evaluation, which yields each of the given examples once, shortest first."""

@@ -18,6 +18,8 @@ from .readers.lines import Line
 from .schemes import is_readable, repaired, unprefixed_types
 
 _PLACES_SHOWN = 3
+# The first label of a span in a scheme that is not read, such as PER-B, b:per or BEGIN_PER.
+_OTHER_OPENING = re.compile(r"(b|begin|start)[\W_].+|.+[\W_](b|begin|start)", re.IGNORECASE)
 _MOST_OUTSIDE_LABELS = 4  # more labels without a prefix are hardly names for the outside
 
 _log = logging.getLogger(__package__)
@@ -130,12 +132,17 @@ def check_readable(corpus: Corpus, scheme: str | None, *, way_out: str = "") -> 
         ways.append("name the numbers with --labels")
     elif len(odd) == len(counts) > _MOST_OUTSIDE_LABELS:
         ways.append("choose another --column")
-    elif len(odd) <= _MOST_OUTSIDE_LABELS and not any(re.match(r".[-_].|.*,", label) for label in odd):
+    elif len(odd) <= _MOST_OUTSIDE_LABELS and not any(map(_cannot_be_outside, odd)):
         names = ",".join([*(corpus.layout["outside_labels"] or ["O"] * ("O" in counts)), *odd])
         ways.append(f"read {them} as outside every span with {with_value('outside_label', names)}")
     if not others and 2 * counts[tag] < counts.total() and corpus.layout["unknown_label"] is None:
         ways.append(f"take it as unlabelled with {with_value('unknown_label', tag)}")
     raise line.error(f"{cause}; {', or '.join(ways)}{way_out}")
+
+
+def _cannot_be_outside(label: str) -> bool:
+    """Whether the label seems to mark a span, or has a comma, which ``--outside-label`` would split it at."""
+    return bool(re.match(r".[-_].|.*,", label) or _OTHER_OPENING.fullmatch(label))
 
 
 def repair(
@@ -184,13 +191,16 @@ def check_seen(sentences: Sequence[Block], labels: Collection[str], scheme: str 
 
 def warn_of_unscored_spans(counts: Counter[str], outside: str) -> None:
     """Warn if labels that follow no scheme may still mark spans."""
+    has_outside = outside != "O" or counts.most_common(1)[0][0] == "O"
+    marks = [label for label in counts if re.fullmatch(r"[BI][-_].+|\(.+\*", label)]
+    marks += [label for label in counts if has_outside and _OTHER_OPENING.fullmatch(label)]
     if all(label.isdecimal() for label in counts):
         _log.warning("warning: the labels are numbers, so no spans are scored; name them with --labels O,B-PER,...")
-    elif marked := next((label for label in counts if re.fullmatch(r"[BI][-_].+|\(.+\*", label)), None):
+    elif marks:
         _log.warning(
             "warning: labels such as %r seem to mark spans, but in no scheme that is read, so no spans are scored; "
             "rewrite the labels in BIO, or accept plain classes with --scheme none",
-            marked,
+            marks[0],
         )
-    elif outside != "O" or counts.most_common(1)[0][0] == "O":
+    elif has_outside:
         _log.warning("warning: no spans are scored; if each run of one label is a span, add --scheme IO")

@@ -3,6 +3,7 @@
 import logging
 import signal
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Iterator, Mapping
@@ -13,16 +14,27 @@ from typing import Any, NamedTuple
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, ProgressBar, TQDMProgressBar, WeightAveraging
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar, TQDMProgressBar
 from lightning.pytorch.loggers import CSVLogger
-from torch import Tensor
 
+from .callbacks import RecentAverage
+from .checkpoints import Safeguards, is_whole
+from .clusters import within_slurm
 from .data import SequenceData
+from .disk import check_writable, writing
 from .errors import InputError
 from .module import LabellingModule
 
 LAST_CHECKPOINT = "last.ckpt"
 LOGS = "logs"
+_BEST_CHECKPOINT = "best.ckpt"
+_IDLE_ADVICE = (
+    "not have many workers",
+    "exists and is not empty",
+    "than the logging interval",
+    "LeafSpec",
+    r'add the following callbacks: \["ModelCheckpoint[^"]*", "ModelCheckpoint[^"]*"\]',
+)
 
 _log = logging.getLogger(__package__)
 
@@ -31,10 +43,11 @@ _log = logging.getLogger(__package__)
 def without_idle_advice() -> Iterator[None]:
     """Hide those of Lightning's warnings that the user need not act on.
 
-    For example, data in memory needs no loader workers, and the checkpoint folder of a resumed run is never empty.
+    For example, data in memory needs no loader workers, and a run resumes without the ``ModelCheckpoint`` callbacks
+    whose state is in checkpoints of format 1.
     """
     with warnings.catch_warnings():
-        for text in ("not have many workers", "exists and is not empty", "than the logging interval", "LeafSpec"):
+        for text in _IDLE_ADVICE:
             warnings.filterwarnings("ignore", f".*{text}")
         yield
 
@@ -67,25 +80,6 @@ class Run(NamedTuple):
     is_main_process: bool
 
 
-class _RecentAverage(WeightAveraging):
-    """Keeps an average of the weights in which about the last sixth of the run counts, however long the run is.
-
-    This is the polynomial-decay averaging of Shamir and Zhang (2013), updated at every fourth step.
-    """
-
-    def __init__(self) -> None:
-        super().__init__(multi_avg_fn=self._update)
-
-    @staticmethod
-    def _update(averages: list[Tensor], currents: list[Tensor], count: Tensor) -> None:
-        share = 6 / (6 + int(count))
-        for average, current in zip(averages, currents, strict=True):
-            average.copy_(average.lerp(current, share) if average.is_floating_point() else current)
-
-    def should_update(self, step_idx: int | None = None, epoch_idx: int | None = None) -> bool:
-        return step_idx is not None and step_idx % 4 == 0
-
-
 class _History(Callback):
     """Records each epoch's scores, and seeds each epoch so that a resumed run repeats an uninterrupted one."""
 
@@ -115,36 +109,81 @@ class _History(Callback):
         self.epochs = state_dict["epochs"]
 
 
-def _trainer(module: LabellingModule, folder: Path, history: _History, overrides: Mapping[str, Any]) -> Trainer:
-    """A ``Trainer`` with the callbacks for averaging, early stopping and checkpoints, and the user's ``overrides``."""
+class _BestAndLast(Checkpoint):
+    """Saves a checkpoint after each epoch, and keeps that of the best dev score. A run can resume from either.
+
+    Lightning's ``ModelCheckpoint`` would take ``::`` in the folder's name for a chain of URLs.
+    """
+
+    def __init__(self, folder: Path, history: _History, monitor: str) -> None:
+        self._folder, self._history, self._monitor = folder, history, monitor
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        epochs = self._history.epochs
+        # The best goes first: after a kill between the two, the epoch is repeated and saves both again.
+        if trainer.strategy.broadcast(_best(epochs, self._monitor) is epochs[-1]):
+            trainer.save_checkpoint(self._folder / _BEST_CHECKPOINT, weights_only=False)
+        trainer.save_checkpoint(self._folder / LAST_CHECKPOINT, weights_only=False)
+
+
+def _best(epochs: list[dict[str, float]], monitor: str) -> dict[str, float] | None:
+    """The first of the epochs with the best dev score, or ``None`` if none was scored."""
+    return max((epoch for epoch in epochs if monitor in epoch), key=lambda epoch: epoch[monitor], default=None)
+
+
+def _stored_epochs(checkpoint: Path) -> list[dict[str, float]]:
+    stored = torch.load(checkpoint, map_location="cpu", weights_only=True, mmap=True)
+    return list(stored["callbacks"][_History.__qualname__]["epochs"])
+
+
+def _to_resume(folder: Path, monitor: str) -> Path | None:
+    """The checkpoint to resume from, if any. Raises if damage has destroyed what the run cannot do without."""
+    last, best = folder / LAST_CHECKPOINT, folder / _BEST_CHECKPOINT
+    if not last.exists():
+        return None
+    has_last, has_best = is_whole(last), best.exists() and is_whole(best)
+    if has_best:
+        return last if has_last else best
+    if has_last and _best(_stored_epochs(last), monitor) is None:
+        return last
+    if has_last and _best(epochs := _stored_epochs(last), monitor) is epochs[-1]:
+        raise InputError(f"{best}: is damaged or missing; copy {last}, which has the same epoch, in its place")
+    lost = f"{best}: is damaged or missing" if has_last else f"{last}: is damaged, and {best.name} is not whole either"
+    raise InputError(f"{lost}; delete {folder} to start again")
+
+
+@contextmanager
+def _plain_name(folder: Path) -> Iterator[Path]:
+    """A path to the folder that Lightning's loggers do not misread: itself or, if it has ``::``, a link to it."""
+    if "::" not in str(folder):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        (link := Path(scratch, "run")).symlink_to(folder, target_is_directory=True)
+        yield link
+
+
+def _trainer(module: LabellingModule, root: Path, own: list[Callback], overrides: Mapping[str, Any]) -> Trainer:
+    """A ``Trainer`` with the run's ``own`` callbacks and the user's ``overrides``, which logs under ``root``."""
     settings: dict[str, Any] = {
         "devices": 1,
-        "logger": CSVLogger(folder, name=LOGS),
-        "default_root_dir": folder,
+        "logger": CSVLogger(root, name=LOGS),
+        "default_root_dir": root,
         "enable_progress_bar": sys.stderr.isatty(),
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
         **overrides,
     }
     extra = settings.pop("callbacks", None) or []
-    extra = extra if isinstance(extra, list) else [extra]
-    saving: dict[str, Any] = {"dirpath": folder, "enable_version_counter": False, "save_on_train_epoch_end": True}
-    callbacks = [
-        _RecentAverage(),
-        history,
-        EarlyStopping(module.monitor, mode="max", patience=module.options.patience, strict=False),
-        # Not save_weights_only: that skips the callback that puts the averaged weights into the checkpoint.
-        ModelCheckpoint(filename="best", monitor=module.monitor, mode="max", **saving),
-        ModelCheckpoint(filename=Path(LAST_CHECKPOINT).stem, **saving),
-        *extra,
-    ]
-    if settings["enable_progress_bar"] and not any(isinstance(callback, ProgressBar) for callback in extra):
+    callbacks = [*own, *(extra if isinstance(extra, list) else [extra])]
+    if settings["enable_progress_bar"] and not any(isinstance(callback, ProgressBar) for callback in callbacks):
         callbacks.append(TQDMProgressBar())
     settings |= {"callbacks": callbacks, "max_epochs": module.options.max_epochs, "use_distributed_sampler": False}
-    try:
-        return Trainer(**settings)
-    except (ValueError, MisconfigurationException) as error:
-        raise InputError(f"trainer options: {error}") from None
+    with within_slurm(settings) as plugins:
+        try:
+            return Trainer(**settings | {"plugins": plugins})
+        except (ValueError, MisconfigurationException) as error:
+            raise InputError(f"trainer options: {error}") from None
 
 
 def train(
@@ -157,22 +196,27 @@ def train(
         trainer: Arguments for Lightning's ``Trainer``. Callbacks are added to those of the run.
     """
     folder = Path(folder).resolve()
+    check_writable(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    last, best, resumed = folder / LAST_CHECKPOINT, folder / _BEST_CHECKPOINT, _to_resume(folder, module.monitor)
     history = _History(module.options.seed)
-    runner = _trainer(module, folder, history, trainer or {})
-    # Convert the precision now: Lightning would do so only after the averaging callback has copied the module.
-    runner.precision_plugin.convert_module(module)
-    last, best = folder / LAST_CHECKPOINT, folder / "best.ckpt"
-    if last.exists() and runner.is_global_zero:
-        _log.info("resuming from %s", last)
-    with without_idle_advice(), interruptible():
-        runner.fit(module, datamodule=data, ckpt_path=last if last.exists() else None, weights_only=True)
+    stopping = EarlyStopping(module.monitor, mode="max", patience=module.options.patience, strict=False)
+    callbacks = [Safeguards(), RecentAverage(), history, stopping, _BestAndLast(folder, history, module.monitor)]
+    with _plain_name(folder) as root:
+        runner = _trainer(module, root, callbacks, trainer or {})
+        # Convert the precision now: Lightning would do so only after the averaging callback has copied the module.
+        runner.precision_plugin.convert_module(module)
+        if resumed and runner.is_global_zero:
+            _log.info("resuming from %s%s", resumed, f", because {last.name} is damaged" * (resumed == best))
+        with without_idle_advice(), interruptible(), writing(folder / LOGS):
+            runner.fit(module, datamodule=data, ckpt_path=resumed, weights_only=True)
     if not runner.is_global_zero:
         return Run(history.epochs, {}, False)
     if not (best.exists() and last.exists()):
         raise InputError("the run ended before any epoch was scored on the dev data; check the trainer options")
-    # Read the history from the checkpoint: with ddp_spawn, the callback that recorded it was a copy in another process.
-    history.load_state_dict(torch.load(last, map_location="cpu", weights_only=True)["callbacks"][history.state_key])
-    scored = [epoch for epoch in history.epochs if module.monitor in epoch]
+    # Read the history from a checkpoint: with ddp_spawn, the callback that recorded it was a copy in another process.
+    # The last one is still damaged only if the run had nothing left to do after the best.
+    epochs = _stored_epochs(last if resumed != best or is_whole(last) else best)
     module.load_state_dict(torch.load(best, map_location="cpu", weights_only=True)["state_dict"])
     module.eval()
-    return Run(history.epochs, max(scored, key=lambda epoch: epoch[module.monitor]), True)
+    return Run(epochs, _best(epochs, module.monitor) or {}, True)

@@ -1,4 +1,4 @@
-"""Accuracy and span scores. They form one torchmetrics metric, so that processes add up counts and not ratios."""
+"""Accuracy, span scores and edit rates, as torchmetrics, so that processes add up counts and not ratios."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -91,3 +91,43 @@ class LabelScores(Metric):
             scores |= {f"span_{name}": of_spans[name] for name in ("f1", "precision", "recall")}
             scores["invalid_sequences"] = count["invalid_sequences"]
         return scores | {"sequences": count["sequences"], "tokens": count["tokens"]}
+
+
+def edit_distance(first: Sequence[int], second: Sequence[int]) -> int:
+    """The fewest insertions, deletions and substitutions that turn one sequence into the other.
+
+    This is the bit-parallel method of Myers (1999). A column of the usual table is held as two integers, whose bit
+    ``i`` says whether the column rises or falls by 1 at row ``i``.
+    """
+    places: dict[int, int] = {}
+    for row, token in enumerate(first):
+        places[token] = places.get(token, 0) | 1 << row
+    every = (1 << len(first)) - 1
+    rises, falls = every, 0
+    for token in second:
+        matches = places.get(token, 0) | falls
+        as_diagonal = ((matches & rises) + rises) ^ rises | matches
+        more_than_left = (falls | ~(as_diagonal | rises)) << 1 | 1
+        less_than_left = (rises & as_diagonal) << 1
+        rises = (less_than_left | ~(as_diagonal | more_than_left)) & every
+        falls = more_than_left & as_diagonal & every
+    return len(second) + rises.bit_count() - falls.bit_count()
+
+
+class EditRate(Metric):
+    """The edits that turn the predicted tokens into the true ones, divided by the number of true tokens."""
+
+    full_state_update = False
+    counts: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("counts", torch.zeros(3, dtype=torch.int64), dist_reduce_fx="sum")
+
+    def update(self, predicted: Sequence[Sequence[int]], gold: Sequence[Sequence[int]]) -> None:
+        edits = sum(edit_distance(guess, truth) for guess, truth in zip(predicted, gold, strict=True))
+        self.counts += self.counts.new_tensor([edits, len(gold), sum(map(len, gold))])
+
+    def compute(self) -> dict[str, float]:
+        edits, sequences, tokens = self.counts.tolist()
+        return {"edit_rate": edits / max(tokens, 1), "sequences": sequences, "tokens": tokens}

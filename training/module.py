@@ -1,66 +1,108 @@
-"""The Lightning module: loss, metrics and optimiser of a sequence labeller."""
+"""The Lightning module for data with a label at each position."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor
 
+from .base import CRFModule
+from .batches import Inputs, parts, parts_to_predict
 from .data import Batch
-from .errors import InputError
 from .metrics import LabelScores
 from .model import OFF, SequenceLabeller
 from .options import TrainingOptions
 
 
-class LabellingModule(LightningModule):
-    """Trains a :class:`SequenceLabeller` on the batches of :class:`SequenceData`.
+class LabellingModule(CRFModule):
+    """Trains a :class:`SequenceLabeller` on batches ``(inputs, tags)`` or ``(inputs, tags, mask)``.
 
-    Logs ``train_loss``, ``dev_accuracy`` and, given a span ``scheme``, ``dev_span_f1``. Tokens with the
-    ``outside_label`` are in no span. The parameters of ``model.encoder.pretrained``, if there is one, take the
-    pretrained learning rate.
+    ``tags`` is ``[batch, time]``. Without a mask a tag of -100 is padding, and with one it stands for any label. Bool
+    sets of labels, ``[batch, time, labels]``, also serve as tags. Logs ``train_loss`` per position, ``dev_accuracy``
+    and ``test_accuracy``.
+
+    Args:
+        model: The encoder with its patterns and rules.
+        options: The module reads only its three learning rates, for the default optimiser.
+        scheme: The span scheme of the labels, such as ``BIO``. It adds ``dev_span_f1`` and ``test_span_f1``.
+        outside_label: The label of positions in no span.
     """
 
     def __init__(
-        self, model: SequenceLabeller, options: TrainingOptions, scheme: str | None = None, *, outside_label: str = "O"
+        self,
+        model: SequenceLabeller,
+        options: TrainingOptions | Mapping[str, Any] | None = None,
+        scheme: str | None = None,
+        *,
+        outside_label: str = "O",
+        **optimization: Any,
     ) -> None:
-        super().__init__()
+        super().__init__(**optimization)
         self.model = model
-        self.options = options
+        self.options = TrainingOptions(**options) if isinstance(options, Mapping) else options or TrainingOptions()
         self.monitor = "dev_span_f1" if scheme else "dev_accuracy"
         self._scores = LabelScores(model.labels, scheme, outside=outside_label)
+        self._remember({"options": options, "scheme": scheme, "outside_label": outside_label, **optimization})
 
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        # Given a mask, the loss sums over the labels of unlabelled tokens, which takes a second pass. So only a batch
-        # that has such tokens gets one.
-        partial = {"mask": batch.mask} if (batch.mask & (batch.tags == OFF)).any() else {}
-        loss = self.model.loss(batch.inputs, batch.tags, **partial) * batch.weight
+    def _network(self) -> SequenceLabeller:
+        return self.model
+
+    def forward(self, inputs: Inputs, mask: Tensor | None = None) -> Tensor:
+        """The best labels, ``[batch, time]``; -100 where masked."""
+        return self.model.decode(inputs, mask)
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        inputs, tags, mask = _unpack(batch)
+        # Given a mask, the loss sums over the labels of unlabelled positions, which takes a second pass. So only a
+        # batch that has such positions gets one.
+        partial = {"mask": mask} if tags.dim() == 3 or (mask & (tags == OFF)).any() else {}
+        weight = batch.weight if isinstance(batch, Batch) else 1 / mask.sum().clamp(min=1)
+        loss = self.model.loss(inputs, tags, **partial) * weight
         self.log("train_loss", loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True)
         return loss
 
-    def on_validation_start(self) -> None:
-        if not all(parameter.isfinite().all() for parameter in self.parameters()):
-            raise InputError("training diverged: the weights are no longer finite; lower the learning rates")
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate(batch, batch_idx, dataloader_idx)
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        predicted = self.model.names(self.model.decode(batch.inputs, batch.mask))
-        self._scores.update(predicted[: len(batch.gold)], batch.gold)
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate(batch, batch_idx, dataloader_idx)
 
-    def on_validation_epoch_end(self) -> None:
-        for name, value in self._scores.compute().items():
-            self.log(f"dev_{name}", float(value), prog_bar=f"dev_{name}" == self.monitor, sync_dist=True)
-        self._scores.reset()
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        if isinstance(batch, Batch):
+            return self.model.decode(batch.inputs, batch.mask)[: len(batch.gold)]
+        inputs, tags, mask = parts_to_predict(batch)
+        return self.model.decode(inputs, _kept(tags) if mask is None and tags is not None else mask)
 
-    def configure_optimizers(self) -> Any:
-        options = self.options
-        rates = dict.fromkeys(self.parameters(), options.learning_rate)
-        rates.update(dict.fromkeys(self.model.crf.parameters(), options.pattern_learning_rate))
-        if isinstance(pretrained := getattr(self.model.encoder, "pretrained", None), torch.nn.Module):
-            rates.update(dict.fromkeys(pretrained.parameters(), options.pretrained_learning_rate))
-        groups = [
-            {"params": [parameter for parameter in rates if rates[parameter] == rate], "lr": rate}
-            for rate in dict.fromkeys(rates.values())
-        ]
-        # Under mixed precision Lightning cannot clip the gradients of a fused optimiser.
-        fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
-        return torch.optim.Adam(groups, betas=(0.9, 0.99), fused=fused)
+    def _evaluate(self, batch: Any, batch_idx: int, dataloader_idx: int) -> None:
+        inputs, tags, mask = _unpack(batch)
+        gold = batch.gold if isinstance(batch, Batch) else _names(tags, mask, self.model.labels)
+        predicted = self.model.names(self.model.decode(inputs, mask))
+        self._score(predicted[: len(gold)], gold, batch_idx, dataloader_idx)
+
+
+def _kept(tags: Tensor) -> Tensor:
+    """The mask of a batch that has none."""
+    return tags.any(2) if tags.dim() == 3 else tags != OFF
+
+
+def _unpack(batch: Any) -> tuple[Inputs, Tensor, Tensor]:
+    """The inputs, the tags and the mask. Tags that are indices are -100 wherever they are masked."""
+    inputs, tags, mask = parts(batch[:3] if isinstance(batch, Batch) else batch)
+    if (tags.dim(), tags.dtype == torch.bool) not in ((2, False), (3, True)) or tags.is_floating_point():
+        got = f"{tags.dtype} {list(tags.shape)}"
+        raise ValueError(f"tags must be integers [batch, time] or bools [batch, time, labels], got {got}")
+    if mask is not None and mask.shape != tags.shape[:2]:
+        raise ValueError(f"the mask must be [batch, time] like the tags {list(tags.shape)}, got {list(mask.shape)}")
+    mask = _kept(tags) if mask is None else mask
+    return inputs, tags if tags.dim() == 3 else tags.long().masked_fill(~mask, OFF), mask
+
+
+def _names(tags: Tensor, mask: Tensor, labels: Sequence[str]) -> list[Sequence[str | None]]:
+    """The label names at each row's kept positions, with ``None`` where more than one label is allowed."""
+    if tags.dim() == 3:
+        tags = tags.int().argmax(2).masked_fill(tags.sum(2) != 1, OFF)
+    names = {OFF: None, **dict(enumerate(labels))}
+    try:
+        return [[names[tag] for tag in row[kept].tolist()] for row, kept in zip(tags.cpu(), mask.cpu(), strict=True)]
+    except KeyError as error:
+        raise ValueError(f"tags must be from 0 to {len(labels) - 1}, or -100; got {error}") from None

@@ -11,7 +11,9 @@ from typing import Any, Literal
 
 from .errors import InputError
 
-Decoding = Literal["viterbi", "posterior"]
+Decoding = Literal["viterbi", "posterior", "pattern_posterior"]
+# The names of constraints.SCHEME_PREFIXES are written out, because importing them would import torch.
+Scheme = Literal["auto", "none", "BIO", "IOB1", "BIOES", "BILOU", "BMES", "IO"]
 RULES = ("grammar", "forbid", "pattern")  # the options that take expressions, and may be given several times
 
 
@@ -104,16 +106,13 @@ class ModelOptions(_Options):
     potentials: Literal["shared", "position"] = _option(
         "shared", "One weight per pattern, or also a score from the encoder at each position."
     )
-    # The names of constraints.SCHEME_PREFIXES are written out, because importing them would import torch.
-    scheme: Literal["auto", "none", "BIO", "IOB1", "BIOES", "BILOU", "BMES", "IO"] = _option(
-        "auto", "Span scheme of the labels."
-    )
+    scheme: Scheme = _option("auto", "Span scheme of the labels.")  # noqa: RUF009
     unconstrained: bool = _option(False, "Score spans, but allow label sequences that break the scheme.")
     grammar: Sequence[str] = _option((), "An expression over labels that every sentence must match as a whole.")
     forbid: Sequence[str] = _option((), "An expression over labels that may match nowhere.")
     pattern: Sequence[str] = _option((), "An expression over labels that gets a weight, beside the mined patterns.")
-    decode: Literal["viterbi", "posterior"] = _option(
-        "viterbi", "The most probable labelling, or the one with most labels right on average."
+    decode: Decoding = _option(  # noqa: RUF009
+        "viterbi", "The most probable labelling, or the one with most labels, or longest patterns, right on average."
     )
     encoder: str = _option("bilstm", "bilstm, or a Hugging Face model's name or folder.")
     hidden_size: int = _option(128, "Width of each direction of the BiLSTM.", least=1)

@@ -24,10 +24,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from patterncrf_training.experiments.fast5 import read_folder
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
 from basecalling import LAYERS, Settings, edit_rate, summary, train
-from nanopore_reads import read_folder
 
 RIVALS = "ctc", "patterns"
 SEARCH: dict[str, Any] = {
@@ -46,11 +46,11 @@ _read_folder = cache(read_folder)
 def measure(folder: Path, settings: Settings, seed: int, tested: bool) -> dict[str, float]:
     torch.set_num_threads(1)
     parts = _read_folder(folder)
-    train(replace(settings, steps=3), parts["train"], seed)  # So that loading the kernels is not timed.
+    train(replace(settings, steps=3), folder, seed)  # So that loading the kernels is not timed.
     start = time.process_time()
-    model = train(settings, parts["train"], seed)
+    model = train(settings, folder, seed)
     found = {"seconds": time.process_time() - start, "parameters": sum(p.numel() for p in model.parameters())}
-    return found | {name: edit_rate(model, parts[name]) for name in ["dev", "test"][: 1 + tested]}
+    return found | {name: edit_rate(model, parts[name], settings) for name in ["dev", "test"][: 1 + tested]}
 
 
 class Study:
@@ -94,9 +94,9 @@ class Study:
                 print(layer, name, {getattr(settings, name): round(rate, 2) for settings, rate in own.items()})
         torch.set_num_threads(1)
         parts = _read_folder(self.folder)
-        model = train(best["ctc"], parts["train"], 0)
+        model = train(best["ctc"], self.folder, 0)
         own_rates = {
-            pair: edit_rate(model, parts["dev"], beam=pair[0], bonus=pair[1])
+            pair: edit_rate(model, parts["dev"], replace(best["ctc"], beam=pair[0], bonus=pair[1]))
             for pair in itertools.product(BEAMS, BONUSES)
         }
         print("ctc beam and bonus", {pair: round(rate, 2) for pair, rate in own_rates.items()})

@@ -7,19 +7,16 @@ of the signal that Tombo gives its base. Tombo knew the true bases, so this is n
 learning rate that is best on the dev part with the first seed, and each run the decoding method that is best there.
 """
 
-import sys
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import torch
+from patterncrf_training.experiments.fast5 import BASES, Stretch, read_folder
 from torch import Tensor, nn
 
 from benchmarks.evidence.comparison import argument_parser, compare
 from torch_patterncrf import PatternCRF, PatternSet
-
-sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
-from nanopore_reads import BASES, Stretch, read_folder
 
 # For each output layer: the length of its longest pattern, and whether the encoder scores the patterns.
 HEADS = {"softmax": (1, False), "first-order": (2, False), "patterns": (5, False), "encoder-scored": (3, True)}

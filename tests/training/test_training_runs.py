@@ -20,7 +20,7 @@ from patterncrf_training import (
     fit_tagger,
     load_tagger,
 )
-from patterncrf_training.tagger.bilstm import BiLSTMEncoder, Sizes
+from patterncrf_training.tagger.bilstm import BiLSTMEncoder, Sizes, find_vocabularies
 from probes import RecordGradients
 
 from torch_patterncrf import PatternSet
@@ -143,7 +143,7 @@ def test_trainer_options_give_a_float32_model(train_file, tmp_path, options):
 
 def test_under_autocast_each_lstm_is_given_the_dtype_that_it_will_run_in():
     """Given float32, torch picks a oneDNN kernel that has no bfloat16 form on a processor without AVX-512."""
-    encoder, dtypes = BiLSTMEncoder.for_corpus([["Ada", "left"]], Sizes(hidden=4, layers=2), 0.0), []
+    encoder, dtypes = BiLSTMEncoder(find_vocabularies([["Ada", "left"]]), Sizes(hidden=4, layers=2), 0.0), []
     for module in encoder.modules():
         if isinstance(module, torch.nn.LSTM):
             module.register_forward_pre_hook(lambda _, inputs: dtypes.append(inputs[0].dtype))

@@ -48,8 +48,10 @@ def _pad(words: Sequence[Tensor]) -> dict[str, Tensor]:
 class LettersData(SequenceData):
     """The OCR letters as a Lightning data module. The encoder gets ``pixels`` of shape ``[words, letters, 128]``."""
 
-    def __init__(self, train: Sequence[Word], dev: Sequence[Word], options: TrainingOptions) -> None:
-        super().__init__(examples(train), examples(dev), LETTERS, _pad, options)
+    def __init__(
+        self, train: Sequence[Word], dev: Sequence[Word], options: TrainingOptions, test: Sequence[Word] = ()
+    ) -> None:
+        super().__init__(examples(train), examples(dev), LETTERS, _pad, options, test=examples(test))
 
 
 class Result(NamedTuple):
@@ -104,11 +106,11 @@ class _Bar(TQDMProgressBar):
         self.train_progress_bar.set_description(self._title)
 
 
-def check_fold(words: Sequence[Word], fold: int) -> None:
-    """Raise unless the data has this fold to train on, and at least one other to test on."""
+def check_fold(words: Sequence[Word], fold: int, option: str = "--folds") -> None:
+    """Raise unless the data has this fold, which the ``option`` named, and at least one other."""
     folds = sorted({word.fold for word in words})
     if fold not in folds or len(folds) < 2:
-        raise InputError(f"--folds {fold}: expected one of at least two folds, and the data has {folds}")
+        raise InputError(f"{option} {fold}: expected one of at least two folds, and the data has {folds}")
 
 
 def run_protocol(words: Sequence[Word], order: int, fold: int, progress: bool = True) -> Result:

@@ -49,11 +49,19 @@ def _attribute_columns(columns: Sequence[Column]) -> list[Column]:
     ]
 
 
+def _has_several_labels(column: Column) -> bool:
+    """Whether a column or an attribute is worth training on. Of an attribute, ``_`` stands for its absence."""
+    has_underscore = column.name in _UNDERSCORE_IS_A_VALUE
+    return bool(column.types) or len(column.counts.keys() - (set() if has_underscore else {"_"})) > 1
+
+
 def _choices(columns: Sequence[Column]) -> str:
-    filled = [c for c in columns if c.name not in ("ID", "FORM", "MISC") and c.counts.keys() != {"_"}]
-    return (
-        ", ".join([str(c.name).lower() for c in filled] + [str(c.name) for c in _attribute_columns(columns)]) or "none"
-    )
+    """What ``--column`` can name. A flag such as ``BeginSeg=Yes`` is offered as MISC, if that holds nothing else."""
+    attributes = _attribute_columns(columns)
+    is_flag = len(attributes) == 1 and not _has_several_labels(attributes[0])
+    filled = [c for c in columns if c.name not in ("ID", "FORM") and (is_flag or c.name != "MISC")]
+    names = [str(column.name).lower() for column in filled if _has_several_labels(column)]
+    return ", ".join(names + [str(column.name) for column in attributes if _has_several_labels(column)]) or "none"
 
 
 def looks_like_conllu(line: Line) -> bool:

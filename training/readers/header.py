@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 
 from .base import Request
 from .columns import (
@@ -79,6 +80,22 @@ def find_header(content: Sequence[Row], request: Request) -> Row | None:
         row for row in content if not COMMENT_MARK.match(row.lines[0].text) or _could_be_header(row, plain, request)
     ]
     return _first_header(plain, request) or _first_header(candidates, request)
+
+
+def find_doubtful(content: Sequence[Row], header: Row | None, width: int, request: Request) -> Row | None:
+    """The row, if any, that could as well be prose as the header, whichever of the two it was taken for.
+
+    Its first cell is no usual heading but a comment or several words, and another cell heads tokens or labels.
+    """
+    above = takewhile(lambda row: COMMENT_MARK.match(row.lines[0].text), content)
+    for row in [header] if header else above:
+        is_wordy = COMMENT_MARK.match(row.cells[0]) or len(row.cells[0].split()) > 1
+        # Where spaces separate the columns, the "#" of a comment is a cell.
+        is_wordy = is_wordy or (row is not header and row.cells[0] == "#")
+        chooses = any(pattern.fullmatch(heading(cell)) for cell in row.cells[1:] for pattern in _HEADINGS[:2])
+        if is_wordy and chooses and len(row.cells) == width and 0 not in _headed(row, request):
+            return row
+    return None
 
 
 def _first_header(content: Sequence[Row], request: Request) -> Row | None:

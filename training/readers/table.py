@@ -7,7 +7,8 @@
   columns of ``tag`` are headed ``predicted`` and ``confidence``. A header may start with ``#`` and a space, if it is as
   wide as the token rows and has a usual heading. If its first cell is no such heading, the line is a comment in three
   cases: that cell has a colon; it has several words, and the line has a comma followed by a space; or it has three
-  words or more, and a later cell is ``token``, ``word``, ``form`` or a plural of one.
+  words or more, and a later cell is ``token``, ``word``, ``form`` or a plural of one. Whichever way such a line
+  is read, a warning says which columns were chosen, unless ``--token-column`` is given.
 - A column of flags may end sentences, unless it holds the labels. The flag is on a sentence's last token
   (``EndOfSentence``, ``sent_end``, ``EOS``) or on its first (``StartOfSentence``, ``sent_start``, ``BOS``), alone or
   among others. ``EOS`` and ``BOS`` may be ordinary values, so they count only if most tokens share a stretch between
@@ -109,6 +110,8 @@ class Table:
             self._label, key = labels[0].index, labels[0].name or request.options.column
             parts.append(f"labels in {labels[0]}")
         self._shape.set_label_column((labels or columns)[-1].index, has_labels=bool(labels))
+        if request.options.token_column is None:
+            self._warn_of_doubtful_header(tokens, labels if request.labelled else [])
         marks = self._marks = SentenceMarks.among(columns, tokens, labels)
         parts += [f"sentences by {column}" for column in (marks.naming, marks.flags) if column]
         if request.labelled and (doubt := marks.doubt(columns[0])):
@@ -119,6 +122,18 @@ class Table:
         # A number that was only found is no guide to another file, whose content can be judged afresh.
         token_key = tokens.name or request.options.token_column
         return Layout(", ".join(parts), token_key, key, {"width": self._width})
+
+    def _warn_of_doubtful_header(self, tokens: Column, labels: list[Column]) -> None:
+        shape, row = self._shape, self._shape.doubtful
+        if row is None or not (row is shape.header or shape.is_comment(row, False) or shape.is_remark(row, False)):
+            return
+        taken, other = ("the header", "a comment") if row is shape.header else ("a comment", "the header")
+        chosen = [f"the tokens are in {tokens.shown()}", *(f"the labels in {column.shown()}" for column in labels)]
+        _warn(
+            row.lines[0],
+            f"read {row.lines[0].text.strip()[:60]!r} as {taken}, though it may be {other}, so {' and '.join(chosen)}; "
+            "name the tokens' column with --token-column to settle it",
+        )
 
     def _blocks(self, rows: Lookahead[Row]) -> Iterator[Block]:
         """Group the rows into one block for each sentence.
@@ -137,7 +152,8 @@ class Table:
             elif shape.is_comment(row, in_sentence):
                 is_end = not in_sentence
             elif shape.is_remark(row, in_sentence):
-                self._note(_AS_COMMENT if row.cells[0] == "#" else _AS_MARKER, row)
+                if row is not shape.doubtful:  # That has a warning of its own.
+                    self._note(_AS_COMMENT if row.cells[0] == "#" else _AS_MARKER, row)
                 is_end = not in_sentence
             elif shape.is_marker(row, in_sentence, rows):
                 self._note(_AS_MARKER, row)

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 from .base import DOCUMENT_START, MARKUP, METADATA, Request
 from .columns import SPAN_LABEL, Column
-from .header import find_header
+from .header import find_doubtful, find_header
 from .lines import Lookahead
 from .rows import Delimited, Row, Spaced, has_tabs
 
@@ -40,6 +40,7 @@ class TokenRows:
     Attributes:
         header: The row that names the columns, if there is one, and ``names`` its headings.
         width: The number of cells in a token row.
+        doubtful: A row that could as well be prose as the header.
     """
 
     def __init__(self, sample: Sequence[Row], request: Request, syntax: Spaced | Delimited) -> None:
@@ -59,6 +60,7 @@ class TokenRows:
         if plain and all(syntax.fitted(row, len(plain[0].cells)) for row in plain[:50]):
             width = len(plain[0].cells)
         self.width = len(self.names) if self.names else width
+        self.doubtful = find_doubtful(content, self.header, self.width, request)
         self._tabs = 2 * sum(has_tabs(row.lines[0]) for row in plain[:50]) >= len(plain[:50]) > 0
         self._numbered = self.width > 2 and bool(plain) and all(row.cells[0].isdigit() for row in plain)
         self._first = None if self.header or not rows else rows[0]

@@ -46,6 +46,19 @@ def _frequent(items: Iterable[str], min_count: int) -> list[str]:
     return sorted(item for item, count in Counter(items).items() if count >= min_count)
 
 
+def find_vocabularies(sentences: Iterable[Sequence[str]]) -> dict[str, list[str]]:
+    """The words, spelling features and characters that recur.
+
+    The rare ones are left out, so that they train the embeddings of unknown items.
+    """
+    tokens = [token for sentence in sentences for token in sentence]
+    return {
+        "words": _frequent((token.lower() for token in tokens), 2),
+        "spellings": _frequent((feature for word in set(tokens) for feature in _spelling(word)), 3),
+        "characters": _frequent("".join(tokens), 2),
+    }
+
+
 class _BiLSTM(nn.Module):
     """A bidirectional LSTM over rows padded on the right. It avoids packing, which is much slower on the CPU."""
 
@@ -75,7 +88,8 @@ class BiLSTMEncoder(nn.Module):
 
     kind = "bilstm"
 
-    def __init__(self, vocabularies: dict[str, list[str]], sizes: Sizes, dropout: float = 0.0) -> None:
+    # The vocabularies are lists of strings. Under that type, jsonargparse would take minutes to check a config's.
+    def __init__(self, vocabularies: dict[str, Any], sizes: Sizes, dropout: float = 0.0) -> None:
         super().__init__()
         self.vocabularies, self.sizes = vocabularies, sizes
         self._ids = {name: {item: i for i, item in enumerate(items, 1)} for name, items in vocabularies.items()}
@@ -90,20 +104,6 @@ class BiLSTMEncoder(nn.Module):
         self.word_dropout = 0.25
         nn.init.normal_(self.words.weight, std=0.1)
         nn.init.normal_(self.spellings.weight, std=0.05)
-
-    @classmethod
-    def for_corpus(cls, sentences: Iterable[Sequence[str]], sizes: Sizes, dropout: float) -> "BiLSTMEncoder":
-        """A new encoder whose vocabularies hold the words, spelling features and characters that recur.
-
-        The rare ones are left out, so that they train the embeddings of unknown items.
-        """
-        tokens = [token for sentence in sentences for token in sentence]
-        vocabularies = {
-            "words": _frequent((token.lower() for token in tokens), 2),
-            "spellings": _frequent((feature for word in set(tokens) for feature in _spelling(word)), 3),
-            "characters": _frequent("".join(tokens), 2),
-        }
-        return cls(vocabularies, sizes, dropout)
 
     def save(self, folder: Path) -> dict[str, Any]:
         """A description for JSON with everything that ``restore`` needs, apart from the weights."""

@@ -15,23 +15,17 @@ import torch
 from ..data import Example, SequenceData
 from ..errors import InputError
 from ..grouping import hold_out
-from ..labels import check_readable, check_seen, label_counts, outside_label, read_gold, repair, warn_of_unscored_spans
+from ..labels import outside_label
 from ..loop import LAST_CHECKPOINT, LOGS, train
 from ..model import SequenceLabeller
 from ..module import LabellingModule
 from ..options import FileOptions, ModelOptions, TrainingOptions
-from ..readers import Corpus
-from ..readers.base import Block
-from ..schemes import choose_scheme, find_outside, fits
 from . import output_layer
-from .bilstm import BiLSTMEncoder, Sizes
+from .bilstm import BiLSTMEncoder, Sizes, find_vocabularies
+from .corpus import DEV_SHARE, read_training
 from .folder import check_target, save_tagger
 from .tagger import Tagger
 from .transformer import TransformerEncoder
-
-_DEV_SHARE = 0.1
-_PLAIN_CLASSES = ", or train on plain classes with --scheme none"
-_TOKENS_SHOWN, _LABELS_SHOWN = 12, 200
 
 _log = logging.getLogger(__package__)
 
@@ -43,7 +37,7 @@ def _build(
     encoder: BiLSTMEncoder | TransformerEncoder
     if options.encoder == BiLSTMEncoder.kind:
         sizes = Sizes(hidden=options.hidden_size, layers=options.layers)
-        encoder = BiLSTMEncoder.for_corpus((tokens for tokens, _ in examples), sizes, options.dropout)
+        encoder = BiLSTMEncoder(find_vocabularies(tokens for tokens, _ in examples), sizes, options.dropout)
     else:
         encoder = TransformerEncoder.from_pretrained(options.encoder, options.dropout)
     rows = [tags for _, tags in examples]
@@ -82,55 +76,6 @@ def _claimed(checkpoints: Path, run: Any) -> Iterator[None]:
         raise
 
 
-def _report(corpus: Corpus, labels: Sequence[str] = ()) -> None:
-    """Log a sample of what was read, so that the user sees at once if the wrong column was chosen."""
-    sentences = corpus.sentences
-    dull = {outside_label(corpus.layout), None}
-    shown = next((s for s in sentences[:100] if set(s.tags[:_TOKENS_SHOWN]) - dull), sentences[0])
-    pairs = zip(shown.tokens[:_TOKENS_SHOWN], shown.tags, strict=False)
-    _log.info("%s: %s", shown.lines[0].source, corpus.layout["description"])
-    _log.info("  line %d: %s", shown.token_lines[0].number, " ".join(f"{token}/{tag or '?'}" for token, tag in pairs))
-    if unlabelled := sum(sentence.tags.count(None) for sentence in sentences):
-        _log.info("  %d unlabelled token(s), which may have any label", unlabelled)
-    if labels:
-        _log.info("  labels: %s%s", " ".join(labels[:_LABELS_SHOWN]), " ..." * (len(labels) > _LABELS_SHOWN))
-
-
-def _read(
-    train_file: str, dev_file: str | None, files: FileOptions, asked_scheme: str, allow_unseen: bool
-) -> tuple[Corpus, list[Block], list[str], str | None]:
-    """Read and repair the files. Returns the training corpus, the dev sentences, the labels and the scheme."""
-    corpus = read_gold(train_file, files)
-    counts = label_counts(corpus.sentences)
-    if len(counts) == 1:
-        raise InputError(
-            f"{train_file}: every token has the label {next(iter(counts))!r} ({corpus.layout['description']}); "
-            "choose another --column"
-        )
-    if not corpus.layout["outside_labels"] and (found := find_outside(counts, asked_scheme)) != "O":
-        corpus.layout["outside_labels"] = [found]
-    outside = outside_label(corpus.layout)
-    scheme = choose_scheme(corpus.sentences, asked_scheme, outside)
-    check_readable(corpus, scheme, way_out=_PLAIN_CLASSES)
-    dev = read_gold(dev_file, files, corpus.layout, counts) if dev_file else None
-    if dev:
-        check_readable(dev, scheme)
-    held = dev.sentences if dev else []
-    repair([*corpus.sentences, *held], scheme, files.strict_labels, outside=outside, way_out=_PLAIN_CLASSES)
-    # A name that no training token has is kept, unless the scheme has no place for it or it is read as another.
-    named = {name for name in files.label_names() if not scheme or fits(name, scheme)} - {files.unknown_label}
-    named -= {"O", *corpus.layout["outside_labels"]} - {outside}
-    labels = sorted(label_counts(corpus.sentences).keys() | named)
-    if not allow_unseen:
-        check_seen(held, labels, scheme, outside)
-    _report(corpus, labels)
-    if dev:
-        _report(dev)
-    if scheme is None and asked_scheme == "auto":
-        warn_of_unscored_spans(counts, outside)
-    return corpus, held, labels, scheme
-
-
 def fit_tagger(
     train_file: str | Path,
     out: str | Path,
@@ -153,11 +98,11 @@ def fit_tagger(
     check_target(out, overwrite)
 
     dev_path = None if dev_file is None else str(dev_file)
-    (sentences, layout), held, labels, scheme = _read(
-        str(train_file), dev_path, files, model.scheme, allow_unseen_labels
+    (sentences, layout), (held,), labels, scheme = read_training(
+        str(train_file), [dev_path], files, model.scheme, allow_unseen_labels
     )
     if not held:
-        sentences, held = hold_out(sentences, _DEV_SHARE, training.seed)
+        sentences, held = hold_out(sentences, DEV_SHARE, training.seed)
     examples, dev = ([(block.tokens, block.tags) for block in part] for part in (sentences, held))
 
     torch.manual_seed(training.seed)

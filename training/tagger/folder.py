@@ -1,6 +1,7 @@
 """Writing and reading a model folder. It holds JSON and safetensors, so loading runs no code from it."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from safetensors.torch import load_file, save
 
 from torch_patterncrf import PatternCRF, PatternSet
 
+from ..disk import check_writable, writing
 from ..errors import InputError
 from ..model import SequenceLabeller
 from ..readers.text import how_cut
@@ -30,11 +32,14 @@ def _source(folder: Path) -> Path:
 
 
 def check_target(folder: Path, overwrite: bool) -> None:
-    """Raise unless the folder is absent, is empty, or holds only a model that may be replaced."""
+    """Raise unless the folder is absent, is empty, or holds only a model that may be replaced, and can be written."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: is a file; choose another --out")
+    check_writable(folder)
     if not folder.exists():
         return
-    if not folder.is_dir():
-        raise InputError(f"{folder}: is a file; choose another --out")
+    if os.path.ismount(folder.resolve()):  # The model is written beside its folder, and then moved in.
+        raise InputError(f"{folder}: is the root of a file system; choose a folder inside it as --out")
     names = {entry.name for entry in folder.iterdir()}
     if names and _DESCRIPTION not in names:
         raise InputError(f"{folder}: is not empty and is not a model folder; choose another --out")
@@ -60,10 +65,12 @@ def _write(tagger: Tagger, folder: Path, training: dict[str, Any], logs: Path | 
         "layer": model.crf.to_dict(),
         "encoder": {"kind": encoder.kind, **encoder.save(folder)},
     }
-    (folder / _DESCRIPTION).write_text(json.dumps(description) + "\n", encoding="utf-8")
+    with writing(folder / _DESCRIPTION):
+        (folder / _DESCRIPTION).write_text(json.dumps(description) + "\n", encoding="utf-8")
     # Cloned, because safetensors refuses tensors that share memory, as tied weights do.
     tensors = {name: value.cpu().contiguous().clone() for name, value in model.state_dict().items()}
-    (folder / _WEIGHTS).write_bytes(save(tensors))
+    with writing(folder / _WEIGHTS):
+        (folder / _WEIGHTS).write_bytes(save(tensors))
     if logs is not None and logs.is_dir():
         shutil.copytree(logs, folder / _LOGS)
 
@@ -80,7 +87,8 @@ def save_tagger(
         _write(tagger, staged, training, logs)
         check_target(folder, overwrite)
 
-    replace_contents(folder.resolve(), write)
+    with writing(folder):
+        replace_contents(folder.resolve(), write)
 
 
 def _from_format_1(description: dict[str, Any]) -> dict[str, Any]:

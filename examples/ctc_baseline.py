@@ -1,10 +1,15 @@
-"""CTC's prefix beam search, which is the baseline's decoder in ``basecalling.py``."""
+"""The baseline of ``basecalling.py``: CTC with a prefix beam search, in the place of a ``TokenCRF``."""
 
 import heapq
 import math
 from collections import defaultdict
+from typing import Any
 
+import torch
+from patterncrf_training import TranscriptionModule
 from torch import Tensor
+
+from torch_patterncrf.ctc import Call
 
 
 def beam_search(logits: Tensor, beam: int, bonus: float = 0.0) -> list[int]:
@@ -40,3 +45,21 @@ def beam_search(logits: Tensor, beam: int, bonus: float = 0.0) -> list[int]:
         prefix, token = prefixes[prefix]
         tokens.append(token)
     return tokens[::-1]
+
+
+class CTCModule(TranscriptionModule):
+    """With ``potentials="shared"``, reads the column of waiting as CTC's blank. It takes no mask."""
+
+    beam, bonus = 5, 0.0
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.crf.weight = None
+
+    def losses(self, inputs: Tensor, tokens: Tensor, mask: None = None) -> Tensor:
+        logs, counts = self(inputs).log_softmax(2).transpose(0, 1), (tokens >= 0).sum(1)
+        frames, blank = torch.full_like(counts, len(logs)), len(self.labels)
+        return torch.nn.functional.ctc_loss(logs, tokens, frames, counts, blank, "none", self.zero_infinity)
+
+    def decode(self, inputs: Tensor, mask: None = None) -> list[Call]:
+        return [Call(beam_search(logits, self.beam, self.bonus), [], []) for logits in self(inputs)]

@@ -1,15 +1,16 @@
 """Reads nanopore signals with their bases from FAST5 files, and splits them for training and testing.
 
-``basecalling.py`` uses this. The files must each hold one read that Tombo has aligned with a genome.
+The files must each hold one read that Tombo has aligned with a genome.
 """
 
 import itertools
 from pathlib import Path
 from typing import NamedTuple
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
+
+from ..errors import InputError
 
 BASES = "ACGT"
 TOMBO = "Analyses/RawGenomeCorrected_000/BaseCalled_template"
@@ -34,15 +35,19 @@ class Stretch(NamedTuple):
 def read_fast5(path: Path) -> tuple[Stretch, NDArray[np.int64]] | None:
     """A whole read and the genome position of each of its bases, or ``None`` if Tombo has not aligned it."""
     try:
+        import h5py
+    except ImportError:
+        raise InputError("reading FAST5 files needs h5py; install it") from None
+    try:
         file = h5py.File(path)
     except OSError as error:
-        raise SystemExit(f"{path}: not a FAST5 file ({error})") from None
+        raise InputError(f"{path}: not a FAST5 file ({error})") from None
     with file:
         if f"{TOMBO}/Events" not in file:
             return None
         (raw,), events, place = file["Raw/Reads"].values(), file[TOMBO]["Events"], file[TOMBO]["Alignment"].attrs
         if file[TOMBO].attrs.get("rna") or not set(letters := events["base"].tobytes().decode()) <= set(BASES):
-            raise SystemExit(f"{path}: expected a read of DNA, with only the bases {BASES}")
+            raise InputError(f"{path}: expected a read of DNA, with only the bases {BASES}")
         first, starts = events.attrs["read_start_rel_to_raw"], events["start"].astype(np.int64)
         signal = raw["Signal"][first : first + starts[-1] + events["length"][-1]].astype(np.float32)
         positions = (
@@ -71,7 +76,7 @@ def read_folder(folder: Path) -> dict[str, list[Stretch]]:
                 own = signal[edges[start] : edges[stop]]
                 parts[name].append(Stretch(own, bases[start:stop], starts[start:stop] - edges[start]))
     if empty := [name for name, stretches in parts.items() if not stretches]:
-        raise SystemExit(
+        raise InputError(
             f"{folder} has {len(reads)} FAST5 files that Tombo has aligned, which leave no {empty[0]} part"
         )
     return parts
