@@ -83,7 +83,7 @@ class CRFModule(LightningModule):
             suffix = f"/dataloader_idx_{index}" if count > 1 else ""
             for name, value in self._running[index].compute().items():
                 name = f"{stage}_{name}{suffix}"
-                self.log(name, float(value), prog_bar=name == self.monitor, sync_dist=True)
+                self.log(name, float(value), prog_bar=name == self.monitor, sync_dist=True, add_dataloader_idx=False)
         self._running.clear()
 
     def on_validation_start(self) -> None:
@@ -154,8 +154,7 @@ class CRFModule(LightningModule):
                 "upgrade torch-patterncrf"
             )
         # Keep a config, so that the checkpoints of further training also reload by themselves.
-        stored = checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {})
-        if "_instantiator" in stored and "_instantiator" not in self.hparams:
+        if "_instantiator" in (stored := checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {})):
             with suppress(TypeError):
                 self.hparams.update(plain(stored))
 

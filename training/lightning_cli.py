@@ -47,9 +47,13 @@ class _CLI(LightningCLI):
             return super().instantiate_classes()
         written = config.clone()
         data = _data_module(config.pop("data", None))
-        for name in config.from_data:
-            _replace(config.model, name, data)
+        values = {name: _replace(config.model, name, data) for name in config.from_data}
         super().instantiate_classes()
+        # Lightning took the hyperparameters through YAML, where, in an untyped argument, "no" becomes False.
+        for name, value in values.items():
+            if name.split(".")[0] in self.model.hparams:
+                arguments, last = find_argument(self.model.hparams, name)
+                arguments[last] = value
         # The saved config.yaml is to say what the user wrote.
         self.datamodule, config.data, config.model = data, written.data, written.model
 
@@ -96,8 +100,8 @@ def find_argument(config: Any, name: str) -> tuple[Any, str]:
     return config, parts[-1]
 
 
-def _replace(module: Namespace, name: str, data: LightningDataModule) -> None:
-    """Set the argument that the dotted ``name`` leads to, within the config of a ``module``, from the data."""
+def _replace(module: Namespace, name: str, data: LightningDataModule) -> Any:
+    """Set the argument ``name`` in the config of a ``module`` from the data, and return its value."""
     arguments, last = find_argument(module, name)
     if last not in arguments:
         raise InputError(f"from_data: {module.class_path} has no argument {name}")
@@ -108,6 +112,7 @@ def _replace(module: Namespace, name: str, data: LightningDataModule) -> None:
         arguments[last] = plain(value)
     except TypeError as error:
         raise InputError(f"from_data: {name} cannot go into a checkpoint, because {error}") from None
+    return arguments[last]
 
 
 @contextmanager

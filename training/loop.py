@@ -180,8 +180,9 @@ def _trainer(module: LabellingModule, root: Path, own: list[Callback], overrides
         callbacks.append(TQDMProgressBar())
     settings |= {"callbacks": callbacks, "max_epochs": module.options.max_epochs, "use_distributed_sampler": False}
     with within_slurm(settings) as plugins:
+        settings["plugins"] = plugins
         try:
-            return Trainer(**settings | {"plugins": plugins})
+            return Trainer(**settings)
         except (ValueError, MisconfigurationException) as error:
             raise InputError(f"trainer options: {error}") from None
 

@@ -16,9 +16,9 @@ from torch_patterncrf import END, START, Acceptor, PatternSet, Regex, constraint
 
 from .errors import InputError
 
-# jsonargparse takes the first type of a union that fits. The lists have no type of item, because it checks the items of
-# a typed list in quadratic time.
-Patterns: TypeAlias = Mapping[str, Any] | PatternSet
+# These are written for jsonargparse, which takes the first type of a union that fits. They name no type of item: it
+# checks the items of a typed list in quadratic time, and under Any it would store the label "no" as False.
+Patterns: TypeAlias = Mapping | PatternSet
 Items: TypeAlias = Iterable
 Rules: TypeAlias = str | Mapping | Iterable | Regex | Acceptor | None
 

@@ -5,9 +5,12 @@ enumerating every labelling, not from the library.
 """
 
 import itertools
+import json
+import os
 import re
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import matplotlib
 import pytest
@@ -215,12 +218,31 @@ def check_ctc(page):
     assert re.fullmatch(r"[0-9]{1,4}\.[0-9]{2}", page.merged) and page.merged == page.price.text
 
 
+def check_lightning(page):
+    from patterncrf_training.cli import main
+
+    assert page.scores["test_accuracy"] > 0.95 and page.predicted[0].shape == (50, 24)
+    assert page.edits["test_edit_rate"] < 0.2
+    guide = ROOT / "docs/guides/lightning.md"
+    (config,), (commands,) = (re.findall(f"```{kind}\n(.*?)```", guide.read_text(), re.S) for kind in ("yaml", "sh"))
+    Path("my_task.py").write_text(snippets(guide)[0])
+    Path("task.yaml").write_text(config)
+    with mock.patch.dict(os.environ):  # Lightning leaves its seed there.
+        assert [main(command.split()[1:]) for command in commands.splitlines()] == [0] * 4
+    reloaded = page.LabellingModule.load_from_checkpoint("run/best.ckpt")
+    signal, tags = page.made_up(50, seed=2).tensors
+    assert (reloaded(signal) == tags).float().mean() > 0.95
+    written = [json.loads(line) for line in Path("predictions.jsonl").read_text().splitlines()]
+    assert written == reloaded.model.names(reloaded(signal))
+
+
 PAGE_CHECKS = {
     "README.md": check_readme,
     "docs/tutorial.md": check_tutorial,
     "docs/guides/ctc.md": check_ctc,
     "docs/guides/deployment.md": check_deployment,
     "docs/guides/huggingface.md": check_huggingface,
+    "docs/guides/lightning.md": check_lightning,
     "docs/guides/losses.md": check_losses,
     "docs/guides/patterns.md": check_patterns,
     "docs/guides/rules.md": check_rules,

@@ -79,7 +79,7 @@ EXAMPLE_CHECKS = {
 TESTED_ELSEWHERE = {
     "basecalling.py": "tests/examples/test_basecalling.py",
     "coffee_orders.py": "tests/examples/test_ctc_speech.py",
-    "ctc_beam.py": "tests/examples/test_basecalling.py",
+    "ctc_baseline.py": "tests/examples/test_basecalling.py",
     "ctc_receipts.py": "tests/examples/test_ctc_receipts.py",
     "ctc_speech.py": "tests/examples/test_ctc_speech.py",
     "ctc_trials.py": "tests/examples/test_ctc_receipts.py",
@@ -87,7 +87,6 @@ TESTED_ELSEWHERE = {
     "gene_finder.py": "tests/examples/test_gene_finder.py",
     "membrane_topology.py": "tests/examples/test_membrane_topology.py",
     "nanopore_calls.py": "tests/examples/test_basecalling.py",
-    "nanopore_reads.py": "tests/examples/test_basecalling.py",
     "protein_structure.py": "tests/examples/test_protein_structure.py",
 }
 """The examples that need data files, and the tests that make such files for them."""

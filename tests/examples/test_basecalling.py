@@ -8,10 +8,10 @@ import sys
 from collections import defaultdict
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 import torch
+from made_up import write_reads
 
 ROOT = Path(__file__).parents[2]
 
@@ -26,50 +26,9 @@ def load(monkeypatch):
     torch.set_num_threads(threads)
 
 
-def write_read(path, start, count, strand="+", aligned=True):
-    """A read whose current names the base and the one before it. Returns its bases."""
-    random = np.random.default_rng(start)
-    bases, lengths = random.integers(4, size=count), random.integers(7, 14, count)
-    signal = np.repeat(500 + 120 * bases + 25 * np.roll(bases, 1), lengths) + random.normal(0, 3, lengths.sum())
-    events = np.zeros(count, [("start", "<u4"), ("length", "<u4"), ("base", "S1")])
-    events["start"], events["length"], events["base"] = (
-        lengths.cumsum() - lengths,
-        lengths,
-        [b"ACGT"[b : b + 1] for b in bases],
-    )
-    with h5py.File(path, "w") as file:
-        file["Raw/Reads/Read_1/Signal"] = np.append(np.zeros(30), signal).astype(np.int16)
-        if aligned:
-            group = file.create_group("Analyses/RawGenomeCorrected_000/BaseCalled_template")
-            group.create_dataset("Events", data=events).attrs["read_start_rel_to_raw"] = 30
-            group.create_group("Alignment").attrs.update(mapped_start=start, mapped_strand=strand)
-    return bases.tolist()
-
-
 @pytest.fixture
 def reads(tmp_path):
-    """Two reads across the start of a test block, one across the start of the dev part, and one without bases."""
-    places = {"a": (5800, 500), "b": (200, 6000, "-"), "c": (29_900, 300), "d": (0, 200, "+", False)}
-    return tmp_path, [write_read(tmp_path / f"{name}.fast5", *place) for name, place in places.items()]
-
-
-def test_no_read_and_no_position_is_in_both_training_and_testing(load, reads):
-    folder, (a, b, c, _) = reads
-    parts = load("nanopore_reads").read_folder(folder)
-    bases = {name: [stretch.bases.tolist() for stretch in part] for name, part in parts.items()}
-    # The second read is on the other strand, so it starts in the test block. The third starts in one too.
-    assert bases == {"train": [b[200:]], "dev": [c[100:]], "test": [a[200:]]}
-    (stretch,) = parts["test"]
-    levels = stretch.signal[stretch.starts]
-    assert all(levels[stretch.bases == base].max() < levels[stretch.bases == base + 1].min() for base in range(3))
-
-
-def test_a_folder_that_cannot_be_used_says_why(load, tmp_path):
-    with pytest.raises(SystemExit, match="has 0 FAST5 files that Tombo has aligned"):
-        load("nanopore_reads").read_folder(tmp_path)
-    (tmp_path / "a.fast5").write_text("ACGT")
-    with pytest.raises(SystemExit, match=r"a\.fast5: not a FAST5 file"):
-        load("nanopore_reads").read_folder(tmp_path)
+    return tmp_path, write_reads(tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -98,13 +57,14 @@ def test_a_wide_beam_finds_the_most_probable_tokens(load, bonus):
         for path in itertools.product(range(3), repeat=5):
             tokens = tuple(label for label, _ in itertools.groupby(path) if label != 2)
             worths[tokens] += math.prod(map(list.__getitem__, chances, path)) * math.exp(bonus * len(tokens))
-        assert tuple(load("ctc_beam").beam_search(logits, 100, bonus)) == max(worths, key=worths.get)
+        assert tuple(load("ctc_baseline").beam_search(logits, 100, bonus)) == max(worths, key=worths.get)
 
 
-def test_the_layers_have_as_many_parameters(load):
+def test_the_study_can_start_the_head_either_way(load, reads):
     example = load("basecalling")
-    sizes = [sum(p.numel() for p in example.Basecaller(settings).parameters()) for settings in example.LAYERS.values()]
-    assert max(sizes) < 1.01 * min(sizes)
+    for layer, zero_head in [("patterns", False), ("global", True)]:
+        settings = example.Settings(layer, steps=1, learning_rate=0.0, zero_head=zero_head)
+        assert example.train(settings, reads[0], 0).projection.weight.any() != zero_head
 
 
 def test_the_example_learns_to_call_bases(load, reads, monkeypatch, capsys):
@@ -117,6 +77,8 @@ def test_the_example_learns_to_call_bases(load, reads, monkeypatch, capsys):
         for layer, method, rate in re.findall(r"^\| (\w+) \| ([a-z_]+) .* (\S+) \|$", out, re.M)
     }
     assert len(rates) == 5 and max(rates.values()) < 50 and rates["patterns", "pattern_posterior"] < 10
+    sizes = [int(size.replace(",", "")) for size in re.findall(r"^\| \w+ \| [a-z_]+ \| ([\d,]+) ", out, re.M)]
+    assert len(sizes) == 5 and max(sizes) < 1.01 * min(sizes)
     assert "AUROC" in out and picture.stat().st_size
 
 

@@ -55,3 +55,39 @@ def write_letters(path, words_per_fold=12):
         table["labels"].append(labels)
     path.write_bytes(pickle.dumps(table, protocol=4))
     return table
+
+
+def write_read(path, start, count, strand="+", aligned=True):
+    """A read whose current names the base and the one before it. Returns its bases."""
+    import h5py
+
+    random = np.random.default_rng(start)
+    bases, lengths = random.integers(4, size=count), random.integers(7, 14, count)
+    signal = np.repeat(500 + 120 * bases + 25 * np.roll(bases, 1), lengths) + random.normal(0, 3, lengths.sum())
+    events = np.zeros(count, [("start", "<u4"), ("length", "<u4"), ("base", "S1")])
+    events["start"], events["length"], events["base"] = (
+        lengths.cumsum() - lengths,
+        lengths,
+        [b"ACGT"[b : b + 1] for b in bases],
+    )
+    with h5py.File(path, "w") as file:
+        file["Raw/Reads/Read_1/Signal"] = np.append(np.zeros(30), signal).astype(np.int16)
+        if aligned:
+            group = file.create_group("Analyses/RawGenomeCorrected_000/BaseCalled_template")
+            group.create_dataset("Events", data=events).attrs["read_start_rel_to_raw"] = 30
+            group.create_group("Alignment").attrs.update(mapped_start=start, mapped_strand=strand)
+    return bases.tolist()
+
+
+def write_reads(folder):
+    """Two reads across the start of a test block, one across the start of the dev part, and one without bases."""
+    places = {"a": (5800, 500), "b": (200, 6000, "-"), "c": (29_900, 300), "d": (0, 200, "+", False)}
+    return [write_read(folder / f"{name}.fast5", *place) for name, place in places.items()]
+
+
+def write_proteins(path):
+    """Ten proteins in TMbed's layout, whose residues give their labels away. One changes side without a crossing."""
+    residues = str.maketrans("12HhU", "KDLLG")
+    rows = ["UU" + "1" * n + "HHHHHHhh" + "2222" for n in range(1, 10)] + ["1122HHHHHHH11"]
+    path.write_text("".join(f">p\n{row.translate(residues)}\n{row}\n" for row in rows))
+    return path

@@ -1,4 +1,9 @@
+import pickletools
+import warnings
+import zipfile
+
 import pytest
+import torch
 from made_up import trips, write_columns
 
 
@@ -18,3 +23,25 @@ def patterncrf(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def no_idle_advice():
+    """Hides Lightning's advice about workers, loggers and the like, which says nothing about these small runs."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"lightning\.")
+        yield
+
+
+@pytest.fixture
+def assert_plain():
+    """Opens a checkpoint, and asserts that it names no class that a process without this package would refuse."""
+
+    def check(path):
+        with zipfile.ZipFile(path) as archive:
+            (name,) = (name for name in archive.namelist() if name.endswith("/data.pkl"))
+            named = {value for code, value, _ in pickletools.genops(archive.read(name)) if code.name == "GLOBAL"}
+        assert {name.split()[0] for name in named} <= {"collections", "torch", "torch._utils"}, named
+        return torch.load(path, weights_only=True)
+
+    return check

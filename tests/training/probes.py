@@ -1,10 +1,23 @@
-"""Callbacks that the tests name on the command line of other processes."""
+"""Running other processes, and the callbacks that the tests name on their command lines."""
 
 import os
 import signal
+import subprocess
+import sys
+from pathlib import Path
 
 import torch
 from lightning.pytorch import Callback
+
+
+def in_a_process(*arguments, cwd=None, **variables):
+    """Runs Python with these arguments. It can import from this folder, and DDP stays on this machine."""
+    here = Path(__file__).parent
+    paths = os.pathsep.join(filter(None, [str(here), str(here.parent / "support"), os.environ.get("PYTHONPATH")]))
+    environment = os.environ | {"PYTHONPATH": paths, "MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "1"}
+    environment |= {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", **variables}
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, env=environment, cwd=cwd, capture_output=True, text=True, timeout=600)
 
 
 class KillInEpoch2(Callback):

@@ -1,10 +1,6 @@
 import copy
 import json
-import os
 import signal
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 import torch
@@ -21,7 +17,7 @@ from patterncrf_training import (
     load_tagger,
 )
 from patterncrf_training.tagger.bilstm import BiLSTMEncoder, Sizes, find_vocabularies
-from probes import RecordGradients
+from probes import RecordGradients, in_a_process
 
 from torch_patterncrf import PatternSet
 
@@ -29,11 +25,7 @@ MODEL = ModelOptions(hidden_size=8)
 
 
 def fit_in_a_process(*arguments):
-    paths = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]))
-    environment = os.environ | {"PYTHONPATH": paths, "MASTER_ADDR": "127.0.0.1"}
-    environment |= {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, "-m", "patterncrf_training", "fit", "--hidden-size=8", "--trainer.accelerator=cpu"]
-    return subprocess.run([*command, *map(str, arguments)], env=environment, capture_output=True, text=True)
+    return in_a_process("-m", "patterncrf_training", "fit", "--hidden-size=8", "--trainer.accelerator=cpu", *arguments)
 
 
 def test_a_killed_run_resumes_and_ends_as_an_unbroken_one(train_file, tmp_path):
@@ -153,7 +145,7 @@ def test_under_autocast_each_lstm_is_given_the_dtype_that_it_will_run_in():
 
 
 def test_a_run_that_was_never_scored_says_so(train_file, tmp_path):
-    with pytest.raises(InputError, match="before any epoch was scored"), pytest.warns(Warning, match="dev_span_f1"):
+    with pytest.raises(InputError, match="before any epoch was scored"):
         fit_tagger(train_file, tmp_path / "m", model=MODEL, trainer=QUICK | {"max_steps": 1})
 
 

@@ -132,7 +132,7 @@ class Table:
         _warn(
             row.lines[0],
             f"read {row.lines[0].text.strip()[:60]!r} as {taken}, though it may be {other}, so {' and '.join(chosen)}; "
-            "name the tokens' column with --token-column to settle it",
+            "choose the tokens with --token-column and a number to settle it",
         )
 
     def _blocks(self, rows: Lookahead[Row]) -> Iterator[Block]:

@@ -89,7 +89,7 @@ class BiLSTMEncoder(nn.Module):
     kind = "bilstm"
 
     # The vocabularies are lists of strings. Under that type, jsonargparse would take minutes to check a config's.
-    def __init__(self, vocabularies: dict[str, Any], sizes: Sizes, dropout: float = 0.0) -> None:
+    def __init__(self, vocabularies: dict[str, list], sizes: Sizes, dropout: float = 0.0) -> None:
         super().__init__()
         self.vocabularies, self.sizes = vocabularies, sizes
         self._ids = {name: {item: i for i, item in enumerate(items, 1)} for name, items in vocabularies.items()}

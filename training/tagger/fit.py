@@ -76,6 +76,13 @@ def _claimed(checkpoints: Path, run: Any) -> Iterator[None]:
         raise
 
 
+def _clear(checkpoints: Path) -> None:
+    """Delete the folder of a finished run, in an order in which a kill leaves nothing that could not be run again."""
+    for path in sorted(checkpoints.iterdir(), key=lambda path: (path.name != LAST_CHECKPOINT, path.match("run-*"))):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    checkpoints.rmdir()
+
+
 def fit_tagger(
     train_file: str | Path,
     out: str | Path,
@@ -133,6 +140,6 @@ def fit_tagger(
     tagger = Tagger(labeller.float(), scheme, layout)
     record = {"options": asdict(model) | asdict(training), "best_epoch": run.best["epoch"], "epochs": run.epochs}
     save_tagger(tagger, out, overwrite=overwrite, training=record, logs=checkpoints / LOGS)
-    shutil.rmtree(checkpoints)
+    _clear(checkpoints)
     _log.info("wrote %s: epoch %d, %s %.4f", out, run.best["epoch"], module.monitor, run.best[module.monitor])
     return tagger

@@ -24,6 +24,7 @@ FIRST_MARKED = "5 I-<day>\nMay I-<month>\n\nfifth I-<day>\nday <day>\n\n" * 2
 OBJECTS = '{"tokens": ["Ada", "left"], "tags": ["B-PER", "O"]}\n' * 2
 TEXTS = '{"text": "Ada left", "label": [[0, 3, "PER"]]}\n' * 2
 WORDS = "1\tAda\t_\tX\t_\t_\t_\t_\t_\t_\n2\tleft\t_\tY\t_\t_\t_\t_\t_\t_\n\n" * 2
+SEGMENTS = ("1\twe" + "\t_" * 7 + "\tBeginSeg=Yes\n2\tleft" + "\t_" * 8 + "\n\n") * 2
 RESULT = {"result": [{"value": {"start": 0, "end": 3, "labels": ["PER"]}}]}
 
 # An option with its value, or one that needs none. "--column" followed by more words of the sentence is neither.
@@ -133,6 +134,14 @@ RUNS = [
     Run(WORDS, "that are filled: upos", {"choose another --column": only("--column upos")}, "--column xpos"),
     Run(WORDS, "the labels are one of", {"one of upos": only("--column upos")}, "--column 1"),
     Run(WORDS.replace("_\n2", "ne=B-X\n2"), "MISC has spans too"),
+    Run(SEGMENTS, "that are filled: misc", {"choose another --column": only("--column misc")}),
+    Run(SEGMENTS, "use --column MISC", options="--column BeginSeg"),
+    Run(
+        WORDS.replace("Y", "X").replace("1\tAda\t_", "1\tAda\ta"),
+        "one of lemma",
+        {"one of": only("--column lemma")},
+        "--column 1",
+    ),
     # JSON
     Run("My corpus\n" + OBJECTS, "JSON", {"remove this line": remove_the_line}, name="a.jsonl"),
     Run(TEXTS.replace("}", ', "spans": [[4, 8, "X"]]}'), "could each hold the spans"),
@@ -153,6 +162,16 @@ RUNS = [
     Run(NUMBERED, "does not occur", {"name the numbers": add("--labels VERB,NOUN,PRON")}, command="dev"),
     Run(GOOD, "none of", {"name them all": only("--labels O,B-PER,I-PER,B-LOC")}, "--labels O,B-LOC"),
     Run(re.sub("[BI]-", "", GOOD) + "on O\n", "if each run of one label is a span"),
+    *(
+        Run(re.sub(r"([BI])-(\w+)", form, GOOD) + "on O\n", "seem to mark spans", REWRITE)
+        for form in (r"\2-\1", r"\2_\1", r"\1:\2", lambda mark: f"{mark[2]}.{mark[1]}".lower())
+    ),
+    Run(
+        "# Columns are,word,tag\n" + "Ada,NNP,B-X\nleft,VBD,O\n\n" * 2,
+        "as the header, though it may be a comment, so the tokens are in column 'word' (NNP, VBD)",
+        {"choose the tokens with --token-column": add("--token-column 1")},
+        name="a.csv",
+    ),
     Run(GOOD.replace("left O", "left o"), "'o' is not a BIO", {"correct it": write(GOOD)}),
     Run(GOOD.replace("left O", "left ?"), "'?' is not a BIO", command="evaluate"),
     Run("Our notes\n" + GOOD, "'notes' is not a BIO", {"remove the line": remove_the_line}),

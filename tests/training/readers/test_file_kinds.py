@@ -309,9 +309,31 @@ def test_a_joined_tag_is_named_beside_sentence_numbers(tmp_path, row, count):
     "comment",
     ["# columns: token, form, ner", "# Made in May, words, tags", "# Columns:,word,tag", "# The columns are,word,tag"],
 )
-def test_prose_with_headings_in_it_is_no_header(tmp_path, comment):
+def test_prose_with_headings_in_it_is_no_header(tmp_path, comment, caplog):
     content = f"{comment}\n" + "Ada,NNP,B-X\nleft,VBD,O\n\n" * 2
     assert read(saved(tmp_path, "a.csv", content)) == [(["Ada", "left"], ["B-X", "O"])] * 2
+    (warning,) = caplog.messages
+    assert "as a comment, though it may be the header, so the tokens are in column 1 (Ada, left)" in warning
+
+
+@pytest.mark.parametrize(
+    ("header", "is_doubtful"),
+    [
+        ("# Columns are,word,tag", True),
+        ("# note,word,tag", True),
+        ("Columns are,word,tag", True),
+        ("# Columns are\tword\ttag", True),
+        ("# pos,word,tag", False),
+        ("source,word,tag", False),
+        ("Sentence #,word,tag", False),
+    ],
+)
+def test_a_doubtful_header_gets_one_warning_that_names_the_columns(tmp_path, caplog, header, is_doubtful):
+    rows = "x,Ada,B-X\nx,left,O\n\ny,Tom,B-X\ny,ran,O\n"
+    file = saved(tmp_path, "a", f"{header}\n" + (rows.replace(",", "\t") if "\t" in header else rows))
+    assert read(file)[0] == (["Ada", "left"], ["B-X", "O"])
+    chosen = "the tokens are in column 'word' (Ada, left, Tom) and the labels in column 'tag' (B-X, O)"
+    assert [chosen in message for message in caplog.messages] == [True] * is_doubtful
 
 
 def test_a_header_after_two_hashes_names_its_first_column(tmp_path):
