@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
+from pathlib import Path
+from types import MappingProxyType
 from typing import Any, Literal
 
 import torch
@@ -15,7 +17,7 @@ from torch import nn
 from torchmetrics import Metric
 
 from .batches import own_rows
-from .checkpoints import Safeguards
+from .checkpoints import Safeguards, check_whole
 from .errors import InputError
 from .optimizers import adam
 from .options import TrainingOptions
@@ -37,9 +39,10 @@ class CRFModule(LightningModule):
     monitor: str
     options = TrainingOptions()
     _scores: Metric
-    # Also the values for a module that was pickled before it had these arguments.
+    # A module that was pickled before it had these attributes gets the values from here.
     _optimizer: Any = None
     _scheduler: Any = None
+    _config: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(
         self,
@@ -50,6 +53,8 @@ class CRFModule(LightningModule):
         scheduler_interval: Literal["epoch", "step"] = "epoch",
     ) -> None:
         super().__init__()
+        if not all(given is None or callable(given) for given in (optimizer, scheduler)):
+            raise TypeError("optimizer and scheduler must make one, as functools.partial(torch.optim.SGD, lr=0.1) does")
         if pattern_group and optimizer is None:
             raise ValueError("pattern_group changes the settings of a given optimizer, so give one too")
         self._optimizer, self._pattern_group = optimizer, pattern_group or {}
@@ -59,7 +64,7 @@ class CRFModule(LightningModule):
         """The module that has the ``encoder`` and the ``crf``."""
         return self
 
-    @property
+    @cached_property
     def labels(self) -> tuple[Any, ...]:
         """The names of the labels or tokens, by their indices."""
         return tuple(self._network().crf.patterns.labels)
@@ -106,6 +111,9 @@ class CRFModule(LightningModule):
             return optimizer
         optimizer.defaults["run_steps"] = self.trainer.estimated_stepping_batches  # For OneCycle.
         scheduler = self._scheduler(optimizer)
+        mode = "max" if self._scores.higher_is_better else "min"
+        if isinstance(scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau) and scheduler.mode != mode:
+            raise InputError(f"ReduceLROnPlateau watches {self.monitor}, so it needs mode={mode!r}")
         is_cycle = isinstance(scheduler, torch.optim.lr_scheduler.OneCycleLR)
         interval = "step" if is_cycle else self._scheduler_interval
         schedule = {"scheduler": scheduler, "interval": interval, "monitor": self.monitor}
@@ -131,7 +139,7 @@ class CRFModule(LightningModule):
 
     def _remember(self, arguments: Mapping[str, Any]) -> None:
         """Save the hyperparameters as plain data: a config's if one made this module, or else these ``arguments``."""
-        # Given the outermost frame, Lightning finds no constructor to take modules and functions from.
+        # Lightning would copy every argument of each constructor, models too. From the outermost frame it sees none.
         outermost = inspect.stack(0)[-1].frame
         self.save_hyperparameters(frame=outermost)
         kept = {}
@@ -140,12 +148,23 @@ class CRFModule(LightningModule):
                 kept[name] = plain(value)
         self.hparams.clear()
         self.save_hyperparameters(kept, frame=outermost)
+        if "_instantiator" in kept:
+            self._config = kept
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        network = self._network()
+        network, key = self._network(), self.CHECKPOINT_HYPER_PARAMS_KEY
+        if self._config:  # A subclass that ignores "model" in its own hyperparameters has taken it out.
+            checkpoint[key] = {**self._config, **checkpoint.get(key, {})}
         checkpoint["patterncrf"] = {"format": CHECKPOINT_FORMAT, "layer": network.crf.to_dict()}
         with suppress(AttributeError, TypeError):
             checkpoint["patterncrf"]["vocabularies"] = plain(network.encoder.vocabularies)
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Any:
+        """As Lightning's, but a damaged file is refused by name."""
+        if isinstance(checkpoint_path, str | Path) and Path(checkpoint_path).is_file():
+            check_whole(Path(checkpoint_path))
+        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (found := checkpoint.get("patterncrf", {"format": 1})["format"]) > CHECKPOINT_FORMAT:

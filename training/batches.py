@@ -46,7 +46,9 @@ def parts_to_predict(batch: Any) -> tuple[Inputs, Tensor | None, Tensor | None]:
 
 def _as_mask(mask: Tensor | None) -> Tensor | None:
     if mask is not None and mask.dtype != torch.bool and ((mask != 0) & (mask != 1)).any():
-        raise ValueError("the third part of a batch must be a [batch, time] mask of bools, or of 0 and 1, not lengths")
+        raise ValueError(
+            "the third part of a batch must be a mask of bools or of 0 and 1; put lengths in a dict of inputs"
+        )
     return None if mask is None else mask.bool()
 
 

@@ -1,5 +1,6 @@
 """``patterncrf lightning``: Lightning's own command line, in which the data can supply arguments of the model."""
 
+import logging
 import os
 import sys
 import warnings
@@ -24,6 +25,8 @@ _FROM_DATA = (
     "attribute that has the last part of its name."
 )
 
+_log = logging.getLogger(__package__)
+
 
 class _CLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
@@ -34,16 +37,38 @@ class _CLI(LightningCLI):
             # DDP starts its other processes from sys.argv, which must therefore keep the word "lightning".
             warnings.filterwarnings("ignore", "LightningCLI's args parameter")
             super().parse_arguments(parser, args)
+        self._has_stored_model = False
         if (path := self._own().get("ckpt_path")) and Path(path).is_file():
             check_whole(Path(path))
+            stored = torch.load(path, "cpu", weights_only=True, mmap=True).get("hyper_parameters", {})
+            self._has_stored_model = "_class_path" in stored
+        if self._has_stored_model and (flags := [arg.partition("=")[0] for arg in args if arg.startswith("--model")]):
+            _log.warning("warning: %s has no effect, because the model's arguments come from %s", flags[0], path)
+
+    def _parse_ckpt_path(self) -> None:
+        """Take the model's arguments from ``--ckpt_path``, but only if a config made it. Others lack the encoder."""
+        if self._has_stored_model:
+            super()._parse_ckpt_path()
 
     def _own(self) -> Namespace:
         """The options of the subcommand that was chosen."""
         return self.config[self.config["subcommand"]]
 
     def instantiate_classes(self) -> None:
+        try:
+            self._instantiate()
+        except ValueError as error:
+            # jsonargparse wraps what a constructor raises in a page about the types that it tried.
+            cause: BaseException | None = error
+            while cause is not None and not isinstance(cause, InputError | OSError):
+                cause = cause.__cause__ or cause.__context__
+            if cause is None or cause is error:
+                raise
+            raise cause from None
+
+    def _instantiate(self) -> None:
         config = self._own()
-        if not config.from_data or self._checkpoint_has_model():
+        if not config.from_data or self._has_stored_model:
             return super().instantiate_classes()
         written = config.clone()
         data = _data_module(config.pop("data", None))
@@ -57,15 +82,11 @@ class _CLI(LightningCLI):
         # The saved config.yaml is to say what the user wrote.
         self.datamodule, config.data, config.model = data, written.data, written.model
 
-    def _checkpoint_has_model(self) -> bool:
-        """Whether Lightning has taken the model's arguments from ``--ckpt_path``. They then outrank the data's."""
-        path = self._own().get("ckpt_path")
-        if not (path and Path(path).is_file()):
-            return False
-        return "_class_path" in torch.load(path, "cpu", weights_only=True, mmap=True).get("hyper_parameters", {})
-
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = dict(self.config_init[self.config["subcommand"]]["trainer"]) | kwargs
+        root = str(settings.get("default_root_dir"))
+        if "::" in root and "://" not in root:  # Loggers would take the start of a relative path for a protocol.
+            kwargs["default_root_dir"] = os.path.abspath(root)
         with within_slurm(settings) as plugins:
             trainer = super().instantiate_trainer(**kwargs | {"plugins": plugins})
         callbacks = getattr(trainer, "callbacks", [])
@@ -74,6 +95,8 @@ class _CLI(LightningCLI):
         return trainer
 
     def _call_trainer(self, **kwargs: Any) -> None:
+        if self.config["subcommand"] != "fit" and not kwargs.get("ckpt_path"):
+            _log.warning("warning: without --ckpt_path, the model has the weights that it was constructed with")
         with writing(self.trainer.default_root_dir):  # For the logs; checkpoints name themselves.
             getattr(self.trainer, self.config["subcommand"])(**kwargs)
 
@@ -102,11 +125,17 @@ def find_argument(config: Any, name: str) -> tuple[Any, str]:
 
 def _replace(module: Namespace, name: str, data: LightningDataModule) -> Any:
     """Set the argument ``name`` in the config of a ``module`` from the data, and return its value."""
-    arguments, last = find_argument(module, name)
-    if last not in arguments:
-        raise InputError(f"from_data: {module.class_path} has no argument {name}")
+    try:
+        arguments, last = find_argument(module, name)
+        arguments[last]
+    except (InputError, KeyError):
+        raise InputError(
+            f"from_data: {module.class_path} has no argument {name}; names start at its own, as model.patterns does"
+        ) from None
     if not hasattr(type(data), last) and not hasattr(data, last):
         raise InputError(f"from_data: {type(data).__name__} has no attribute {last!r} once it is constructed")
+    if isinstance(arguments[last], list | dict) and arguments[last]:
+        _log.warning("warning: the config's %s has no effect, because from_data lists it", name)
     value = getattr(data, last)
     try:
         arguments[last] = plain(value)

@@ -112,18 +112,28 @@ class _History(Callback):
 class _BestAndLast(Checkpoint):
     """Saves a checkpoint after each epoch, and keeps that of the best dev score. A run can resume from either.
 
-    Lightning's ``ModelCheckpoint`` would take ``::`` in the folder's name for a chain of URLs.
+    Lightning's ``ModelCheckpoint`` would take ``::`` in the folder's name for a chain of URLs. The public attributes
+    are those of that class, for users' callbacks to read.
     """
 
+    best_model_path = last_model_path = ""
+    best_model_score: torch.Tensor | None = None
+
     def __init__(self, folder: Path, history: _History, monitor: str) -> None:
-        self._folder, self._history, self._monitor = folder, history, monitor
+        self.dirpath, self._history, self.monitor = str(folder), history, monitor
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        epochs = self._history.epochs
+        if getattr(trainer, "fast_dev_run", False):
+            return
+        best = _best(self._history.epochs, self.monitor)
+        self.last_model_path = str(Path(self.dirpath, LAST_CHECKPOINT))
+        if best is not None:
+            self.best_model_path = str(Path(self.dirpath, _BEST_CHECKPOINT))
+            self.best_model_score = torch.tensor(best[self.monitor])
         # The best goes first: after a kill between the two, the epoch is repeated and saves both again.
-        if trainer.strategy.broadcast(_best(epochs, self._monitor) is epochs[-1]):
-            trainer.save_checkpoint(self._folder / _BEST_CHECKPOINT, weights_only=False)
-        trainer.save_checkpoint(self._folder / LAST_CHECKPOINT, weights_only=False)
+        if trainer.strategy.broadcast(best is self._history.epochs[-1]):
+            trainer.save_checkpoint(self.best_model_path, weights_only=False)
+        trainer.save_checkpoint(self.last_model_path, weights_only=False)
 
 
 def _best(epochs: list[dict[str, float]], monitor: str) -> dict[str, float] | None:

@@ -57,7 +57,7 @@ class LabelScores(Metric):
     A span is right if its bounds and its type are right, and the span scores are micro-averaged.
     """
 
-    full_state_update = False
+    full_state_update, higher_is_better = False, True
     counts: Tensor
 
     def __init__(
@@ -117,7 +117,7 @@ def edit_distance(first: Sequence[int], second: Sequence[int]) -> int:
 class EditRate(Metric):
     """The edits that turn the predicted tokens into the true ones, divided by the number of true tokens."""
 
-    full_state_update = False
+    full_state_update, higher_is_better = False, False
     counts: Tensor
 
     def __init__(self) -> None:

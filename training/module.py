@@ -1,5 +1,6 @@
 """The Lightning module for data with a label at each position."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -38,11 +39,15 @@ class LabellingModule(CRFModule):
         **optimization: Any,
     ) -> None:
         super().__init__(**optimization)
+        if not hasattr(model, "labels"):
+            raise TypeError(f"model must be a SequenceLabeller around your encoder, got {type(model).__name__}")
         self.model = model
         self.options = TrainingOptions(**options) if isinstance(options, Mapping) else options or TrainingOptions()
         self.monitor = "dev_span_f1" if scheme else "dev_accuracy"
         self._scores = LabelScores(model.labels, scheme, outside=outside_label)
-        self._remember({"options": options, "scheme": scheme, "outside_label": outside_label, **optimization})
+        # Reloading passes these to the constructor, and that of a subclass may not expect them.
+        is_own = type(self).__init__ is LabellingModule.__init__
+        self._remember({"options": options, "scheme": scheme, "outside_label": outside_label} if is_own else {})
 
     def _network(self) -> SequenceLabeller:
         return self.model
@@ -93,6 +98,8 @@ def _unpack(batch: Any) -> tuple[Inputs, Tensor, Tensor]:
         raise ValueError(f"tags must be integers [batch, time] or bools [batch, time, labels], got {got}")
     if mask is not None and mask.shape != tags.shape[:2]:
         raise ValueError(f"the mask must be [batch, time] like the tags {list(tags.shape)}, got {list(mask.shape)}")
+    if mask is not None and tags.dim() == 2 and torch.equal(mask, tags == OFF) and not mask.all():
+        warnings.warn("the mask keeps exactly the tags of -100; it must be true at real positions", stacklevel=1)
     mask = _kept(tags) if mask is None else mask
     return inputs, tags if tags.dim() == 3 else tags.long().masked_fill(~mask, OFF), mask
 

@@ -42,3 +42,7 @@ class OneCycle(OneCycleLR):
         rates = [group["lr"] for group in optimizer.param_groups]
         # A rise of less than two steps would divide by zero.
         super().__init__(optimizer, rates, max(int(steps), math.ceil(2 / warm_up)), pct_start=warm_up)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from the stored step, but on this run's curve, which is longer if the run has been extended."""
+        super().load_state_dict({k: v for k, v in state_dict.items() if k not in ("total_steps", "_schedule_phases")})

@@ -61,8 +61,7 @@ class TranscriptionModule(CRFModule):
         for parameter in () if is_shared else self.projection.parameters():
             nn.init.zeros_(parameter)
         self._scores = EditRate()
-        settings = {"width": width, "potentials": potentials, "decoding": decoding, "zero_infinity": zero_infinity}
-        self._remember(settings | optimization)
+        self._remember({"width": width, "potentials": potentials, "decoding": decoding, "zero_infinity": zero_infinity})
         # These are for reloading only. They can be too long for a logger.
         for name in ("patterns", "forbidden", "grammar"):
             self.hparams.setdefault(name, plain(getattr(self.crf, name)))

@@ -13,8 +13,16 @@ import tiny
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
-from made_up import FIXTURES, SMALL
-from patterncrf_training import InputError, LabellingModule, SequenceLabeller, TrainingOptions, TranscriptionModule
+from made_up import FIXTURES, QUICK, SMALL
+from patterncrf_training import (
+    InputError,
+    LabellingModule,
+    OneCycle,
+    SequenceLabeller,
+    TrainingOptions,
+    TranscriptionModule,
+    train,
+)
 from patterncrf_training.disk import writing
 from probes import in_a_process
 from tiny import LABELS, loader, rows, trainer
@@ -22,6 +30,7 @@ from tiny import LABELS, loader, rows, trainer
 from torch_patterncrf import PatternCRF, PatternSet, Regex, constraints
 
 pytestmark = pytest.mark.usefixtures("no_idle_advice")
+ADAM = functools.partial(torch.optim.Adam, lr=0.01)
 
 
 def labeller():
@@ -29,15 +38,14 @@ def labeller():
 
 
 def labelling():
-    return LabellingModule(labeller(), TrainingOptions(learning_rate=0.05), "BIO")
+    return LabellingModule(
+        labeller(), TrainingOptions(learning_rate=0.05), "BIO", optimizer=ADAM, pattern_group={"lr": 0.1}
+    )
 
 
 def transcription():
     rules = {"forbidden": iter([*constraints.tagging_scheme(LABELS), Regex("O{7}")]), "grammar": ".+"}
-    optimizer = functools.partial(torch.optim.Adam, lr=0.01)
-    return TranscriptionModule(
-        tiny.Encoder(), 4, tiny.Data().patterns, decoding="posterior", optimizer=optimizer, **rules
-    )
+    return TranscriptionModule(tiny.Encoder(), 4, tiny.Data().patterns, decoding="posterior", optimizer=ADAM, **rules)
 
 
 @pytest.mark.parametrize(
@@ -71,8 +79,42 @@ def test_a_subclass_keeps_its_own_arguments_to_itself(tmp_path, assert_plain):
     with open(os.devnull) as file:  # Neither can be copied or compared.
         module = Own(file, torch.ones(2).numpy())
     (runner := trainer(tmp_path)).fit(module, tiny.Data())
-    stored = assert_plain(runner.checkpoint_callback.best_model_path)
-    assert set(stored["hyper_parameters"]) == {"options", "scheme", "outside_label"}
+    assert not assert_plain(runner.checkpoint_callback.best_model_path).get("hyper_parameters")
+
+
+class Released(LabellingModule):
+    """A subclass as it could be written before the module had hyperparameters or labels."""
+
+    def __init__(self, rate, **rest):
+        super().__init__(labeller(), TrainingOptions(learning_rate=rate), None, **rest)
+        self.save_hyperparameters()
+        self.labels = self.model.labels
+
+
+def test_a_subclass_reloads_with_its_own_hyperparameters(tmp_path):
+    (runner := trainer(tmp_path)).fit(Released(0.5), tiny.Data())
+    assert Released.load_from_checkpoint(runner.checkpoint_callback.best_model_path).options.learning_rate == 0.5
+
+
+def test_a_run_under_one_cycle_can_be_extended(tmp_path):
+    path = None
+    for epochs in (4, 7):
+        module = LabellingModule(labeller(), optimizer=ADAM, scheduler=OneCycle)
+        (runner := trainer(tmp_path / str(epochs), max_epochs=epochs)).fit(module, tiny.Data(), ckpt_path=path)
+        path = runner.checkpoint_callback.best_model_path
+    assert runner.global_step == 21 and runner.optimizers[0].param_groups[0]["lr"] < 1e-3
+
+
+def test_callbacks_of_train_can_read_the_best_checkpoint_and_a_fast_dev_run_leaves_none(tmp_path):
+    module, record = released_run.run(tmp_path / "a", epochs=2)
+    saving = module.trainer.checkpoint_callback
+    assert (saving.best_model_path, saving.best_model_score) == (
+        str(tmp_path / "a/best.ckpt"),
+        record.best["dev_accuracy"],
+    )
+    with pytest.raises(InputError, match="before any epoch was scored"):
+        train(module, module.trainer.datamodule, tmp_path / "b", QUICK | {"fast_dev_run": True})
+    assert not list((tmp_path / "b").glob("*.ckpt"))
 
 
 class UsersOwn(LightningModule):
@@ -263,6 +305,8 @@ def test_any_trainer_stays_stopped_and_refuses_a_damaged_checkpoint(tmp_path):
     flip_a_bit(tmp_path / "epoch=1.ckpt")
     with pytest.raises(InputError, match=r"epoch=1\.ckpt: is damaged.*use .*epoch=0\.ckpt, which is whole"):
         fit(ckpt_path=tmp_path / "epoch=1.ckpt")
+    with pytest.raises(InputError, match=r"epoch=1\.ckpt: is damaged"):
+        LabellingModule.load_from_checkpoint(tmp_path / "epoch=1.ckpt", model=labeller())
 
 
 @pytest.mark.parametrize("per_node", [{}, {"SLURM_NTASKS_PER_NODE": "4"}])

@@ -14,7 +14,7 @@ import torch
 import yaml
 from lightning.pytorch.cli import LightningCLI
 from made_up import trips, write_columns, write_letters, write_proteins, write_reads
-from patterncrf_training import LabellingModule, TranscriptionModule
+from patterncrf_training import LabellingModule, SequenceLabeller, TranscriptionModule
 from patterncrf_training.tagger.bilstm import find_vocabularies
 from probes import in_a_process
 
@@ -35,6 +35,7 @@ def lightning(patterncrf, tmp_path, monkeypatch):
     def run(command, config, *options, status=0):
         found, out, err = patterncrf("lightning", command, f"--config={config}.yaml", *QUIET, *options)
         assert found == status, err
+        run.err = err
         return out if status == 0 else err
 
     return run
@@ -55,7 +56,8 @@ def made_up_data(name):
 
 
 def checkpoint(version=0):
-    (path,) = Path(f"lightning_logs/version_{version}/checkpoints").glob("[el]*.ckpt")
+    """That of a shipped config, or else that of a run with Lightning's default callback."""
+    (path,) = [*Path().glob("*_run/last.ckpt"), *Path().glob(f"lightning_logs/version_{version}/checkpoints/*")]
     return path
 
 
@@ -178,7 +180,7 @@ def test_what_comes_from_the_data_is_in_the_checkpoint_and_not_in_the_saved_conf
     ("name", "message"),
     [
         ("model.pattern", "has no argument model.pattern"),
-        ("modle.patterns", "no section 'modle'"),
+        ("modle.patterns", "no argument modle.patterns"),
         ("scheme", "no attr"),
     ],
 )
@@ -220,6 +222,51 @@ def test_labels_that_yaml_would_misread_stay_names(lightning):
     lightning("fit", own_config(), "--config=odd.yaml", patterns)
     crf = LabellingModule.load_from_checkpoint(checkpoint()).model.crf
     assert list(crf.patterns) == [("no",), ("1",), ("null",), ("1", "no")] and crf.forbidden[0][:2] == ("no", "null")
+
+
+def test_options_that_have_no_effect_get_a_warning(lightning):
+    lightning("fit", own_config(), "--from_data=[model.forbidden]", "--trainer.default_root_dir=ner::v2")
+    assert "model.forbidden has no effect, because from_data lists it" in lightning.err
+    (path,) = Path("ner::v2").rglob("*.ckpt")
+    lightning("test", "own", f"--ckpt_path={path.absolute()}", "--model.model.decoding", "posterior")
+    assert "--model.model.decoding has no effect" in lightning.err
+
+
+class Ignoring(LabellingModule):
+    def __init__(self, **kwargs):
+        super().__init__(**kwargs)
+        self.save_hyperparameters(ignore="model")
+
+
+def test_a_subclass_that_ignores_its_model_still_reloads_from_a_config(lightning):
+    lightning("fit", own_config(), f"--model={__name__}.Ignoring")
+    assert len(Ignoring.load_from_checkpoint(checkpoint()).model.patterns) == 12
+
+
+def test_a_checkpoint_from_python_is_tested_with_the_model_of_a_config(lightning):
+    patterns = {"labels": tiny.LABELS, "longer": [{"ngrams": 2}]}
+    (runner := tiny.trainer("python")).fit(LabellingModule(SequenceLabeller(tiny.Encoder(), 4, patterns)), tiny.Data())
+    assert "test_span_f1" in lightning(
+        "test", own_config(), f"--ckpt_path={runner.checkpoint_callback.best_model_path}"
+    )
+
+
+def test_a_resumed_shipped_config_remembers_its_best_epoch(lightning):
+    options = [*made_up_data("ocr"), "--trainer.limit_train_batches=20"]
+    lightning("fit", "ocr", *options, "--trainer.max_epochs=2")
+    best = Path("ocr_run/best.ckpt").read_bytes()  # It has every letter right.
+    lightning("fit", "ocr", *options, "--trainer.max_epochs=3", f"--ckpt_path={checkpoint()}")
+    assert [path.read_bytes() == best for path in Path().rglob("best*")] == [True]
+    assert torch.load(checkpoint())["epoch"] == 2
+
+
+def test_faults_in_the_data_and_the_rules_give_one_line(lightning):
+    assert lightning("fit", "tagger", status=2).endswith("patterncrf: train.conll: No such file or directory\n")
+    assert "patterncrf: a.fasta: No such file" in lightning("fit", "membrane", "--data.files=[a.fasta]", status=2)
+    Path("typo.yaml").write_text("model: {model: {forbidden: [{taging_scheme: BIO}]}}")
+    assert "patterncrf: expected a mapping with" in lightning("fit", own_config(), "--config=typo.yaml", status=2)
+    lightning("validate", "own")
+    assert "warning: without --ckpt_path" in lightning.err
 
 
 def test_a_damaged_checkpoint_and_a_slurm_job_give_messages(lightning):

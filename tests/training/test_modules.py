@@ -119,7 +119,7 @@ def test_an_encoder_may_give_several_outputs():
     ("batch", "message"),
     [
         ({"input": rows(2)[0], "labels": rows(2)[1]}, "expected a batch .inputs, targets.* got dict"),
-        ((*rows(2), torch.tensor([2, 3])), "not lengths"),
+        ((*rows(2), torch.tensor([2, 3])), "put lengths in a dict"),
         ((*rows(2), torch.ones(2, 5)), "the mask must be"),
         ((rows(2)[0], rows(2)[1].float()), "tags must be integers"),
         ((rows(2)[0], rows(2)[0] + 1), "tags must be from 0 to 2, or -100; got 3"),
@@ -128,6 +128,15 @@ def test_an_encoder_may_give_several_outputs():
 def test_a_faulty_batch_is_named(batch, message):
     with pytest.raises((TypeError, ValueError), match=message):
         trainer().test(labelling(), DataLoader([batch], batch_size=None), verbose=False)
+
+
+def test_arguments_of_the_wrong_kind_and_an_inverted_mask_are_named():
+    with pytest.raises(TypeError, match="SequenceLabeller around your encoder, got Encoder"):
+        LabellingModule(tiny.Encoder())
+    with pytest.raises(TypeError, match="must make one"):
+        labelling(optimizer=FAST(tiny.Encoder().parameters()))
+    with pytest.warns(UserWarning, match="must be true at real positions"):
+        first_loss(labelling(), *rows(4), rows(4)[1] < 0)
 
 
 def test_an_encoder_of_another_width_is_named():
@@ -153,6 +162,8 @@ def test_the_optimiser_and_the_scheduler_can_be_replaced():
     assert rates_by_step(module) == [[0.4, 2], [0.2, 1]]
     plateau = functools.partial(torch.optim.lr_scheduler.ReduceLROnPlateau, mode="max", patience=0, threshold=9)
     assert rates_by_step(labelling(optimizer=sgd, scheduler=plateau), max_epochs=3)[-1] == pytest.approx([0.04])
+    with pytest.raises(ValueError, match="needs mode='max'"):
+        rates_by_step(labelling(scheduler=torch.optim.lr_scheduler.ReduceLROnPlateau))
     with pytest.raises(ValueError, match="so give one too"):
         labelling(pattern_group={"lr": 1})
 

@@ -30,5 +30,5 @@ trainer:
   gradient_clip_val: 1
   callbacks:
     - class_path: ModelCheckpoint
-      init_args: {filename: last}
+      init_args: {dirpath: basecalling_run, filename: last}
     - class_path: patterncrf_training.WritePredictions

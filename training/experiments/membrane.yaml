@@ -39,5 +39,5 @@ trainer:
   log_every_n_steps: 10
   callbacks:
     - class_path: ModelCheckpoint
-      init_args: {filename: last}
+      init_args: {dirpath: membrane_run, filename: last}
     - class_path: patterncrf_training.WritePredictions

@@ -25,7 +25,7 @@ trainer:
     - class_path: EarlyStopping
       init_args: {monitor: dev_accuracy, mode: max}
     - class_path: ModelCheckpoint
-      init_args: {filename: best, monitor: dev_accuracy, mode: max}
+      init_args: {dirpath: ocr_run, filename: best, monitor: dev_accuracy, mode: max}
     - class_path: ModelCheckpoint
-      init_args: {filename: last}
+      init_args: {dirpath: ocr_run, filename: last}
     - class_path: patterncrf_training.WritePredictions

@@ -12,6 +12,7 @@ import yaml
 
 from ..lightning_cli import find_argument, run
 from ..loop import without_idle_advice
+from ..plain import plain
 
 _QUIET = {
     "trainer.devices": 1,
@@ -48,7 +49,10 @@ def fit_config(name: str, changes: Mapping[str, Any]) -> tuple[Any, Any]:
     with tempfile.TemporaryDirectory() as folder, without_idle_advice(), _without_banners():
         for key, value in (_QUIET | {"trainer.default_root_dir": folder} | dict(changes)).items():
             holder, last = find_argument(config, key)
-            holder[last] = value
+            holder[last] = plain(value)
+        for callback in config["trainer"]["callbacks"] or ():
+            if isinstance(callback, dict) and "dirpath" in callback.get("init_args", {}):
+                callback["init_args"]["dirpath"] = folder
         (file := Path(folder, "changed.yaml")).write_text(yaml.safe_dump(config), encoding="utf-8")
         cli = run(["fit", f"--config={file}"])
         if saved := getattr(cli.trainer.checkpoint_callback, "best_model_path", None):

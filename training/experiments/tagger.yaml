@@ -1,5 +1,7 @@
 # A BiLSTM tagger under the frequent label patterns of a file: CoNLL columns, CoNLL-U, CSV or JSON.
 #   patterncrf lightning fit --config tagger.yaml --data.train_file train.conll
+#   patterncrf lightning test --config tagger.yaml --data.test_file test.conll --ckpt_path tagger_run/best.ckpt
+# Every subcommand reads the training file, whose layout says how to read the others.
 seed_everything: 0
 # The data module's attributes replace these arguments of the model.
 from_data: [model.patterns, model.forbidden, model.encoder.vocabularies, scheme, outside_label]
@@ -32,7 +34,7 @@ trainer:
     - class_path: EarlyStopping
       init_args: {monitor: dev_accuracy, mode: max}  # For spans, dev_span_f1 may suit better, here and below.
     - class_path: ModelCheckpoint
-      init_args: {filename: best, monitor: dev_accuracy, mode: max}
+      init_args: {dirpath: tagger_run, filename: best, monitor: dev_accuracy, mode: max}
     - class_path: ModelCheckpoint
-      init_args: {filename: last}
+      init_args: {dirpath: tagger_run, filename: last}
     - class_path: patterncrf_training.WritePredictions
