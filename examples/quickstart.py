@@ -30,5 +30,6 @@ for max_length in 2, 5:
     accuracies.append((crf.decode(encoder(test_features)) == test_tags).float().mean().item())
     print(f"patterns of up to {max_length} labels: accuracy {accuracies[-1]:.3f}")
 
-print("strongest:", [("".join(map(str, pattern)), round(weight, 1)) for pattern, weight in crf.strongest_patterns(4)])
+for pattern, weight in crf.strongest_patterns(4):
+    print(f"{weight:+.1f}  {crf.patterns.describe(crf.patterns.index(pattern))}")
 assert accuracies[1] > accuracies[0]

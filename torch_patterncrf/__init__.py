@@ -6,8 +6,10 @@ change.
 
 from . import algorithms, compat, constraints, ctc, diagnostics, onnx, plotting, semirings
 from ._language import END, START, Acceptor, PatternSet, Regex
+from ._runs import segments
 from .distribution import PatternDistribution
 from .layer import PatternCRF
+from .streaming import Stream
 
 # Keep this a plain string: setuptools then reads it from the source, and a build need not import torch.
 __version__ = "0.2.0"
@@ -20,6 +22,7 @@ __all__ = [
     "PatternDistribution",
     "PatternSet",
     "Regex",
+    "Stream",
     "algorithms",
     "compat",
     "constraints",
@@ -27,5 +30,6 @@ __all__ = [
     "diagnostics",
     "onnx",
     "plotting",
+    "segments",
     "semirings",
 ]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from . import _backends, _queries
-from ._inputs import Arguments, Batch, as_tags, make_batch
+from ._inputs import Arguments, Batch, as_tags, make_batch, tempered
 from ._language import (
     Acceptor,
     Grammar,
@@ -33,9 +33,10 @@ from ._models import (
 from ._runtime import unserved
 from ._stored import KnowsItsPatterns, StartsAtZero, zero_weight
 from .distribution import PatternDistribution
+from .streaming import Stream
 
-_FORMAT = 1
-"""The version of what ``to_dict`` writes."""
+_FORMAT = 2
+"""The newest version of what ``to_dict`` writes. It adds ``open_ends``, and only such a layer is written in it."""
 
 
 class PatternCRF(KnowsItsPatterns):
@@ -52,6 +53,8 @@ class PatternCRF(KnowsItsPatterns):
         patterns: The patterns to score.
         forbidden: Patterns of probability exactly 0. They need not be in ``patterns`` and take no column.
         grammar: What every row must match as a whole: an expression, an :class:`Acceptor`, or a list of these.
+        open_ends: Whether each row is a window of something longer. It is then allowed if it lies within some
+            labelling that the rules allow, and ``START``, ``END``, ``^`` and ``$`` never match in a pattern.
         learn_weights: Whether to have the parameter ``weight``, one score per pattern that starts at 0.
         backend: ``"numba"``, ``"torch"`` or ``"ring"``; ``"auto"`` is ``"numba"`` wherever that is cheaper, even
             if the tensors must be copied to the host, and else ``"torch"``.
@@ -67,6 +70,7 @@ class PatternCRF(KnowsItsPatterns):
         *,
         forbidden: Iterable[PatternLike | Regex] = (),
         grammar: Grammar | None = None,
+        open_ends: bool = False,
         learn_weights: bool = True,
         backend: str = "auto",
         device: torch.device | str | int | None = None,
@@ -74,7 +78,9 @@ class PatternCRF(KnowsItsPatterns):
     ) -> None:
         super().__init__()
         # Within the package, another front end may hand over a finished model.
-        self._crf_model = patterns if isinstance(patterns, Model) else label_model(patterns, forbidden, grammar)
+        self._crf_model = (
+            patterns if isinstance(patterns, Model) else label_model(patterns, forbidden, grammar, open_ends=open_ends)
+        )
         self.backend = _backends.check_name(backend, self._crf_model)
         self.register_parameter("weight", zero_weight(self._crf_model.num_columns, learn_weights, device, dtype))
 
@@ -94,11 +100,17 @@ class PatternCRF(KnowsItsPatterns):
         """The rules that every row must match, each once."""
         return label_rules(self._crf_model).grammars
 
+    @property
+    def open_ends(self) -> bool:
+        """Whether each row is a window of something longer."""
+        return label_rules(self._crf_model).open_ends
+
     def to_dict(self) -> dict[str, Any]:
         """The patterns and rules, and whether there are weights, in a versioned form for JSON."""
         rules = rules_to_dict(self._own_rules("call to_dict() of the TextCRF that it belongs to"))
         patterns = self._crf_model.encoded.to_json(short=True)
-        return {"version": _FORMAT, "patterns": patterns, **rules, "learn_weights": self.weight is not None}
+        version = _FORMAT if self.open_ends else 1
+        return {"version": version, "patterns": patterns, **rules, "learn_weights": self.weight is not None}
 
     def _own_rules(self, instead: str) -> LabelRules:
         """The rules, or an error that ends with the advice ``instead`` if this is the layer of a reader."""
@@ -111,11 +123,13 @@ class PatternCRF(KnowsItsPatterns):
         """The layer that :meth:`to_dict` described, with its weights at 0."""
         if not isinstance(data, Mapping) or not {"version", "patterns", "forbidden", "learn_weights"} <= data.keys():
             raise ValueError(f"expected what PatternCRF.to_dict gives, got {data!r:.80}")
-        if data["version"] != _FORMAT:
-            raise ValueError(f"expected layer format {_FORMAT}, got {data['version']!r}; upgrade")
+        if data["version"] not in range(1, _FORMAT + 1):
+            raise ValueError(f"expected layer format 1 to {_FORMAT}, got {data['version']!r}; upgrade")
         model = label_model_from_dict(patterns := PatternSet.from_dict(data["patterns"]), data)
-        grammar = label_rules(model).grammars
-        return cls(patterns, forbidden=forbidden_patterns(model), grammar=grammar, learn_weights=data["learn_weights"])
+        rules: dict[str, Any] = {"forbidden": forbidden_patterns(model), "grammar": label_rules(model).grammars}
+        if label_rules(model).open_ends:  # The constructor of a subclass need not know the argument otherwise.
+            rules["open_ends"] = True
+        return cls(patterns, **rules, learn_weights=data["learn_weights"])
 
     def with_patterns(
         self,
@@ -126,7 +140,7 @@ class PatternCRF(KnowsItsPatterns):
     ) -> PatternCRF:
         """A new layer for other patterns or labels, with a copy of each weight that both have and 0 for the rest.
 
-        Words are matched by label name, and expressions by text. The dtype, device and backend stay.
+        Words are matched by label name, and expressions by text. The ends, dtype, device and backend stay.
 
         Args:
             patterns: The patterns of the new layer.
@@ -148,6 +162,7 @@ class PatternCRF(KnowsItsPatterns):
             patterns,
             forbidden=self.forbidden if forbidden is None else forbidden,
             grammar=self.grammar if grammar is None else grammar,
+            open_ends=self.open_ends,
             learn_weights=False,
             backend=self.backend,
         )
@@ -236,9 +251,25 @@ class PatternCRF(KnowsItsPatterns):
         posterior = _queries.Posterior(self._batch(potentials, mask).centred()[0])
         return posterior.batch.sent_home(posterior.sample(check_count("num_samples", num_samples, 0), generator))
 
-    def distribution(self, potentials: Tensor, mask: Tensor | None = None) -> PatternDistribution:
-        """The distribution over labellings, for further queries or several that share their work."""
-        return PatternDistribution(self._batch(potentials, mask))
+    def distribution(
+        self, potentials: Tensor, mask: Tensor | None = None, *, temperature: float | Tensor = 1.0
+    ) -> PatternDistribution:
+        """The distribution over labellings, for further queries or several that share their work.
+
+        Args:
+            temperature: A positive number that divides the potentials and the weights. Above 1 it makes the
+                distribution less sure. A tensor of one item gets a gradient.
+        """
+        return PatternDistribution(tempered(self._batch(potentials, mask), temperature))
+
+    def stream(self, *, max_delay: int | None = None, probabilities: bool = False) -> Stream:
+        """A decoder for one long row that arrives in chunks. It has a copy of the weights as they are now.
+
+        Args:
+            max_delay: The most positions that stay undecided after a push. Without it, the labels are ``decode``'s.
+            probabilities: Whether to keep :attr:`Stream.newest`, which takes many times as long.
+        """
+        return Stream(self._crf_model, self.weight, self.backend, max_delay, probabilities)
 
     def strongest_patterns(self, n: int = 20) -> list[tuple[Item, float]]:
         """The ``n`` patterns with the weights of largest magnitude, strongest first, each with its weight."""
@@ -254,6 +285,7 @@ class PatternCRF(KnowsItsPatterns):
     def extra_repr(self) -> str:
         model, rules = self._crf_model, label_rules(self._crf_model)
         grammar = f"grammar={list(rules.grammars)!r:.200}, " if rules.grammars else ""
+        grammar += "open_ends=True, " * rules.open_ends
         return (
             f"num_labels={model.num_labels}, num_patterns={model.num_columns}, "
             f"num_forbidden={len(rules.forbidden)}, {grammar}learn_weights={self.weight is not None}, "

@@ -1,7 +1,9 @@
-"""Accuracy, span scores and edit rates, as torchmetrics, so that processes add up counts and not ratios."""
+"""Accuracy, scores of spans and segments, and edit rates, as torchmetrics, so that processes add up counts and not ratios."""
 
+import itertools
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -91,6 +93,56 @@ class LabelScores(Metric):
             scores |= {f"span_{name}": of_spans[name] for name in ("f1", "precision", "recall")}
             scores["invalid_sequences"] = count["invalid_sequences"]
         return scores | {"sequences": count["sequences"], "tokens": count["tokens"]}
+
+
+def _runs(tags: Sequence[Any], outside: str) -> list[Span]:
+    lengths = [(tag, len(list(run))) for tag, run in itertools.groupby(tags)]
+    stops = itertools.accumulate(length for _, length in lengths)
+    return [Span(stop - n, stop, tag) for (tag, n), stop in zip(lengths, stops, strict=True) if tag != outside]
+
+
+def _matched_runs(guessed: list[Span], true: list[Span], overlap: float) -> int:
+    """The most pairs of runs that overlap enough, with no run in two. Both lists are in order, so greed finds them."""
+    matched = ours = theirs = 0
+    while ours < len(guessed) and theirs < len(true):
+        a, b = guessed[ours], true[theirs]
+        shared, union = min(a.stop, b.stop) - max(a.start, b.start), max(a.stop, b.stop) - min(a.start, b.start)
+        is_match = a.type == b.type and shared / union > overlap
+        matched, ours, theirs = (
+            matched + is_match,
+            ours + (is_match or a.stop <= b.stop),
+            theirs + (is_match or b.stop <= a.stop),
+        )
+    return matched
+
+
+class SegmentScores(LabelScores):
+    """Adds precision, recall and F1 of the *segments*: the runs of one label, other than ``outside``.
+
+    A segment is right if it shares more than ``overlap`` of their union with a true one of its label. Unlabelled
+    positions are taken out of both rows first.
+    """
+
+    segment_counts: Tensor
+
+    def __init__(self, labels: Sequence[str], scheme: str | None, outside: str, overlap: float) -> None:
+        super().__init__(labels, scheme, outside=outside)
+        if not 0 <= overlap < 1:
+            raise ValueError(f"segment_overlap must be at least 0 and below 1, got {overlap}")
+        self._overlap = overlap
+        self.add_state("segment_counts", torch.zeros(3, dtype=torch.int64), dist_reduce_fx="sum")
+
+    def update(self, predicted: Predicted, gold: Gold) -> None:
+        super().update(predicted, gold)
+        for guess, truth in zip(predicted, gold, strict=True):
+            known = [tag is not None for tag in truth]
+            guessed, true = (_runs(list(itertools.compress(tags, known)), self._outside) for tags in (guess, truth))
+            counts = [_matched_runs(guessed, true, self._overlap), len(guessed), len(true)]
+            self.segment_counts += self.segment_counts.new_tensor(counts)
+
+    def compute(self) -> dict[str, float]:
+        scores = _span_scores(*self.segment_counts.tolist())
+        return super().compute() | {f"segment_{name}": value for name, value in scores.items()}
 
 
 def edit_distance(first: Sequence[int], second: Sequence[int]) -> int:

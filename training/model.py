@@ -25,6 +25,7 @@ class SequenceLabeller(nn.Module):
             ``"position"`` the encoder also scores every pattern at every position.
         forbidden: Patterns that never occur.
         grammar: What every sequence must match as a whole, as for the layer.
+        open_ends: Whether each row is a crop of something longer, as for the layer.
         decoding: The layer's method of decoding.
     """
 
@@ -37,6 +38,7 @@ class SequenceLabeller(nn.Module):
         potentials: Literal["shared", "position"] = "shared",
         forbidden: Items = (),
         grammar: Rules = None,
+        open_ends: bool = False,
         decoding: Decoding = "viterbi",
     ) -> None:
         super().__init__()
@@ -48,7 +50,7 @@ class SequenceLabeller(nn.Module):
         self.decoding = decoding
         self.labels = [str(label) for label in patterns.labels]
         forbidden, grammar = expand(forbidden, patterns.labels), expand(grammar, patterns.labels)
-        self.crf = PatternCRF(patterns, forbidden=forbidden, grammar=grammar)
+        self.crf = PatternCRF(patterns, forbidden=forbidden, grammar=grammar, open_ends=open_ends)
         # The projection needs no bias, because the layer has a weight for each single label.
         self.projection = nn.Linear(width, patterns.num_labels, bias=False)
         self.pattern_projection = None

@@ -10,7 +10,7 @@ from torch import Tensor
 from .base import CRFModule
 from .batches import Inputs, parts, parts_to_predict
 from .data import Batch
-from .metrics import LabelScores
+from .metrics import LabelScores, SegmentScores
 from .model import OFF, SequenceLabeller
 from .options import TrainingOptions
 
@@ -26,7 +26,9 @@ class LabellingModule(CRFModule):
         model: The encoder with its patterns and rules.
         options: The module reads only its three learning rates, for the default optimiser.
         scheme: The span scheme of the labels, such as ``BIO``. It adds ``dev_span_f1`` and ``test_span_f1``.
-        outside_label: The label of positions in no span.
+        outside_label: The label of positions in no span and no segment.
+        segment_overlap: Adds ``dev_segment_f1`` and ``test_segment_f1``. A run of one label is right if it shares more
+            than this part of their union with a true run of that label.
     """
 
     def __init__(
@@ -36,6 +38,7 @@ class LabellingModule(CRFModule):
         scheme: str | None = None,
         *,
         outside_label: str = "O",
+        segment_overlap: float | None = None,
         **optimization: Any,
     ) -> None:
         super().__init__(**optimization)
@@ -43,11 +46,14 @@ class LabellingModule(CRFModule):
             raise TypeError(f"model must be a SequenceLabeller around your encoder, got {type(model).__name__}")
         self.model = model
         self.options = TrainingOptions(**options) if isinstance(options, Mapping) else options or TrainingOptions()
-        self.monitor = "dev_span_f1" if scheme else "dev_accuracy"
+        self.monitor = "dev_span_f1" if scheme else "dev_accuracy" if segment_overlap is None else "dev_segment_f1"
         self._scores = LabelScores(model.labels, scheme, outside=outside_label)
+        if segment_overlap is not None:
+            self._scores = SegmentScores(model.labels, scheme, outside_label, segment_overlap)
+        arguments = {"options": options, "scheme": scheme, "outside_label": outside_label}
         # Reloading passes these to the constructor, and that of a subclass may not expect them.
         is_own = type(self).__init__ is LabellingModule.__init__
-        self._remember({"options": options, "scheme": scheme, "outside_label": outside_label} if is_own else {})
+        self._remember(arguments | {"segment_overlap": segment_overlap} if is_own else {})
 
     def _network(self) -> SequenceLabeller:
         return self.model

@@ -6,11 +6,13 @@ import warnings
 from collections.abc import Collection, Iterator
 from functools import cache
 
+from .._circuit import Circuit
 from .._inputs import Batch
 from .._models import Model, words_of
 from .protocol import Backend, CannotCompileError
 from .ring import RingBackend
 from .tensor import TensorBackend
+from .trellis import Floats, Trellis
 
 NAMES = ("auto", "numba", "torch", "ring")
 
@@ -86,3 +88,17 @@ def fall_back(batch: Batch, error: CannotCompileError) -> Backend:
         raise error
     _give_up(str(error))
     return _TENSOR
+
+
+def new_trellis(circuit: Circuit, weight: Floats, with_sums: bool, backend: str) -> Trellis:
+    """The state of a new stream. Its steps are compiled under ``"numba"`` and, where that works, ``"auto"``."""
+    if compiled_or_none() if backend == "auto" else backend == "numba" and _compiled():
+        from .compiled import CompiledTrellis
+
+        try:
+            return CompiledTrellis(circuit, weight, with_sums)
+        except CannotCompileError as error:
+            if backend != "auto":
+                raise
+            _give_up(str(error))
+    return Trellis(circuit, weight, with_sums)

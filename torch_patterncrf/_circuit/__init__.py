@@ -2,8 +2,8 @@
 
 Words become an automaton (``words``, or ``chain`` for a linear chain), and expressions and acceptors become a
 machine (``rules``). ``words_and_rules`` multiplies the two. Rules over the text of a CTC model reach an automaton by a
-way of their own, in ``text``. ``waiting`` lets an automaton pause between its labels. ``circuit`` turns one step of
-any ``automaton`` into gates and arcs.
+way of their own, in ``text``. ``waiting`` lets an automaton pause between its labels, and ``windows`` finds the
+stretches of its rows. ``circuit`` turns one step of any ``automaton`` into gates and arcs.
 """
 
 from .automaton import ANY_STEP, DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets, Fit
@@ -21,9 +21,11 @@ from .rules import (
     minimise,
     rule_machine,
     scored_ends,
+    window_rules,
 )
 from .text import Tokens, check_step, frame_automaton, label_pools, spelling_hint, token_automaton
 from .trie import ROOT, Indices, Trie, depths, tree_rounds
 from .waiting import waiting_automaton
+from .windows import window_machine
 from .words import word_automaton, word_fit
 from .words_and_rules import ProductTooLargeError, product, refuse_early

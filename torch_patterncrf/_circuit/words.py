@@ -102,12 +102,13 @@ def _longest_contexts(trie: Trie, scored: Iterable[Word]) -> Indices:
     return (np.cumsum(is_context, dtype=np.int64) - 1)[trie.longest_suffix(is_context)]
 
 
-def word_automaton(scored: Mapping[int, Word], forbidden: Sequence[Word]) -> Automaton:
+def word_automaton(scored: Mapping[int, Word], forbidden: Sequence[Word], anchors: bool = True) -> Automaton:
     """The automaton that scores some words and rules out others.
 
     Args:
         scored: The word of each column. Every single label must be among them.
         forbidden: The words that may occur nowhere.
+        anchors: Whether ``START`` and ``END`` match. If not, the columns of their words still get sets.
     """
     trie = Trie([*scored.values(), *forbidden])
     nodes = np.arange(len(trie), dtype=np.int64)
@@ -124,7 +125,8 @@ def word_automaton(scored: Mapping[int, Word], forbidden: Sequence[Word]) -> Aut
     is_state = reads & (trie.length == 1)
     is_state[trie.parent] = True
     tree = _StateTree(trie, is_state)
-    initial = int(np.argmax(trie.symbol == START_SYMBOL))  # The node of START, or ROOT if no word has that anchor.
+    # The node of START, or ROOT if no word has that anchor.
+    initial = int(np.argmax(trie.symbol == START_SYMBOL)) if anchors else ROOT
     state_of_node = tree.stop[trie.longest_suffix(is_state)] - 1
     run_key, run_node = _runs(trie, tree, nodes[reads])
     step_sets, step_set = _column_sets(trie, column, reads)
@@ -132,7 +134,7 @@ def word_automaton(scored: Mapping[int, Word], forbidden: Sequence[Word]) -> Aut
 
     # For each state, the node of the longest word that END would complete there, or ROOT.
     end_node = np.zeros(len(trie), np.int64)
-    end_node[trie.parent[trie.closes]] = nodes[trie.closes]
+    end_node[trie.parent[trie.closes]] = nodes[trie.closes] if anchors else ROOT
     end_node = end_node[trie.longest_suffix(end_node != ROOT)[tree.order]]
     return Automaton(
         start=int(state_of_node[initial]),

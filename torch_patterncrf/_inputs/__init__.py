@@ -18,3 +18,4 @@ from .checks import (
 )
 from .gold import Matches, match, match_gold, max_nesting, score_matches, subtract_matches
 from .packing import Packing, fits, pack, packing_of
+from .temperature import tempered

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._circuit import DEAD, EMPTY, NO_COLUMN, Circuit, depths
-from .._models import find_fault
+from .._models import OPEN_ENDS_ADVICE, find_fault, opened
 from .._runtime import has_values, on_device
 from .batch import Batch
 from .checks import check_tag_range
@@ -123,9 +123,11 @@ def match_gold(batch: Batch, tags: Tensor) -> Matches:
     matches = match(batch.circuit, tags, mask)
     if batch.model.is_constrained and has_values(tags) and matches.violation.any():
         row = int(matches.violation.nonzero()[0, 0])
-        fault = find_fault(batch.model, tags[row][mask[row]].tolist(), mask[row].nonzero()[:, 0].tolist())
+        steps = tags[row][mask[row]].tolist(), mask[row].nonzero()[:, 0].tolist()
+        fault, windows = find_fault(batch.model, *steps), batch.model.table(opened)
         assert fault is not None
-        raise ValueError(f"the tags of row {row} {fault.cause}; correct them, or mask those positions")
+        advice = f". {OPEN_ENDS_ADVICE}" if windows and not find_fault(windows, *steps) else ""
+        raise ValueError(f"the tags of row {row} {fault.cause}; correct them, or mask those positions{advice}")
     return matches
 
 

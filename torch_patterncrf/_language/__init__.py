@@ -13,7 +13,7 @@ from .forms import Grammar, Term, as_grammars, rule_from_json, terms_from_json, 
 from .label_rows import encode_row
 from .names import literal, names_of
 from .patterns import PatternSet, encoded_of, pattern_set_of
-from .runs import as_run
+from .runs import as_run, describe_run
 from .shared_columns import source_columns
 from .syntax import Atom, Chain, Character, Choice, Condition, Name, Node, Repeat, leaves
 from .text_rules import TextRule, TextRules

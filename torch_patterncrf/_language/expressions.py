@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .runs import run_text, run_tree
+from .runs import describe_run, run_text, run_tree
 from .syntax import Node, matches_empty, parse
 
 
@@ -58,7 +58,7 @@ class Regex(Expression):
         return hash((Regex, self._text))
 
     def __repr__(self) -> str:
-        return f"Regex({self._text!r})"
+        return f"<{run}>" if (run := describe_run(self._text)) else f"Regex({self._text!r})"
 
 
 def run_expression(inside: str, shortest: int, longest: int | None) -> Regex:

@@ -13,6 +13,7 @@ from .expressions import Expression, Regex, refuse_empty, tree_of
 from .forms import Term, terms_from_json
 from .mining import encode_sequences, frequent_words
 from .names import names_of
+from .runs import describe_run
 from .words import MAX_CHAIN_LABELS, Alphabet, Label, Labels, PatternLike, check_count, check_size, describe
 
 _VERSIONS = 1, 2
@@ -150,9 +151,11 @@ class PatternSet:
         return column
 
     def describe(self, index: int) -> str:
-        """Pattern ``index`` for people to read, such as ``<START> B-PER I-PER``, or the text of an expression."""
+        """Pattern ``index`` for people to read, such as ``<START> B-PER I-PER`` or ``run of H of length 5 to 9``."""
         pattern = self[index]
-        return pattern.text if isinstance(pattern, Expression) else describe(pattern)
+        if isinstance(pattern, Expression):
+            return (isinstance(pattern, Regex) and describe_run(pattern.text)) or pattern.text
+        return describe(pattern)
 
     def __len__(self) -> int:
         return len(self._encoded.terms)

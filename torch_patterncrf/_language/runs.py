@@ -13,6 +13,10 @@ from typing import Any, NamedTuple
 from .syntax import Chain, Node, Repeat, parse
 
 _TEXT = re.compile(r"\(\^\|\[\^(.+?)\]\) \[\1\]\{([0-9]+),([0-9]*)\} \(\[\^\1\]\|\$\)", re.DOTALL)
+_TOO_LONG = re.compile(r"\[(.+)\]\{([2-9]|[1-9][0-9]+)\}", re.DOTALL)
+_MEMBER = re.compile(r"<((?:\\.|[^\\.^$*+?{}\[\]|()<>\s])+)>|([^\W_])", re.DOTALL)
+"""One label between ``[`` and ``]``, as ``literal`` writes it."""
+_MEMBERS = re.compile(f"(?:{_MEMBER.pattern})+", re.DOTALL)
 
 
 class Run(NamedTuple):
@@ -46,3 +50,25 @@ def run_tree(text: str) -> Node:
 def _parts(inside: str) -> Any:
     # The offsets after the counts are not those of every run, but an error shows only a name's first occurrence.
     return parse(run_text(inside, 1, 1))[0]  # type: ignore[index]
+
+
+def describe_run(text: str, forbidden: bool = False) -> str | None:
+    """Words for an expression that a helper for run lengths wrote, such as "run of a shorter than 3", or ``None``.
+
+    They come from the text alone, so they outlast saving. A user may well write ``[ab]{4}`` too, so that counts as a
+    run of several labels only where it is ``forbidden``.
+    """
+    too_long = _TOO_LONG.fullmatch(text)
+    run = Run(too_long[1], int(too_long[2]), None) if too_long else as_run(text)
+    if run is None or not _MEMBERS.fullmatch(run.inside):
+        return None
+    names = [re.sub(r"\\(.)", r"\1", name, flags=re.DOTALL) or letter for name, letter in _MEMBER.findall(run.inside)]
+    if too_long:
+        length = f"longer than {run.shortest - 1}" if forbidden or len(names) == 1 else None
+    elif run.longest is None:
+        length = f"of length {run.shortest} or more"
+    elif run.shortest == 1:
+        length = f"shorter than {run.longest + 1}"
+    else:
+        length = f"of length {run.shortest}" + f" to {run.longest}" * (run.longest > run.shortest)
+    return length and f"run of {' or '.join(names)} {length}"

@@ -10,7 +10,7 @@
 """
 
 from .drawing import to_graphviz
-from .faults import Fault, find_fault
+from .faults import OPEN_ENDS_ADVICE, Fault, find_fault, opened
 from .labels import forbidden_patterns, label_model, label_model_from_dict, label_rules, rules_to_dict, words_of
 from .longest import NO_WORD, word_parents
 from .model import LabelRules, Model

@@ -7,10 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._circuit import DEAD, NONE, describe_rules, rule_machine
-from .._language import END_SYMBOL, START_SYMBOL, Acceptor, Alphabet, Label, Regex, Word, describe, num_real_labels
-from .labels import bans, forbidden_words, label_rules
-from .model import Model
+from .._circuit import DEAD, NONE, describe_rules, rule_machine, window_rules
+from .._language import (
+    END_SYMBOL,
+    START_SYMBOL,
+    Acceptor,
+    Alphabet,
+    Label,
+    Regex,
+    Word,
+    describe,
+    describe_run,
+    is_unanchored,
+    num_real_labels,
+)
+from .labels import bans, forbidden_words, label_rules, rules_alone
+from .model import LabelRules, Model
 
 
 class Fault(NamedTuple):
@@ -38,10 +50,14 @@ def _first_word(words: Sequence[Word], labels: Sequence[int]) -> tuple[int, Word
     return None
 
 
-def _first_match(alphabet: Alphabet, regex: Regex, labels: Sequence[int]) -> int | None:
+def _first_match(model: Model, regex: Regex, labels: Sequence[int]) -> int | None:
     """The step at which the expression's first match ends, or ``None`` if it has no match or is too large to tell."""
+    alphabet, state = model.encoded.alphabet, 0
     try:
-        machine, state = rule_machine(alphabet, {0: regex}, [], []), 0
+        if label_rules(model).open_ends:
+            machine = window_rules(alphabet, {0: regex}, None, {})
+        else:
+            machine = rule_machine(alphabet, {0: regex}, [], [])
     except ValueError:  # To read on past a match can take more states than to forbid it.
         return None
     for step, label in enumerate(labels):
@@ -66,10 +82,10 @@ def _blame(model: Model, labels: Sequence[int], ends: bool) -> str:
 
     The latter is for labels that several rules exclude together, and none alone. ``ends`` is as in :func:`_breaks`.
     """
-    forbidden, grammars, _ = label_rules(model)
+    forbidden, grammars, _, open_ends = label_rules(model)
     if len(grammars) == 1 and not forbidden:
         return "the grammar"
-    for grammar in grammars:
+    for grammar in () if open_ends else grammars:
         if _breaks(model.encoded.alphabet, grammar, labels, ends):
             return "the grammar" if len(grammars) == 1 else f"the grammar {describe_rules([grammar])}"
     return "the rules"
@@ -99,13 +115,17 @@ def find_fault(model: Model, labels: Sequence[int], positions: Sequence[int]) ->
     read = labels[: step + 1] if label_rules(model).grammars and step < len(labels) - 1 else labels
     whole = len(read) == len(labels)
     words = [word for word in forbidden_words(model) if whole or word[-1] != END_SYMBOL]
+    if label_rules(model).open_ends:
+        words = list(filter(is_unanchored, words))
     if (found := _first_word(words, read)) is not None:
         last, word = found
         name, first = describe(model.encoded.alphabet.decode(word)), positions[last + 1 - num_real_labels(word)]
         return fault(f"hold the forbidden pattern {name!r} from position {first} to position {positions[last]}")
     for regex in model.table(bans):
-        end = _first_match(model.encoded.alphabet, regex, labels) if isinstance(regex, Regex) else None
+        end = _first_match(model, regex, labels) if isinstance(regex, Regex) else None
         if end is not None and end < len(read):
+            if run := describe_run(regex.text, forbidden=True):
+                return fault(f"hold a forbidden {run:.200}, as position {positions[end]} shows")
             return fault(f"hold the forbidden pattern {regex!r:.200}, which ends at position {positions[end]}")
     listed = ", ".join(map(repr, allowed[:20])) if allowed else "no label"
     if len(allowed) > 20:
@@ -114,3 +134,16 @@ def find_fault(model: Model, labels: Sequence[int], positions: Sequence[int]) ->
     if step == len(labels):
         return fault(f"break {rules}: they end after position {positions[-1]}, where {listed} must follow")
     return fault(f"break {rules} at position {position}: expected {listed}, got {names[labels[step]]!r}")
+
+
+OPEN_ENDS_ADVICE = "If the rows are cut from longer ones, give the layer open_ends=True, which allows these tags"
+
+
+def opened(model: Model) -> Model | None:
+    """For advice in an error: a closed model's rules under open ends. It is ``None`` if there is no such model."""
+    if not isinstance(model.rules, LabelRules) or model.rules.open_ends:
+        return None
+    try:
+        return rules_alone(model, open_ends=True)
+    except ValueError:  # It is too large.
+        return None

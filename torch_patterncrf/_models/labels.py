@@ -13,6 +13,7 @@ from .._circuit import (
     Fit,
     Machine,
     ProductTooLargeError,
+    TooLargeError,
     can_match,
     chain_automaton,
     chain_fit,
@@ -21,6 +22,8 @@ from .._circuit import (
     refuse_early,
     rule_machine,
     scored_ends,
+    window_machine,
+    window_rules,
     word_automaton,
     word_fit,
 )
@@ -52,14 +55,14 @@ def label_model(
     forbidden: Iterable[PatternLike | Regex] = (),
     grammar: Grammar | None = None,
     watched: tuple[Regex | Acceptor, ...] = (),
+    open_ends: bool = False,
 ) -> Model:
     """The model for a layer's arguments. ``watched`` is as in :class:`LabelRules`."""
     if not isinstance(patterns, PatternSet):
         raise TypeError(f"patterns must be a PatternSet, got {type(patterns).__name__}")
     encoded = encoded_of(patterns)
-    rules = LabelRules(
-        tuple(dict.fromkeys(encode_all(encoded.alphabet, "forbidden", forbidden))), as_grammars(grammar), watched
-    )
+    banned = tuple(dict.fromkeys(encode_all(encoded.alphabet, "forbidden", forbidden)))
+    rules = LabelRules(banned, as_grammars(grammar), watched, bool(open_ends))
     if is_constrained := bool(rules.forbidden or rules.grammars):
         encoded.listed("forbidden patterns or a grammar")
     model = shared(
@@ -75,7 +78,7 @@ def label_model(
             build_unscored=_unscored,
         )
     )
-    if not _is_only_words(model):
+    if not _is_only_words(model) or (open_ends and is_constrained):
         _ = model.automaton  # Built now, so that a faulty rule raises here and not at the first call.
     return model
 
@@ -83,13 +86,15 @@ def label_model(
 def rules_to_dict(rules: LabelRules) -> dict[str, Any]:
     """The rules in a form for JSON, which :func:`label_model_from_dict` reads."""
     named = {"forbidden": rules.forbidden, "grammar": rules.grammars, WATCHED: rules.watched}
-    return {name: list(map(to_json, given)) for name, given in named.items() if given or name == "forbidden"}
+    listed = {name: list(map(to_json, given)) for name, given in named.items() if given or name == "forbidden"}
+    return listed | {"open_ends": True} if rules.open_ends else listed
 
 
 def label_model_from_dict(patterns: PatternSet, rules: Mapping[str, Any]) -> Model:
     """The model of the patterns under the rules that :func:`rules_to_dict` described."""
     grammars, watched = (tuple(map(rule_from_json, rules.get(name, ()))) for name in ("grammar", WATCHED))
-    return label_model(patterns, terms_from_json(encoded_of(patterns).alphabet, rules["forbidden"]), grammars, watched)
+    forbidden = terms_from_json(encoded_of(patterns).alphabet, rules["forbidden"])
+    return label_model(patterns, forbidden, grammars, watched, rules.get("open_ends", False))
 
 
 def forbidden_patterns(model: Model) -> tuple[Item, ...]:
@@ -134,18 +139,36 @@ class Words(NamedTuple):
 def words_of(model: Model, who: str = "this algorithm") -> Words:
     """The model as lists of words, or an error if it is more than that. ``who`` names the caller in the error."""
     scored = model.encoded.listed(who)
-    if not model.table(_is_only_words):
+    if (is_open := label_rules(model).open_ends) or not model.table(_is_only_words):
+        what = "whole rows: it takes no open_ends" if is_open else "words: it takes no Regex and no grammar"
         raise ValueError(
-            f"{who} runs an algorithm of the paper, which is about words: it takes no Regex and no grammar. "
+            f"{who} runs an algorithm of the paper, which is about {what}. "
             "Use a PatternCRF with backend 'auto', 'numba' or 'torch'"
         )
     return Words(scored, model.table(forbidden_words))
 
 
+def rules_alone(model: Model, open_ends: bool) -> Model:
+    """The model with the same rules, with open or closed ends, that scores only single labels."""
+    labels = PatternSet(model.encoded.alphabet.labels)
+    return label_model(labels, forbidden_patterns(model), label_rules(model).grammars, open_ends=open_ends)
+
+
 def _unscored(model: Model) -> Model:
-    return label_model(
-        PatternSet(model.encoded.alphabet.labels), forbidden_patterns(model), label_rules(model).grammars
-    )
+    return rules_alone(model, label_rules(model).open_ends)
+
+
+def windows_of(model: Model) -> Machine:
+    """The machine of the rows that the model's rules allow under open ends. Get it with ``model.table``."""
+    rules = label_rules(model)
+    try:
+        return window_machine(rules_alone(model, open_ends=False).automaton, model.num_labels)
+    except TooLargeError as limit:
+        named = describe_rules([*rules.grammars, *_forbidden_expressions(model)]) or "the forbidden patterns"
+        raise ValueError(
+            f"with open_ends=True, the automaton of {named} is too large: the limit is {limit}. It must follow every "
+            "place in the rules at which a row could have begun, so use smaller counts, or fewer rules"
+        ) from None
 
 
 def _fit(model: Model) -> Fit:
@@ -155,7 +178,10 @@ def _fit(model: Model) -> Fit:
     else:
         # A single label stands in for each expression, until the loop below writes the expression's own fit.
         fit = word_fit([term if isinstance(term, tuple) else (0,) for term in encoded.terms])
-    for column, (first, last, closes) in scored_ends(encoded.alphabet, encoded.expressions).items():
+    if open_ends := label_rules(model).open_ends:  # What needs an anchor is never read.
+        fit.first[fit.closes | (fit.last != ANY_STEP)] = ANY_STEP
+        fit.first[list(encoded.expressions)] = ANY_STEP
+    for column, (first, last, closes) in scored_ends(encoded.alphabet, encoded.expressions, open_ends).items():
         fit.first[column], fit.last[column], fit.closes[column] = first, ANY_STEP if last is None else last, closes
     if label_rules(model).watched:  # The watch column is read at the last step of a row of any length.
         fit = Fit(
@@ -166,24 +192,29 @@ def _fit(model: Model) -> Fit:
 
 def _word_automaton(model: Model, rules: Machine | None) -> Automaton:
     """The automaton of the words alone. ``rules`` is the machine that it will be multiplied by, if any."""
-    encoded, banned = model.encoded, forbidden_words(model)
+    encoded, anchors = model.encoded, not label_rules(model).open_ends
+    banned = forbidden_words(model) if anchors else ()  # With open ends they are part of the rules.
     if encoded.is_chain and not banned:
-        return chain_automaton(model.num_labels)
+        return chain_automaton(model.num_labels, anchors)
     by_column = {column: term for column, term in enumerate(encoded.terms) if isinstance(term, tuple)}
     if rules is not None:
         refuse_early(by_column, banned, rules)
-    return word_automaton(by_column, banned)
+    return word_automaton(by_column, banned, anchors)
 
 
 def _automaton(model: Model) -> Automaton:
     """The automaton of the words, times the machine of the rules if there are any."""
-    if _is_only_words(model):
+    if _is_only_words(model) and not (label_rules(model).open_ends and model.is_constrained):
         return _word_automaton(model, None)
 
     # The rules come first, so that their refusal need not wait for a million words.
     encoded, rules, banned = model.encoded, label_rules(model), _forbidden_expressions(model)
     scored, watched = encoded.expressions, {len(encoded.terms): rules.watched} if rules.watched else {}
-    machine = rule_machine(encoded.alphabet, scored, banned, rules.grammars, watched)
+    if rules.open_ends:
+        windows = model.table(windows_of) if model.is_constrained else None
+        machine = window_rules(encoded.alphabet, scored, windows, watched)
+    else:
+        machine = rule_machine(encoded.alphabet, scored, banned, rules.grammars, watched)
     closing = [column for column in [*scored, *watched] if model.fit.closes[column]]
     others = [column for column in scored if not model.fit.closes[column]]
     try:

@@ -29,6 +29,8 @@ class LabelRules(NamedTuple):
     With any, the model has a *watch column* after those of the patterns. It scores at the last step of each row that
     breaks one of them.
     """
+    open_ends: bool = False
+    """Whether a row is a window: it must lie within a row that the rules allow, and anchors never match."""
 
 
 class TokenRules(NamedTuple):

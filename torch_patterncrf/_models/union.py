@@ -8,8 +8,9 @@ from __future__ import annotations
 import weakref
 from typing import NamedTuple
 
-from .._language import PatternSet, decode, source_columns
-from .labels import bans, label_model, label_rules
+from .._circuit import NONE
+from .._language import Acceptor, Regex, PatternSet, decode, source_columns
+from .labels import bans, label_model, label_rules, windows_of
 from .model import LabelRules, Model
 
 
@@ -75,7 +76,7 @@ def _keep(first: Model, second: Model) -> _Kept:
 
 def _covers(model: Model, other: Model) -> bool:
     """Whether a model rules nothing out, and has a column for all that the other scores or rules out."""
-    if model.is_constrained or label_rules(other).grammars:
+    if model.is_constrained or label_rules(other).grammars or (label_rules(other).open_ends and other.is_constrained):
         return False
     terms = other.encoded.terms, other.table(bans)
     return all(model.encoded.column(term) is not None for listed in terms for term in listed)
@@ -91,25 +92,44 @@ def _build(first: Model, second: Model) -> Model:
         raise ValueError(
             "KL divergence with the layer of a TextCRF expects the same vocabulary and rules on both sides"
         )
+    if first.rules.open_ends != second.rules.open_ends:
+        raise ValueError("KL divergence expects open_ends on both sides or on neither")
     for model, other in (first, second), (second, first):
         if _covers(model, other):
             return model
     purpose, alphabet = "a KL divergence with a layer that has other patterns or a grammar", first.encoded.alphabet
     own, others = first.encoded.listed(purpose), second.encoded.listed(purpose)
-    terms = dict.fromkeys([*own, *others, *second.table(bans)])
-    watched = tuple(rule for rule in second.rules.grammars if rule not in first.rules.grammars)
+    watched: tuple[Regex | Acceptor, ...]
+    if first.rules.open_ends:  # The rules decide only together which windows they allow.
+        terms = dict.fromkeys([*own, *others])
+        watched = (_as_acceptor(second),) if second.is_constrained and first.rules != second.rules else ()
+    else:
+        terms = dict.fromkeys([*own, *others, *second.table(bans)])
+        watched = tuple(rule for rule in second.rules.grammars if rule not in first.rules.grammars)
     patterns = PatternSet(alphabet.labels, [decode(alphabet, term) for term in terms])
     forbidden = [decode(alphabet, term) for term in first.rules.forbidden]
-    return label_model(patterns, forbidden, first.rules.grammars, watched)
+    return label_model(patterns, forbidden, first.rules.grammars, watched, first.rules.open_ends)
+
+
+def _as_acceptor(model: Model) -> Acceptor:
+    """The rows that a model with open ends allows."""
+    windows, labels = model.table(windows_of), model.encoded.alphabet.labels
+    table = windows.target[:, windows.label_class].tolist()
+    arcs = [(state, labels[k], to) for state, row in enumerate(table) for k, to in enumerate(row) if to != NONE]
+    return Acceptor(arcs, 0, range(len(table)))
 
 
 def _lifting(model: Model, union: Model) -> Lifting | None:
     if model is union:
         return None
+    columns, rules = source_columns(union.encoded, model.encoded).tolist(), label_rules(union)
+    if rules.open_ends:
+        is_watched = rules.watched and label_rules(model) != rules._replace(watched=())
+        return Lifting(columns, [union.num_columns - 1] if is_watched else [])
     unenforced = set(model.table(bans)) - set(label_rules(union).forbidden)
     banned = [column for term in unenforced if (column := union.encoded.column(term)) is not None]
     assert len(banned) == len(unenforced)
     if set(label_rules(model).grammars) - set(label_rules(union).grammars):
         assert label_rules(union).watched
         banned.append(union.num_columns - 1)
-    return Lifting(source_columns(union.encoded, model.encoded).tolist(), banned)
+    return Lifting(columns, banned)

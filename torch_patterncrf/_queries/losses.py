@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._inputs import Batch, beside
+from .._models import OPEN_ENDS_ADVICE, opened
 from .._runtime import at_least_zero, has_values
 from .declaration import is_traced
 from .eager import needs_gradient
@@ -106,7 +107,10 @@ def _check_sets(batch: Batch, allowed: Tensor) -> None:
         )
     unscored = batch.scored(batch.potentials.new_zeros(allowed.shape), None)
     if (stuck := evaluate(unscored.restricted(allowed)) == -math.inf).any():
+        row, advice = int(stuck.nonzero()[0]), ""
+        if windows := batch.model.table(opened):
+            as_windows = unscored.restated(windows, unscored.potentials, None).restricted(allowed)
+            advice = f". {OPEN_ENDS_ADVICE}" if evaluate(as_windows)[row] > -math.inf else ""
         raise ValueError(
-            f"every labelling that the tags of row {int(stuck.nonzero()[0])} allow holds a forbidden pattern "
-            "or breaks the grammar"
+            f"every labelling that the tags of row {row} allow holds a forbidden pattern or breaks the grammar{advice}"
         )

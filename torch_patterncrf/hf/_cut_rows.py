@@ -3,11 +3,15 @@
 Such a row may open or close inside a span, which the layer's rules forbid at the ends of a row. So the layer gets
 *free positions* in place of the words that were cut off. They have no potentials and may take any label, so the loss
 sums over all the ways in which the sentence could go on, and no word needs a label other than its own.
+
+A rule may need more free positions than there are. The rows that it then refuses go to the same layer with open ends.
+That cannot serve for all windows, because the first and the last of a sentence each have one true end.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import weakref
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +22,19 @@ from ._head import decode
 
 FREE = 16
 """The most free positions on each side. A tagging scheme needs one, and a rule on the length of a run needs more."""
+
+
+_opened: weakref.WeakKeyDictionary[PatternCRF, PatternCRF] = weakref.WeakKeyDictionary()
+
+
+def _with_open_ends(crf: PatternCRF) -> PatternCRF:
+    """A layer with open ends that shares the given one's weights."""
+    if crf not in _opened:
+        rules: dict[str, Any] = {"forbidden": crf.forbidden, "grammar": crf.grammar}
+        _opened[crf] = PatternCRF(crf.patterns, **rules, open_ends=True, learn_weights=False)
+    # Past nn.Module, since under sharding the weights are a plain tensor for the time of a call.
+    vars(_opened[crf])["weight"] = crf.weight
+    return _opened[crf]
 
 
 class CutRows(NamedTuple):
@@ -44,9 +61,28 @@ class CutRows(NamedTuple):
         """Return the summed negative log-likelihood of ``[batch, pieces]`` labels, where ``mask`` is true."""
         label_sets = labels[..., None] == torch.arange(crf.patterns.num_labels, device=labels.device)
         label_sets = pad(label_sets, (0, 0, FREE, FREE), value=True)
-        return crf(self.potentials, label_sets, self._widen(mask), reduction="sum")
+        try:
+            return crf(self.potentials, label_sets, self._widen(mask), reduction="sum")
+        except ValueError:
+            if not (refused := self._refused(crf, label_sets, mask)).any():
+                raise
+        closed_mask, open_mask = self._widen(mask) & ~refused, self._widen(mask) & refused
+        loss = crf(self.potentials, label_sets, closed_mask, reduction="sum")
+        return loss + _with_open_ends(crf)(self.potentials, label_sets, open_mask, reduction="sum")
+
+    def _refused(self, crf: PatternCRF, label_sets: Tensor, mask: Tensor) -> Tensor:
+        """``[batch, 1]``: whether the rules allow none of the row's labellings, and it has run out of free positions."""
+        scores = crf.distribution(torch.zeros_like(self.potentials), self._widen(mask)).score(label_sets)
+        return scores.isneginf()[:, None] & (self.before[:, -1:] | self.after[:, -1:])
 
     def decode(self, crf: PatternCRF, mask: Tensor) -> tuple[Tensor, Tensor]:
         """Return the labels and the logits of the windows' own positions, as :func:`._head.decode` gives them."""
-        tags, logits = decode(crf, self.potentials, self._widen(mask))
+        try:
+            tags, logits = decode(crf, self.potentials, self._widen(mask))
+        except ValueError:
+            if not (refused := self._refused(crf, torch.ones_like(self.potentials, dtype=torch.bool), mask)).any():
+                raise
+            closed = decode(crf, self.potentials, self._widen(mask) & ~refused)
+            opened = decode(_with_open_ends(crf), self.potentials, self._widen(mask) & refused)
+            tags, logits = opened[0].where(refused, closed[0]), opened[1] + closed[1]
         return tags[:, FREE:-FREE].contiguous(), logits[:, FREE:-FREE].contiguous()

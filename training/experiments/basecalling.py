@@ -95,7 +95,7 @@ class NanoporeReads(LightningDataModule):
         self.seed = torch.initial_seed()
 
     def train_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(_Chunks(self), self.batch_size, collate_fn=_collate)
+        return DataLoader(_Chunks(self), batch_size=self.batch_size, collate_fn=_collate)
 
     def val_dataloader(self) -> DataLoader[Stretch]:
         return self._whole("dev")

@@ -39,7 +39,7 @@ def fit_config(name: str, changes: Mapping[str, Any]) -> tuple[Any, Any]:
     """Train a shipped config quietly on one device and without leaving files, as a study of many runs needs.
 
     Args:
-        name: ``"tagger"``, ``"ocr"``, ``"membrane"`` or ``"basecalling"``.
+        name: ``"tagger"``, ``"ocr"``, ``"membrane"``, ``"basecalling"`` or ``"activity"``.
         changes: New values by their dotted names in the config, such as ``{"trainer.max_epochs": 3}``.
 
     Returns:

@@ -6,7 +6,7 @@ This package is the only importer of Numba. docs/internals.md explains its words
   makes the gradient of the weights from what a job has left.
 - ``routes`` chooses the compiled variant, ``tabulate`` lays the circuit out for it, and ``launch`` runs the job in
   memory from ``workspace``.
-- ``direct`` runs the two jobs that need none of that.
+- ``direct`` runs the two jobs that need none of that, and ``streams`` the one that goes on from call to call.
 - ``precompiled`` compiles routes before any call needs them.
 - ``kernels/`` is the compiled code, and ``machine/`` the language that it is written in.
 """
@@ -28,6 +28,7 @@ from .launch import Order, run_job
 from .precompiled import compile_ahead
 from .refined import curvature, log_marginals, log_slopes, shared_curvature, span_log_probs
 from .routes import DECODE, RANK, SAMPLE
+from .streams import CompiledTrellis, decode_small
 from .sums import Summed, run_sums
 
 _MOST_RANKED = 10_000
@@ -99,6 +100,8 @@ class CompiledBackend(TensorBackend):
         return self.less_alignments(batch, tokens, log_z)
 
     def decode(self, batch: Batch) -> Tensor:
+        if (found := decode_small(batch)) is not None:
+            return found
         results, succeeded, _ = run_job(_DECODING, batch)
         if not succeeded:
             check_rows(results["value"], "decode")

@@ -15,6 +15,7 @@ from .kernels import (
     rank_kernel,
     sample_kernel,
     span_kernel,
+    stream_kernel,
     sum_kernel,
 )
 from .machine import Kernel, Route
@@ -46,6 +47,7 @@ def needed_kernels(queries: Collection[str], float64: bool) -> list[tuple[Kernel
     for double in double_inputs:
         needed += [(lattice_kernel, routes.lattice_route(double))] if {"loss", "all"} & set(queries) else []
         needed += [(gain_kernel, routes.gain_route(double))] if {"decode", "all"} & set(queries) else []
+    needed += [(stream_kernel, routes.STREAM_ROUTE)] if {"decode", "all"} & set(queries) else []
     for task, route, _ in sorted(routes.all_routes(double_inputs)):
         if task in tasks:
             needed += [(prepare_kernel, routes.serial_route(route)), (_KERNELS[route.job], route)]

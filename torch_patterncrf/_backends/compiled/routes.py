@@ -181,6 +181,10 @@ def lattice_route(double_inputs: bool) -> Route:
     return Route("lattice", "scaled", 8, True, double_inputs, False)
 
 
+STREAM_ROUTE = Route("stream", "max", 4, True, True, False)
+"""The one route of the stream kernel. Its lanes are neighbouring states, and it reads a float64 copy of the chunk."""
+
+
 def gain_route(double_inputs: bool) -> Route:
     """The route of the kernel that finds the words' gains, one number at a time."""
     return Route("serial", "scaled", 1, double_inputs, double_inputs, False)

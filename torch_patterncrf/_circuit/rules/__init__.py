@@ -7,8 +7,19 @@ refusal gives a way out (``advice``).
 """
 
 from .bounds import check_beginnings, check_length
-from .build import can_match, describe_rules, limited, rule_machine, scored_ends
-from .machine import ITEMS_PER_WORK, MAX_STATES, NONE, Budget, Cause, Machine, TooLargeError, number
+from .build import can_match, describe_rules, limited, rule_machine, scored_ends, window_rules
+from .machine import (
+    ITEMS_PER_WORK,
+    MAX_STATES,
+    NONE,
+    Budget,
+    Cause,
+    Machine,
+    TooLargeError,
+    check_table,
+    noting_growth,
+    number,
+)
 from .minimal import minimise
 from .nfa import AT_END, AT_START, FREE, MATCH, Nfa
 from .product import product as side_by_side

@@ -32,6 +32,8 @@ class Role(enum.Enum):
     """What a rule's match means: that a column scores, that the row is ruled out, or that the row is allowed."""
 
     SCORED = "scored"
+    SCORED_INSIDE = "scored inside"
+    """Scored in a row with open ends, where ``^`` and ``$`` never match."""
     FORBIDDEN = "forbidden"
     GRAMMAR = "grammar"
 
@@ -50,7 +52,7 @@ class _Compiled(NamedTuple):
 _compiled: weakref.WeakKeyDictionary[Rule, dict[Role, _Compiled]] = weakref.WeakKeyDictionary()
 # The same for several scored expressions together, which belong to the alphabet of their pattern set. ``None`` says
 # that they were too large together.
-_compiled_together: weakref.WeakKeyDictionary[Alphabet, tuple[tuple[Regex, ...], Machine | None]]
+_compiled_together: weakref.WeakKeyDictionary[Alphabet, dict[Role, tuple[tuple[Regex, ...], Machine | None]]]
 _compiled_together = weakref.WeakKeyDictionary()
 
 
@@ -91,10 +93,26 @@ def rule_machine(
         return minimise(product(machines, num_labels, budget), budget)
 
 
-def scored_ends(alphabet: Alphabet, scored: Mapping[int, Regex]) -> dict[int, Ends]:
-    """For the column of each scored expression, the steps at which it is read."""
+def window_rules(
+    alphabet: Alphabet, scored: Mapping[int, Regex], windows: Machine | None, watched: Mapping[int, Sequence[Rule]]
+) -> Machine:
+    """As :func:`rule_machine`, for open ends: no anchor matches, and ``windows`` says which rows are allowed."""
+    budget, num_labels = Budget(), len(alphabet.labels)
+    with limited([*scored.values(), *(rule for group in watched.values() for rule in group)]):
+        machines = [windows] if windows else []
+        machines += _scoring(alphabet, scored, budget, Role.SCORED_INSIDE)
+        for column, group in watched.items():
+            machines.append(_watching(rule_machine(alphabet, {}, [], group), column))
+        return minimise(product(machines, num_labels, budget), budget)
+
+
+def scored_ends(alphabet: Alphabet, scored: Mapping[int, Regex], open_ends: bool = False) -> dict[int, Ends]:
+    """For the column of each scored expression, the steps at which it is read.
+
+    With ``open_ends``, an expression that needs an anchor is never read, and is left out.
+    """
     with limited(list(scored.values())):
-        machines = _scoring(alphabet, scored, Budget())
+        machines = _scoring(alphabet, scored, Budget(), Role.SCORED_INSIDE if open_ends else Role.SCORED)
     return {column: ends for machine in machines for column, ends in column_ends(machine).items()}
 
 
@@ -104,7 +122,9 @@ def can_match(alphabet: Alphabet, forbidden: Regex) -> bool:
     return bool((machine.target == NONE).any() or (machine.closing == NONE).any())
 
 
-def _scoring(alphabet: Alphabet, scored: Mapping[int, Regex], budget: Budget) -> list[Machine]:
+def _scoring(
+    alphabet: Alphabet, scored: Mapping[int, Regex], budget: Budget, role: Role = Role.SCORED
+) -> list[Machine]:
     """Machines that between them give the column of each expression where its matches end.
 
     One machine for all is the cheapest to build, and has a budget of its own. If that is too large, each expression
@@ -112,18 +132,18 @@ def _scoring(alphabet: Alphabet, scored: Mapping[int, Regex], budget: Budget) ->
     """
     columns, expressions = list(scored), tuple(scored.values())
     if len(expressions) > 1:
-        cached, together = _compiled_together.get(alphabet, ((), None))
+        cached, together = _compiled_together.setdefault(alphabet, {}).get(role, ((), None))
         if cached != expressions:
             together = None
             with suppress(TooLargeError):
                 foresee_bins(alphabet, expressions, Budget())
                 check_beginnings(tree_of(regex) for regex in expressions)
-                together = _compile(alphabet, expressions, Role.SCORED, Budget())
-            _compiled_together[alphabet] = expressions, together
+                together = _compile(alphabet, expressions, role, Budget())
+            _compiled_together[alphabet][role] = expressions, together
         if together is not None:
             return [_renamed(together, columns)]
         _foresee_each(expressions, budget)
-    return [_renamed(_single(alphabet, regex, Role.SCORED, budget), [column]) for column, regex in scored.items()]
+    return [_renamed(_single(alphabet, regex, role, budget), [column]) for column, regex in scored.items()]
 
 
 def _foresee_each(scored: Sequence[Regex], budget: Budget) -> None:
@@ -176,10 +196,12 @@ def _compile(alphabet: Alphabet, rules: Sequence[Rule], role: Role, budget: Budg
             return nfa.label_set(names_of(alphabet).resolve(expressions[index].text, atom, budget.spend), atom.negated)
 
         for regex in expressions if nfa.search else ():
-            refuse_empty(regex, role.value)
+            refuse_empty(regex, "forbidden" if role is Role.FORBIDDEN else "scored")
         for regex in expressions:
             check_length(tree_of(regex), must_match=role is not Role.FORBIDDEN)
         add_expressions(nfa, [tree_of(regex) for regex in expressions], resolve)
+        if role is Role.SCORED_INSIDE:
+            nfa.drop_anchors()
     machine = in_full(determinise(nfa, len(alphabet.labels), fatal=[0] if role is Role.FORBIDDEN else []), budget)
     if role is Role.SCORED and (unmatched := set(range(len(rules))).difference(*machine.outputs)):
         raise ValueError(f"the scored {describe_rules([rules[min(unmatched)]])} can never match")

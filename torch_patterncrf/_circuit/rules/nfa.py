@@ -50,6 +50,12 @@ class Nfa:
         """The index of these labels in ``label_sets``, to which they are added if they are new."""
         return self.label_sets.setdefault((labels, negated), len(self.label_sets))
 
+    def drop_anchors(self) -> None:
+        """Let nothing follow ``^`` or ``$``, so that neither matches."""
+        for state, reads in enumerate(self.reads):
+            if reads in (AT_START, AT_END):
+                self.following[state] = ()
+
     def closure(self, states: Iterable[int], at_start: bool = False) -> tuple[list[int], list[int]]:
         """Follow the moves that read nothing from ``states``. ``at_start`` lets them pass ``^``.
 

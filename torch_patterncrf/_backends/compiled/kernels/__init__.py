@@ -11,6 +11,7 @@ Read the files in this order. Each declares its records above the code that inde
 6. ``moves``: the second pass of the jobs that walk, which are in ``walk_jobs``.
 7. ``count_job``: from the flows of a sum job to the gradient of the weights.
 8. ``lattice_job`` and ``gain_job``: two kernels that do not run the circuit, and can each be read alone.
+9. ``stream_job``: the circuit from left to right for one row, which can also be read alone.
 
 No index is checked at run time. Under *Bounds*, a function says why its indices are inside their buffers. These facts
 hold everywhere, and a function that needs no others has no such section:
@@ -32,6 +33,7 @@ from .inputs import LONGEST, NUM_STEPS, ROWS_FAILED, Inputs, prepare_kernel
 from .jobs import GroupKernel, Job, Work
 from .lattice_job import LatticeJob, LatticeWork, lattice_kernel
 from .span_job import span_kernel
+from .stream_job import StreamJob, StreamTables, stream_kernel
 from .sum_job import LARGEST_STEP, curvature_kernel, sum_kernel
 from .tables import NEVER, UNIT, Tables
 from .walk_jobs import decode_kernel, rank_kernel, sample_kernel

@@ -168,9 +168,15 @@ class Record:
         return [(word, getattr(self, name)) for name, word, _ in self.layout.records]
 
     def array(self, name: str) -> Any:
-        """A buffer that the record owns, as a NumPy array over the same memory."""
+        """A buffer that the record owns, as a NumPy array over the same memory. Vectors get a last axis."""
         extent = self.layout.extents[name]
-        return np.ndarray(extent.shape, extent.dtype, self.memory, self._skipped + extent.offset)
+        lanes = extent.item_bytes // np.dtype(extent.dtype).itemsize
+        return np.ndarray(
+            (*extent.shape, lanes) if lanes > 1 else extent.shape,
+            extent.dtype,
+            self.memory,
+            self._skipped + extent.offset,
+        )
 
 
 Inner = TypeVar("Inner", bound=Record, covariant=True)

@@ -17,8 +17,8 @@ class Route(NamedTuple):
     """
 
     job: str
-    """The kind of job: ``sum``, ``curvature``, ``span``, ``decode``, ``rank``, ``sample`` or ``lattice``. The
-    kernels that run without vectors before and after a job have ``serial``."""
+    """The kind of job: ``sum``, ``curvature``, ``span``, ``decode``, ``rank``, ``sample``, ``lattice`` or
+    ``stream``. The kernels that run without vectors before and after a job have ``serial``."""
     semiring: str
     """``scaled`` probabilities, which are fast but limited in range; ``extended`` ones, each of which has an exponent
     of its own; or ``max``, in which a sum of scores is the largest of them."""
