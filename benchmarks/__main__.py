@@ -11,11 +11,24 @@ from pathlib import Path
 
 import torch
 
-from . import deployment, devices, large_work, queries, real, resources, rules, shapes, speed, tokens, workloads
+from . import (
+    deployment,
+    devices,
+    large_work,
+    queries,
+    real,
+    resources,
+    rules,
+    shapes,
+    signals,
+    speed,
+    tokens,
+    workloads,
+)
 
 TABLES = (
     *("speed", "rows", "rules", "operations", "queries", "patterns", "alignment", "durations", "entropy", "spans"),
-    *("tenfold", "growth", "memory", "start-up", "real", "tokens", "chains", "onnx"),
+    *("tenfold", "growth", "memory", "start-up", "real", "streams", "open-ends", "viterbi", "tokens", "chains", "onnx"),
 )
 """The last three start other runtimes, whose threads would disturb the rest."""
 
@@ -40,6 +53,9 @@ def main() -> None:
     tables: dict[str, Callable[[], None]] = {
         "speed": lambda: speed.speed(sequences, options.plot),
         "tokens": lambda: tokens.tokens(options.reads),
+        "streams": signals.streams,
+        "open-ends": signals.open_ends,
+        "viterbi": signals.viterbi,
         "chains": shapes.chains,
         "rows": lambda: shapes.few_rows(sequences),
         "rules": lambda: rules.rules(sequences),

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from importlib.metadata import version
+
 import torch
 from torch import Tensor, nn
 from torch.testing import assert_close
@@ -11,7 +14,7 @@ from torch_patterncrf.onnx import export
 
 from .peers import pytorch_crf
 from .timing import in_turns, milliseconds, print_table
-from .workloads import BATCH, LABELS, TIME, inputs, layer
+from .workloads import BATCH, LABELS, TIME, inputs, layer, with_bins
 
 
 class _Decoder(nn.Module):
@@ -23,14 +26,13 @@ class _Decoder(nn.Module):
         return self.crf.decode(potentials, mask)
 
 
-def deployment() -> None:
-    """Milliseconds per call, for a linear chain with a mask. One exported file serves every batch size."""
-    # Here, so that the other tables run without it.
-    import onnxruntime
+def _rows(name: str, crf: PatternCRF, has_peer: bool) -> Iterator[list[object]]:
+    """The times for one row and for a batch. One exported file serves both."""
+    import onnxruntime  # Here, so that the other tables run without it.
 
-    crf = layer(PatternSet.linear_chain(LABELS))
-    peer = pytorch_crf(crf, *inputs(LABELS))
-    example = torch.randn(2, 3, LABELS), torch.ones(2, 3, dtype=torch.bool)
+    labels = crf.patterns.num_labels
+    peer = pytorch_crf(crf, *inputs(labels)) if has_peer else None
+    example = torch.randn(2, 3, labels), torch.ones(2, 3, dtype=torch.bool)
     program = export(_Decoder(crf).eval(), example, verbose=False)
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
@@ -40,20 +42,22 @@ def deployment() -> None:
 
     @torch.no_grad()
     def row(batch: int) -> list[object]:
-        potentials, mask = torch.randn(batch, TIME, LABELS), torch.ones(batch, TIME, dtype=torch.bool)
+        potentials, mask = torch.randn(batch, TIME, labels), torch.ones(batch, TIME, dtype=torch.bool)
         feed = {"potentials": potentials.numpy(), "mask": mask.numpy()}
-        calls = (
-            lambda: session.run(None, feed)[0],
-            lambda: crf.decode(potentials, mask),
-            lambda: peer.decode(potentials, mask),
-        )
+        calls = [lambda: session.run(None, feed)[0], lambda: crf.decode(potentials, mask)]
+        calls += [lambda: peer.decode(potentials, mask)] if peer else []
         # By score, as rounding may break a near tie either way.
         dist = crf.distribution(potentials.double())
         scores = torch.stack([dist.score(torch.as_tensor(call())) for call in calls])
         assert_close(scores, dist.score(dist.mode).expand_as(scores), rtol=1e-6, atol=0)
-        return [batch, *map(milliseconds, in_turns(*calls))]
+        return [name, batch, *map(milliseconds, in_turns(*calls)), *[""] * (not peer)]
 
-    title = f"Decoding {TIME} positions with {LABELS} labels, ms"
-    print_table(
-        title, ["Rows", f"onnxruntime {onnxruntime.__version__}", "The layer", "pytorch-crf"], map(row, (1, BATCH))
-    )
+    return map(row, (1, BATCH))
+
+
+def deployment() -> None:
+    """Milliseconds per call with a mask, for a linear chain and for one with scores for the lengths of runs."""
+    rows = [*_rows("Chain, 17 labels", layer(PatternSet.linear_chain(LABELS)), has_peer=True)]
+    rows += _rows("13 labels with bins", layer(with_bins(13)), has_peer=False)
+    header = ["Layer", "Rows", f"onnxruntime {version('onnxruntime')}", "The layer", "pytorch-crf"]
+    print_table(f"Decoding {TIME} positions, ms", header, rows)

@@ -70,6 +70,31 @@ def whole_job(set_up: Callable[..., Callable[[], object]], *sizes: int) -> tuple
     return _megabytes("VmHWM") - before, time.perf_counter() - start
 
 
+def long_stream(positions: int) -> tuple[float, int, float]:
+    """The peak MB of a stream of 17 labels, how many of its last million labels differ from ``decode``'s, and seconds.
+
+    The same million positions come again and again, so ``decode`` of two of them says what the last must be.
+    """
+    import torch
+
+    from torch_patterncrf import PatternSet
+
+    from .workloads import LABELS, layer
+
+    torch.manual_seed(0)
+    crf, million = layer(PatternSet.linear_chain(LABELS)), torch.randn(10**6, LABELS)
+    expected = crf.decode(million.repeat(min(2, positions // 10**6), 1).double()[None])[0, -(10**6) :]
+    found, stream, count = torch.zeros_like(expected), crf.stream(), 0
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    before, start = _megabytes("VmRSS"), time.perf_counter()
+    for chunk in (*million.split(10_000) * (positions // 10**6), None):
+        labels = stream.finish() if chunk is None else stream.push(chunk)
+        count += len(labels)
+        if (stop := count - (positions - 10**6)) > 0:
+            found[max(0, stop - len(labels)) : stop] = labels[-stop:]
+    return _megabytes("VmHWM") - before, int((found != expected).sum()), time.perf_counter() - start
+
+
 def start_up() -> list[float]:
     """Seconds for the import after torch's, the first loss and backward, and the first ``decode``."""
     import torch

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_patterncrf import PatternCRF, PatternSet
+from torch_patterncrf import PatternCRF, PatternSet, constraints
 
 from .timing import Call
 
@@ -69,3 +69,10 @@ def training_step(model: nn.Module, potentials: Tensor, *rest: Any) -> Call:
         model(potentials, *rest).backward()
 
     return step
+
+
+def with_bins(num_labels: int) -> PatternSet:
+    """A chain with seven scores for the lengths of each label's runs. For 13 labels it has about 740 states."""
+    edges = 1, 2, 4, 8, 16, 32, 56
+    bins = [one for label in range(num_labels) for one in constraints.run_length_bins(num_labels, label, edges)]
+    return PatternSet(num_labels, [*PatternSet.linear_chain(num_labels), *bins])

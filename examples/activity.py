@@ -34,15 +34,18 @@ from torch import Tensor
 from torch_patterncrf import PatternCRF, diagnostics, segments
 
 FRAMES_PER_SECOND, CHUNK, DELAYS = 2.5, 25, (0, 1, 2, 3, 5, 10, 15, 25)
-RATES = 0.003, 0.01, 0.03
+RATES = (0.003, 0.1), (0.003, 0.3), (0.01, 0.1), (0.01, 0.3)  # of the encoder, and of the layer's weights
 NO_RULES: dict[str, Any] = {"model.model.forbidden": []}
-# For each model, its learning rate and what else it changes in the config.
-MODELS: dict[str, tuple[float, dict[str, Any]]] = {
-    "softmax": (0.01, {**NO_RULES, "model.model.patterns.longer": []}),
-    "first-order": (0.01, NO_RULES),
-    "encoder-scored pairs": (0.01, {**NO_RULES, "model.model.potentials": "position"}),
-    "rules, on crops": (0.01, {}),
-    "rules, on whole recordings": (0.01, {"model.model.open_ends": False, "data.crop": None, "data.batch_size": 2}),
+# For each model, its learning rates and what else it changes in the config.
+MODELS: dict[str, tuple[Sequence[float], dict[str, Any]]] = {
+    "softmax": ((0.01, 0.1), {**NO_RULES, "model.model.patterns.longer": []}),
+    "first-order": ((0.01, 0.1), NO_RULES),
+    "encoder-scored pairs": ((0.01, 0.1), {**NO_RULES, "model.model.potentials": "position"}),
+    "rules, on crops": ((0.01, 0.1), {}),
+    "rules, on whole recordings": (
+        (0.01, 0.1),
+        {"model.model.open_ends": False, "data.crop": None, "data.batch_size": 2},
+    ),
 }
 STREAMED = "rules, on crops"
 
@@ -50,10 +53,12 @@ Rows = Sequence[tuple[Tensor, Tensor]]
 """For each recording, its ``[frames, columns]`` potentials and its true labels."""
 
 
-def fit(name: str, rate: float, seed: int, arguments: argparse.Namespace) -> tuple[PatternCRF, dict[str, Rows]]:
+def fit(
+    name: str, rates: Sequence[float], seed: int, arguments: argparse.Namespace
+) -> tuple[PatternCRF, dict[str, Rows]]:
     """Train a model. Returns its layer, and the rows of the dev and the test part."""
     changes = {"seed_everything": seed, "data.folder": arguments.folder, "trainer.max_steps": arguments.steps}
-    changes |= {"model.optimizer.lr": rate, "model.pattern_group.lr": 10 * rate, **MODELS[name][1]}
+    changes |= {"model.optimizer.lr": rates[0], "model.pattern_group.lr": rates[1], **MODELS[name][1]}
     module, data = fit_config("activity", changes | {"trainer.accelerator": "cpu", "trainer.limit_val_batches": 0})
     model = module.model.requires_grad_(False)
     parts = {part: data.recordings[part] for part in ("dev", "test")}
@@ -146,7 +151,7 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--steps", type=int, default=600)
-    parser.add_argument("--tune", action="store_true", help="score each learning rate on the dev part instead")
+    parser.add_argument("--tune", action="store_true", help="score each pair of learning rates on the dev part instead")
     parser.add_argument("--picture", type=Path, help="where to draw the accuracy of a stream against its delay")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
@@ -157,9 +162,9 @@ def main() -> None:
 
     models, ways = defaultdict(list), defaultdict(list)
     for name in arguments.models:
-        for rate in RATES if arguments.tune else ():
-            crf, parts = fit(name, rate, 0, arguments)
-            print(name, rate, scores(decoded(crf, parts["dev"]), parts["dev"]), flush=True)
+        for rates in RATES if arguments.tune else ():
+            crf, parts = fit(name, rates, 0, arguments)
+            print(name, rates, scores(decoded(crf, parts["dev"]), parts["dev"]), flush=True)
         for seed in () if arguments.tune else arguments.seeds:
             crf, parts = fit(name, MODELS[name][0], seed, arguments)
             test, temperature = parts["test"], fit_temperature(crf, parts["dev"])

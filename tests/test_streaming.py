@@ -143,7 +143,7 @@ def test_what_decode_does_not_read_is_not_read(backend):
     potentials[0, 3:6] = potentials[2:, 6] = potentials[:-1, 7] = potentials[1:, 8] = math.nan
     assert torch.equal(streamed(crf, potentials.split(1)), crf.decode(potentials[None])[0])
     (stream := crf.stream()).push(potentials[:4])
-    with pytest.raises(ValueError, match="NaN or .inf for a pattern that ends the row"):
+    with pytest.raises(ValueError, match=r"NaN or \+inf for a pattern that ends the row"):
         stream.finish()
 
 

@@ -1,4 +1,4 @@
-"""Accuracy, scores of spans and segments, and edit rates, as torchmetrics, so that processes add up counts and not ratios."""
+"""Scores of labels, spans, segments and edits, as torchmetrics, so that processes add up counts and not ratios."""
 
 import itertools
 from collections import Counter

@@ -236,6 +236,17 @@ def check_lightning(page):
     assert written == reloaded.model.names(reloaded(signal))
 
 
+def check_signals(page):
+    assert torch.equal(page.predicted, page.crf.decode(page.potentials[None])[0])
+    assert (page.predicted == page.tags).float().mean() > 0.9 > (page.potentials.argmax(1) == page.tags).float().mean()
+    assert len(page.guess) > 0 and len(page.live.pending) <= 5 and page.chances.sum().item() == pytest.approx(1)
+    assert 0.5 < page.log_temperature.exp() < 2 and page.low < page.high and Path("signal.png").stat().st_size
+    assert len(page.confidences) == len(page.runs) and sum(page.confidences) > 0.8 * len(page.runs)
+    for grammar in ("a+ | b+", "a* b*"):
+        crf = torch_patterncrf.PatternCRF(torch_patterncrf.PatternSet("ab"), grammar=grammar)
+        assert len(crf.stream().push(torch.randn(500, 2) + torch.tensor([0, 3]))) < 10
+
+
 PAGE_CHECKS = {
     "README.md": check_readme,
     "docs/tutorial.md": check_tutorial,
@@ -246,6 +257,7 @@ PAGE_CHECKS = {
     "docs/guides/losses.md": check_losses,
     "docs/guides/patterns.md": check_patterns,
     "docs/guides/rules.md": check_rules,
+    "docs/guides/signals.md": check_signals,
     "docs/guides/tagging.md": check_tagging,
     "docs/guides/tokens.md": check_tokens,
     "docs/reference/algorithms.md": check_algorithms,

@@ -62,8 +62,8 @@ def check_quickstart(lines, script):
     accuracy = {int(length): float(value) for length, value in found}
     each_alone = ((script.test_features[..., 0] > 0.5) == script.test_tags).float().mean()
     assert each_alone < accuracy[2] < accuracy[5] - 0.05
-    strongest = ast.literal_eval(lines[2].removeprefix("strongest: "))
-    assert len(strongest) == 4 and dict(strongest)["xxxo"] > 1 and dict(strongest)["xxxxo"] < -1
+    strongest = {"".join(labels): float(weight) for weight, *labels in map(str.split, lines[2:])}
+    assert len(strongest) == 4 and strongest["xxxo"] > 1 and strongest["xxxxo"] < -1
 
 
 EXAMPLE_CHECKS = {
@@ -77,6 +77,7 @@ EXAMPLE_CHECKS = {
 """Each takes the lines that the example printed, and the variables that it left behind."""
 
 TESTED_ELSEWHERE = {
+    "activity.py": "tests/examples/test_activity.py",
     "basecalling.py": "tests/examples/test_basecalling.py",
     "coffee_orders.py": "tests/examples/test_ctc_speech.py",
     "ctc_baseline.py": "tests/examples/test_basecalling.py",

@@ -114,6 +114,17 @@ def test_a_window_may_cut_a_run_that_has_a_least_length(encoder):
     assert 0 < Classifier.from_encoder(encoder(), crf)(**batch).loss < torch.inf
 
 
+def test_a_rule_that_needs_more_than_the_free_positions_opens_the_ends(encoder):
+    crf = PatternCRF(PatternSet.linear_chain(["o", "H"]), grammar="o{40,} H{40,} o{40,}")
+    model, ids = Classifier.from_encoder(encoder(), crf).eval(), torch.tensor([[5, 6, 7]] * 2)
+    cut = {"words_before": torch.tensor([39, 0]), "words_after": torch.tensor([80, 120])}
+    output = model(ids, labels=torch.tensor([[0, 1, 1], [0, 0, 0]]), **cut)
+    output.loss.backward()
+    assert 0 < output.loss < torch.inf and model.crf.weight.grad.any() and (output.tags >= 0).all()
+    with pytest.raises(ValueError, match="row 0"):
+        model(ids, labels=torch.tensor([[0, 1, 0], [0, 0, 0]]), **cut)
+
+
 @pytest.mark.parametrize("tags", [[2, 2, 0, 0], [0, 0, 0, 2], [0, 0, 0, 7]], ids=["start", "inside", "range"])
 def test_wrong_labels_are_still_refused(encoder, tags):
     batch = encode_words(load_tokenizer(encoder()), [WORDS[:4]], [tags], max_length=4, stride=0, tensors=True)

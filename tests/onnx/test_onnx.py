@@ -14,7 +14,7 @@ from cases import assert_log_close, random_patterns
 from oracle import Row
 from torch.testing import assert_close
 
-from torch_patterncrf import END, START, PatternCRF, PatternSet, Regex
+from torch_patterncrf import END, START, PatternCRF, PatternSet, Regex, constraints
 from torch_patterncrf.onnx import export
 
 pytest.importorskip("torch", minversion="2.6")
@@ -112,6 +112,20 @@ def narrow(tmp_path_factory):
 @pytest.fixture(params=["wide", "narrow"])
 def exported(request):
     return request.getfixturevalue(request.param)
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_open_ends_and_many_states(tmp_path, is_wide):
+    """With more than 64 states, the loops read their terms in another way."""
+    patterns = PatternSet(
+        "abc", [*PatternSet.linear_chain("abc"), *constraints.run_length_bins("abc", "b", [1, 3, 40])]
+    )
+    crf = PatternCRF(patterns, forbidden=constraints.run_length("abc", "a", at_least=3, at_most=40), open_ends=True)
+    torch.nn.init.normal_(crf.weight)
+    exported = Exported(tmp_path, Asking(by_layer, crf), len(patterns) if is_wide else 3)
+    scores, mask = exported.inputs(5, 90)
+    scores[..., :2] += torch.tensor([[4, 0], [0, 4]]).repeat_interleave(45, 0)
+    assert_close(exported(scores, mask), list(exported.model(scores, mask)), rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("scale", [1, 10, 1e4])

@@ -1,5 +1,6 @@
 """Made-up corpora for the tests of the training package and of the evidence scripts, and writers for their files."""
 
+import itertools
 import json
 import pickle
 import random
@@ -91,3 +92,17 @@ def write_proteins(path):
     rows = ["UU" + "1" * n + "HHHHHHhh" + "2222" for n in range(1, 10)] + ["1122HHHHHHH11"]
     path.write_text("".join(f">p\n{row.translate(residues)}\n{row}\n" for row in rows))
     return path
+
+
+def write_movements(folder):
+    """A recording in HAPT's layout for each part. Its sensors give the activity away; 4 and 5 are postures."""
+    activities, marks = np.repeat([0, 1, 4, 1, 5, 2, 4, 0], [20 * n for n in (10, 110, 40, 90, 30, 10, 30, 10)]), []
+    for number, subject in enumerate((1, 20, 30), 1):
+        sensors = np.random.default_rng(number).normal(0, 0.05, (len(activities) + 7, 6))
+        sensors[: len(activities)] += np.eye(6)[activities]
+        for name, columns in ("acc", sensors[:, :3]), ("gyro", sensors[:, 3:]):
+            np.savetxt(folder / f"{name}_exp{number:02}_user{subject:02}.txt", columns, "%.3f")
+        bounds = np.flatnonzero(np.diff(activities)) + 1
+        marks += [(number, subject, activities[a], a + 1, b) for a, b in itertools.pairwise(bounds)]
+    np.savetxt(folder / "labels.txt", marks, "%d")
+    return folder

@@ -13,7 +13,7 @@ import tiny
 import torch
 import yaml
 from lightning.pytorch.cli import LightningCLI
-from made_up import trips, write_columns, write_letters, write_proteins, write_reads
+from made_up import trips, write_columns, write_letters, write_movements, write_proteins, write_reads
 from patterncrf_training import LabellingModule, SequenceLabeller, TranscriptionModule
 from patterncrf_training.tagger.bilstm import find_vocabularies
 from probes import in_a_process
@@ -51,7 +51,7 @@ def made_up_data(name):
         return ["--data.file=letters"]
     if name == "membrane":
         return [f"--data.files=[{write_proteins(Path('a.fasta'))}]"]
-    write_reads(Path())
+    (write_movements if name == "activity" else write_reads)(Path())
     return ["--data.folder=."]
 
 
@@ -61,7 +61,7 @@ def checkpoint(version=0):
     return path
 
 
-SHIPPED = {"tagger": 5, "ocr": 12, "membrane": 2, "basecalling": 1}  # with their numbers of test rows
+SHIPPED = {"tagger": 5, "ocr": 12, "membrane": 2, "basecalling": 1, "activity": 1}  # with their numbers of test rows
 
 
 @pytest.mark.parametrize("name", SHIPPED)

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from made_up import write_reads
+from made_up import write_movements, write_reads
 from patterncrf_training import InputError
-from patterncrf_training.experiments import MembraneProteins, NanoporeReads
+from patterncrf_training.experiments import BodyMovements, MembraneProteins, NanoporeReads
 
 
 def test_no_read_and_no_position_is_in_both_training_and_testing(tmp_path):
@@ -41,6 +41,19 @@ def test_a_folder_that_cannot_be_used_says_why(tmp_path):
     (tmp_path / "a.fast5").write_text("ACGT")
     with pytest.raises(InputError, match=r"a\.fast5: not a FAST5 file"):
         NanoporeReads(tmp_path)
+
+
+def test_a_crop_keeps_the_signal_with_its_labels(tmp_path):
+    data = BodyMovements(write_movements(tmp_path), crop=50, batch_size=3, epoch_steps=4)
+    assert [len(part) for part in data.recordings.values()] == [1, 1, 1]
+    for signal, labels in (*data.train_dataloader(), *data.test_dataloader()):
+        assert torch.equal(signal.unflatten(1, (-1, 20)).mean(2).argmax(2), labels) and labels.shape in (
+            (3, 50),
+            (1, 330),
+        )
+    (tmp_path / "labels.txt").write_text("1 1 5 250 1232\n1 1 7")
+    with pytest.raises(InputError, match=r"labels\.txt: expected 5 numbers"):
+        BodyMovements(tmp_path)
 
 
 def proteins(tmp_path, content):

@@ -101,6 +101,30 @@ def test_scores_on_a_case_worked_by_hand():
     )
 
 
+@pytest.mark.parametrize("overlap", [0, 0.25, 0.5, 0.9])
+def test_segment_scores_count_the_most_pairs_that_overlap(overlap):
+    module = LabellingModule(SequenceLabeller(torch.nn.Identity(), 3, PatternSet("Oab")), segment_overlap=overlap)
+    module.model.projection.weight.data = torch.eye(3)
+    guess, tags = (
+        torch.randint(3, (30, 4)).repeat_interleave(torch.tensor(n), 1) for n in ([3, 2, 4, 1], [2, 4, 2, 2])
+    )
+    tags[::3, 4] = -100
+
+    def runs(row):
+        groups = itertools.groupby(enumerate(row.tolist()), lambda pair: pair[1])
+        return [{(position, label) for position, _ in group} for label, group in groups if label]
+
+    matched = total = 0
+    for ours, theirs in ((runs(own[true >= 0]), runs(true[true >= 0])) for own, true in zip(guess, tags, strict=True)):
+        orders = itertools.permutations([*theirs, *[set()] * len(ours)], len(ours))
+        matched += max(
+            sum(len(a & b) / len(a | b) > overlap for a, b in zip(ours, order, strict=True)) for order in orders
+        )
+        total += len(ours) + len(theirs)
+    (found,) = trainer().test(module, loader(torch.eye(3)[guess], tags, torch.ones_like(tags)), verbose=False)
+    assert found["test_segment_f1"] == pytest.approx(2 * matched / total) and module.monitor == "dev_segment_f1"
+
+
 def test_an_encoder_may_give_several_outputs():
     class Named(tiny.Encoder):
         def forward(self, input_ids, attention_mask):

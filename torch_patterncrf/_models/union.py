@@ -9,7 +9,7 @@ import weakref
 from typing import NamedTuple
 
 from .._circuit import NONE
-from .._language import Acceptor, Regex, PatternSet, decode, source_columns
+from .._language import Acceptor, PatternSet, Regex, decode, source_columns
 from .labels import bans, label_model, label_rules, windows_of
 from .model import LabelRules, Model
 

@@ -71,7 +71,7 @@ class CutRows(NamedTuple):
         return loss + _with_open_ends(crf)(self.potentials, label_sets, open_mask, reduction="sum")
 
     def _refused(self, crf: PatternCRF, label_sets: Tensor, mask: Tensor) -> Tensor:
-        """``[batch, 1]``: whether the rules allow none of the row's labellings, and it has run out of free positions."""
+        """``[batch, 1]``: whether the rules allow none of a row's labellings, and it has run out of free positions."""
         scores = crf.distribution(torch.zeros_like(self.potentials), self._widen(mask)).score(label_sets)
         return scores.isneginf()[:, None] & (self.before[:, -1:] | self.after[:, -1:])
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from onnxscript import ir
@@ -15,7 +16,23 @@ from .._backends import Layer
 from .._circuit import Indices
 from .._language import IGNORE_INDEX
 from ._graph import Graph, Value
-from ._scores import Scores
+from ._scores import Rows, Scores
+
+_FEW_ITEMS = 64
+"""For up to so many items, a further node in a loop costs more than a slow one."""
+
+
+def _picked(op: Graph, rows: Rows, values: Value, index: Indices) -> Value:
+    """Return ``values[:, index]`` for ``[rows, n]`` values within a loop.
+
+    onnxruntime's ``Gather`` copies item by item, which is several times slower than ``GatherElements``.
+    """
+    if index.size <= _FEW_ITEMS:
+        return op.Gather(values, index, axis=1)
+    with op.outside_loops():
+        flat = op.Expand(index.ravel(), rows.per_row)
+    picked = op.GatherElements(values, flat, axis=1)
+    return picked if index.ndim == 1 else op.Reshape(picked, [0, *index.shape])
 
 
 class _Slab:
@@ -45,6 +62,10 @@ class _Slab:
         elif padding.any():
             self._weights = op.constant(np.where(padding, -math.inf, 0))
 
+    @property
+    def width(self) -> int:
+        return len(self.source)
+
     def terms(self, slots: Value, set_scores: Sequence[Value]) -> Value:
         """Return the ``[rows, width, count]`` log-values of the terms at one step.
 
@@ -54,17 +75,11 @@ class _Slab:
                 empty, because the weights are the same at every step.
         """
         op = self._op
-        terms = op.Gather(slots, self.source, axis=1)
+        terms = _picked(op, self._rows, slots, self.source)
         weights = self._weights
         if set_scores and self.sets is not None:
-            weights = op.Gather(set_scores[0], self.sets, axis=1)
+            weights = _picked(op, self._rows, set_scores[0], self.sets)
         return terms if weights is None else op.Add(terms, weights)
-
-    def chosen(self, ranks: Value) -> Value:
-        """Return the ``[..., count]`` slots that the chosen terms read, given each one's index within its sum."""
-        op, count = self._op, self.source.shape[1]
-        index = ranks if count == 1 else op.Add(op.Mul(ranks, count), np.arange(count, dtype=np.int64))
-        return op.Gather(self.source.ravel(), index)
 
     def poured(self, flow: Value, term_flow: Value) -> Value:
         """Add each term's ``[rows, width, count]`` flow to the ``[rows, slots]`` flow of the slot that it reads."""
@@ -106,6 +121,17 @@ def _split(op: Graph, flow: Value | float, terms: Value) -> Value:
     return op.Mul(sizes, op.Div(flow, op.at_least(op.ReduceSum(sizes, [1]), 1.0)))
 
 
+class _Choices(NamedTuple):
+    """Where the best term of each slot's sum reads: at ``source[first + stride * ranks[place]]``."""
+
+    source: Indices
+    first: Indices
+    """``[slots]``, as are the other two."""
+    place: Indices
+    stride: Indices
+    """It is 0 for a sum of one term."""
+
+
 class Passes:
     """Writes the nodes that answer a query for one batch: log Z, the best labelling or the marginals."""
 
@@ -115,6 +141,7 @@ class Passes:
         self._arcs = _slabs(scores, self._network.arcs, self._network.arc_set)
         self._set_scores = [scores.sets] if scores.is_wide else []
         self._states = np.arange(self._network.num_states, dtype=np.int64)
+        self._slabs = [slab for layer in (*self._gates, self._arcs) for slab in layer]
 
     def _forward(self, best: bool) -> tuple[Value, Value, list[Value]]:
         """Write the forward pass, which sums or, with ``best``, maximises.
@@ -124,27 +151,37 @@ class Passes:
         Returns:
             Three things. The first is the ``[steps, rows, slots]`` tape of what the arcs read at each step. The second
             is the ``[rows, states]`` score of all that ends in each state, less the shifts. The third is a list: of the
-            ``[steps, rows, 1]`` shifts alone or, with ``best``, of each slab's ``[steps, rows, count]`` index of the
-            best term in each sum.
+            ``[steps, rows, 1]`` shifts alone or, with ``best``, of the ``[steps, rows, sums]`` index of the best
+            term in each sum that has several. If no sum has, that list is empty.
         """
         op, ranks = self._op, []
+        # Where the states far outnumber the labels, their potentials for all steps at once would be large.
+        by_label = len(self._states) > max(_FEW_ITEMS, 4 * self._scores.circuit.num_labels)
 
-        def add(terms: Value) -> Value:
+        def add(slab: _Slab, terms: Value) -> Value:
+            if slab.width == 1:
+                return op.flattened(terms, 1)
             if not best:
                 return _log_sum(op, terms)
             ranks.append(op.ArgMax(terms, axis=1, keepdims=0))
             return op.ReduceMax(terms, [1], keepdims=0)
 
-        def step(messages: Value, state_scores: Value, *set_scores: Value) -> list[Value]:
+        def step(messages: Value, own: Value, *set_scores: Value) -> list[Value]:
             peak = _peak(op, messages)
             slots = op.Sub(messages, peak)
             for layer in self._gates:
-                slots = op.joined([slots, *(add(slab.terms(slots, ())) for slab in layer)])
-            sums = op.joined([add(slab.terms(slots, set_scores)) for slab in self._arcs])
-            return [op.Add(sums, state_scores), slots, *(ranks or [peak])]
+                slots = op.joined([slots, *(add(slab, slab.terms(slots, ())) for slab in layer)])
+            sums = op.joined([add(slab, slab.terms(slots, set_scores)) for slab in self._arcs])
+            if by_label:
+                own = _picked(op, self._rows, own, self._network.state_label)
+            if len(ranks) > 1:
+                ranks[:] = [op.joined(ranks)]
+            return [op.Add(sums, own), slots, *(ranks if best else [peak])]
 
         initial = op.Expand(np.where(self._states == 0, 0, -math.inf), self._rows.per_row)
-        tape, *rest = op.scan(step, initial, [self._scores.states, *self._set_scores])
+        labels = self._scores.labels
+        own = labels if by_label else op.Gather(labels, self._network.state_label, axis=2)
+        tape, *rest = op.scan(step, initial, [own, *self._set_scores])
         return tape, op.Add(self._of_states(self._rows.at_end(tape)), self._scores.closing), rest
 
     def _of_states(self, slots: Value) -> Value:
@@ -165,26 +202,53 @@ class Passes:
         """Return the best ``[batch, time]`` labels, with -100 where masked and all along a row that has none."""
         op, rows = self._op, self._rows
         _, last, ranks = self._forward(best=True)
-        rank = iter(ranks)
-        # For every step, the slot that each gate and each next state took its best term from.
-        *gates, previous = (
-            op.joined([slab.chosen(next(rank)) for slab in layer]) for layer in (*self._gates, self._arcs)
-        )
-        if gates:
-            # Follow those choices through the gates, so that each next state names the state that it came from.
-            origin = op.Expand(self._states, op.Shape(previous))
-            for source in gates:
-                origin = op.joined([origin, op.GatherElements(origin, source, axis=2)])
-            previous = op.GatherElements(origin, previous, axis=2)
+        arcs, gates = self._choices()
 
-        def step(state: Value, sources: Value) -> list[Value]:
+        def back(slot: Value, choices: _Choices, own_ranks: Sequence[Value]) -> Value:
+            """The slot that each row's best term reads, in the sum that fills the given ``[rows, 1]`` slot."""
+            first = op.Gather(choices.first, slot)
+            for ranked in own_ranks:
+                rank = op.GatherElements(ranked, op.Gather(choices.place, slot), axis=1)
+                first = op.Add(first, op.Mul(rank, op.Gather(choices.stride, slot)))
+            return op.Gather(choices.source, first)
+
+        def step(state: Value, is_kept: Value, *own_ranks: Value) -> list[Value]:
+            slot = back(state, arcs, own_ranks)
+            for _ in self._gates:
+                slot = back(slot, gates, own_ranks)
+            earlier = op.Where(is_kept, slot, state)
+            return [earlier, op.Identity(earlier)]
+
+        def step_of_a_chain(state: Value, sources: Value) -> list[Value]:
             earlier = op.GatherElements(sources, state, axis=1)
             return [earlier, op.Identity(earlier)]
 
-        (path,) = op.scan(step, op.ArgMax(last, axis=1), [op.Where(rows.kept, previous, self._states)], reverse=True)
+        final = op.ArgMax(last, axis=1)
+        if ranks and len(self._slabs) == 1 and self._arcs[0].source.shape[1] == 1:
+            # All states choose among the same ones, so the choices of all steps take only one lookup.
+            previous = op.Where(rows.kept, op.Gather(self._arcs[0].source.ravel(), ranks[0]), self._states)
+            (path,) = op.scan(step_of_a_chain, final, [previous], reverse=True)
+        else:
+            (path,) = op.scan(step, final, [rows.kept, *ranks], reverse=True)
         labels = op.Gather(self._network.state_label, op.Squeeze(rows.by_position(path), [2]))
         found = op.And(op.Less(-math.inf, op.ReduceMax(last, [1])), op.Not(self._scores.broken))
         return op.Where(op.And(rows.mask, rows.by_row(found)), labels, IGNORE_INDEX)
+
+    def _choices(self) -> tuple[_Choices, _Choices]:
+        """The tables for going back through the arcs, and through a gate. In the second, a state stays where it is."""
+        count = self._network.num_slots
+        tables = [np.zeros((3, count), np.int64) for _ in range(2)]
+        tables[1][0], sources, start, place = np.arange(count), [np.arange(count, dtype=np.int64)], count, 0
+        for slab in self._slabs:
+            sums, stride = np.arange(len(slab.slots)), slab.source.shape[1]
+            first, places, strides = tables[slab not in self._arcs]
+            first[slab.slots] = start + sums % stride
+            if slab.width > 1:
+                places[slab.slots], strides[slab.slots], place = place + sums, stride, place + len(sums)
+            sources.append(slab.source.ravel())
+            start += slab.source.size
+        source = np.concatenate(sources)
+        return _Choices(source, *tables[0]), _Choices(source, *tables[1])
 
     def marginals(self, per_pattern: bool) -> Value:
         """Return the ``[batch, time, patterns or labels]`` marginals, with 0 where masked.
@@ -225,7 +289,9 @@ class Passes:
             for layer in self._arcs, *reversed(self._gates):
                 sums = later if layer is self._arcs else flow
                 for slab in layer:
-                    term_flow = _split(op, op.Gather(sums, slab.slots[None], axis=1), slab.terms(slots, set_scores))
+                    term_flow = _picked(op, rows, sums, slab.slots[None])
+                    if slab.width > 1:
+                        term_flow = _split(op, term_flow, slab.terms(slots, set_scores))
                     flow = slab.poured(flow, term_flow)
                     if by_set and layer is self._arcs:
                         arc_flows.append(op.flattened(term_flow, 1))

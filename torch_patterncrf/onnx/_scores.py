@@ -83,7 +83,7 @@ class Scores:
         is_wide: Whether the potentials have a column for every pattern.
         broken: ``[rows, 1]``: whether the row reads NaN or ``+inf``. Those scores are 0 here.
         offset: ``[steps, rows, 1]``: what the label potentials had in common, which was taken off them.
-        states: ``[steps, rows, states]``: the potential of the label that leads into each state.
+        labels: ``[steps, rows, labels]``: the labels' potentials without that.
         sets: The score of each step set: ``[step sets + 1]``, or if wide ``[steps, rows, step sets + 1]``. The last one
             is ``-inf``, for padding.
         closing: The score of ending in each state: ``[states]``, or if wide ``[rows, states]``.
@@ -114,7 +114,7 @@ class Scores:
             columns = op.Add(op.padded(longer, circuit.num_labels, 0), columns)
             last_columns = rows.at_end(columns, -1)
         self.offset = self._common_offset(labels)
-        self.states = op.Gather(op.Sub(labels, self.offset), self.network.state_label, axis=2)
+        self.labels = op.Sub(labels, self.offset)
         self.sets = self._set_scores(self.network.step_sets, columns)
         closing = np.where(self.network.unfinished, len(self.network.end_sets.column), self.network.state_closing)
         self.closing = op.Gather(self._set_scores(self.network.end_sets, last_columns), closing, axis=-1)

@@ -29,16 +29,19 @@ class MotionEncoder(nn.Module):
     def __init__(self, width: int = 32) -> None:
         super().__init__()
         self.stem = nn.Sequential(
-            *(nn.Conv1d(6, width, 8, stride=4, padding=2), nn.SiLU()),
-            *(nn.Conv1d(width, width, 15, stride=5, padding=5), nn.SiLU()),
+            *(nn.Conv1d(6, width, 8, stride=4, padding=2), nn.BatchNorm1d(width), nn.SiLU()),
+            *(nn.Conv1d(width, width, 15, stride=5, padding=5), nn.BatchNorm1d(width), nn.SiLU()),
         )
-        self.layers = nn.ModuleList(nn.Conv1d(width, width, 3, padding=2**n, dilation=2**n) for n in range(3))
+        self.layers = nn.ModuleList(
+            nn.Sequential(nn.Conv1d(width, width, 3, padding=2**n, dilation=2**n), nn.BatchNorm1d(width), nn.SiLU())
+            for n in range(3)
+        )
 
     def forward(self, signal: Tensor) -> Tensor:
         """``[batch, frames, width]`` for ``[batch, samples, 6]``."""
         hidden: Tensor = self.stem(signal.mT)
         for layer in self.layers:
-            hidden = hidden + nn.functional.silu(layer(hidden))
+            hidden = hidden + layer(hidden)
         return hidden.mT
 
 

@@ -1,4 +1,4 @@
-"""The kernel of a stream: Viterbi's recursion from left to right, in float64. ``_backends/trellis.py`` is its plain form.
+"""A stream's kernel: Viterbi's recursion from left to right, in float64. ``_backends/trellis.py`` is its plain form.
 
     message(t)[u] = potential of the label of u + the largest, over the arcs into u, of  slot(t - 1)[source] + weight
     tape(t)[u]    = the state from which that slot has its value
@@ -63,7 +63,7 @@ class StreamTables(Record):
     has_matrix: int
     num_groups: int
     matrix: Vectors = owns("num_groups, num_states + num_gates", only_if="has_matrix")
-    """The weight of the arc from each slot into each state of a group, or ``-inf`` where there is none. Python fills it."""
+    """Filled by Python: the weight of the arc from each slot into each state of a group, or else ``-inf``."""
 
     requires = ("1 <= num_labels <= num_columns", "1 <= num_states <= num_groups * route.width", "num_sets >= 1")
 
