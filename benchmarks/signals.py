@@ -54,7 +54,7 @@ def open_ends() -> None:
 
 def viterbi() -> None:
     """A hidden Markov model, given its log-likelihoods. The peers work in float64, on one thread."""
-    import librosa
+    import librosa.sequence
     from hmmlearn import _hmmc  # What its decode calls, once it has the log-likelihoods.
 
     def row(labels: int, rows: int, time: int) -> list[object]:

@@ -38,9 +38,9 @@ RATES = (0.003, 0.1), (0.003, 0.3), (0.01, 0.1), (0.01, 0.3)  # of the encoder, 
 NO_RULES: dict[str, Any] = {"model.model.forbidden": []}
 # For each model, its learning rates and what else it changes in the config.
 MODELS: dict[str, tuple[Sequence[float], dict[str, Any]]] = {
-    "softmax": ((0.01, 0.1), {**NO_RULES, "model.model.patterns.longer": []}),
+    "softmax": ((0.01, 0.3), {**NO_RULES, "model.model.patterns.longer": []}),
     "first-order": ((0.01, 0.1), NO_RULES),
-    "encoder-scored pairs": ((0.01, 0.1), {**NO_RULES, "model.model.potentials": "position"}),
+    "encoder-scored pairs": ((0.01, 0.3), {**NO_RULES, "model.model.potentials": "position"}),
     "rules, on crops": ((0.01, 0.1), {}),
     "rules, on whole recordings": (
         (0.01, 0.1),

@@ -123,7 +123,7 @@ def find_fault(model: Model, labels: Sequence[int], positions: Sequence[int]) ->
         return fault(f"hold the forbidden pattern {name!r} from position {first} to position {positions[last]}")
     for regex in model.table(bans):
         end = _first_match(model, regex, labels) if isinstance(regex, Regex) else None
-        if end is not None and end < len(read):
+        if isinstance(regex, Regex) and end is not None and end < len(read):
             if run := describe_run(regex.text, forbidden=True):
                 return fault(f"hold a forbidden {run:.200}, as position {positions[end]} shows")
             return fault(f"hold the forbidden pattern {regex!r:.200}, which ends at position {positions[end]}")

@@ -47,7 +47,7 @@ class MotionEncoder(nn.Module):
 
 def _table(path: Path, columns: int, dtype: type) -> Any:
     try:
-        table = np.loadtxt(path, dtype, ndmin=2)
+        table: Any = np.loadtxt(path, dtype, ndmin=2)
     except ValueError as error:
         raise InputError(f"{path}: expected {columns} numbers on each line ({error})") from None
     if table.shape[1] != columns:

@@ -31,7 +31,7 @@ class CompiledTrellis(Trellis):
         width, sets = STREAM_ROUTE.width, circuit.automaton.step_sets
         num_groups = ceil_div(circuit.num_states, width)
         has_matrix = num_groups * width * circuit.num_slots <= _ITEMS_PER_ARC * len(circuit.arc_set)
-        arrays = {"set_parent": sets.parent, "set_column": sets.column, "arc_weights": self.arc_weights}
+        arrays: dict[str, Any] = {"set_parent": sets.parent, "set_column": sets.column, "arc_weights": self.arc_weights}
         arrays |= dict(zip(("first_step", "last_step", "closes"), circuit.fit, strict=True))
         arrays |= {
             name: getattr(circuit, name) for name in ("state_label", "gates", "arc_start", "arc_source", "arc_set")
