@@ -54,8 +54,8 @@ def open_ends() -> None:
 
 def viterbi() -> None:
     """A hidden Markov model, given its log-likelihoods. The peers work in float64, on one thread."""
-    import librosa.sequence
     from hmmlearn import _hmmc  # What its decode calls, once it has the log-likelihoods.
+    from librosa.sequence import viterbi as by_librosa
 
     def row(labels: int, rows: int, time: int) -> list[object]:
         moves, likelihoods = torch.randn(labels, labels).double().softmax(1), torch.randn(rows, time, labels).softmax(2)
@@ -69,7 +69,7 @@ def viterbi() -> None:
         by_label, logs = likelihoods.mT.double().contiguous().numpy(), potentials.double().numpy()
         calls = (
             lambda: crf.decode(potentials),
-            lambda: librosa.sequence.viterbi(by_label, moves.numpy()),
+            lambda: by_librosa(by_label, moves.numpy()),
             lambda: np.stack([_hmmc.viterbi(start, moves.numpy(), own)[1] for own in logs]),
         )
         scores = crf.distribution(potentials.double()).score(

@@ -43,7 +43,7 @@ MODELS: dict[str, tuple[Sequence[float], dict[str, Any]]] = {
     "encoder-scored pairs": ((0.01, 0.3), {**NO_RULES, "model.model.potentials": "position"}),
     "rules, on crops": ((0.01, 0.1), {}),
     "rules, on whole recordings": (
-        (0.01, 0.1),
+        (0.01, 0.3),
         {"model.model.open_ends": False, "data.crop": None, "data.batch_size": 2},
     ),
 }
