@@ -99,7 +99,7 @@ def test_an_open_layer_does_not_blame_an_anchor():
     crf = layer("chain", "runs", open_ends=True)
     assert diagnostics.find_fault(crf, "abab")[0::2] == (
         3,
-        "the labels hold a forbidden run of a shorter than 3, as position 3 shows",
+        "the labels hold a forbidden run of a shorter than 3, at position 2",
     )
     assert (
         "'c b'"

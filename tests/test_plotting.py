@@ -47,6 +47,10 @@ def test_true_labels_a_time_axis_and_a_range():
     ax = plot_marginals(dist, tags=tags, tokens=list(map(str, range(400))), start=208, stop=212)
     assert ax.collections[1].get_offsets().tolist() == [[209, 1], [210, 1]]
     assert (ax.get_xticks()[0], ax.get_xticklabels()[0].get_text()) == (207, "208")
-    for options, message in [({"tags": tags[1:]}, "tags must be"), ({"rate": 0}, "rate"), ({"start": 400}, "no kept")]:
+    for options, message in [
+        ({"tags": tags[1:]}, "tags must be"),
+        ({"rate": 0}, "rate"),
+        ({"start": 400}, "none of its 400 positions"),
+    ]:
         with pytest.raises(ValueError, match=message):
             plot_marginals(dist, **options)

@@ -10,7 +10,7 @@ import pytest
 import torch
 from small_rules import LABELS, RULES, SCORED, allowed_rows, layer, log_sum, score, spelled
 
-from torch_patterncrf import PatternCRF, PatternSet, constraints
+from torch_patterncrf import PatternCRF, PatternSet, constraints, streaming
 from torch_patterncrf._backends import trellis
 from torch_patterncrf._backends.compiled import streams
 from torch_patterncrf._backends.compiled.machine import checked
@@ -202,6 +202,37 @@ def test_memory_follows_the_undecided_stretch_and_accuracy_does_not_fade():
     branches = layer("chain", "branches")
     unbounded, bounded = branches.stream(), branches.stream(max_delay=50)
     assert (len(unbounded.push(chunk)), len(unbounded.pending)) == (0, 10_000) and len(bounded.push(chunk)) >= 9_950
+
+
+@BACKENDS
+@pytest.mark.parametrize("rules", RULES)
+@pytest.mark.parametrize("scored", ["words", "expressions"])
+def test_dropping_hopeless_paths_never_changes_the_best_score(scored, rules, backend, monkeypatch):
+    monkeypatch.setattr(streaming, "_FIRST_SEARCH", 1)
+    for open_ends in (False, True, True, True):
+        crf = layer(scored, rules, open_ends=open_ends, backend=backend)
+        crf.weight.data *= 4
+        # One label is favoured throughout, so that a path which stays in its first run can come back.
+        potentials = torch.randn(24, 3).double() + 2 * torch.randn(3)
+        found = torch.stack([streamed(crf, potentials.split(1))[None], crf.decode(potentials[None])])
+        scores = crf.distribution(potentials[None]).score(found)
+        assert scores[0].item() == pytest.approx(scores[1].item())
+
+
+@BACKENDS
+@pytest.mark.parametrize("at_least", [1, 5])
+def test_the_first_run_of_an_open_row_does_not_hold_a_stream_up(backend, at_least):
+    bins = [one for label in LABELS for one in constraints.run_length_bins(LABELS, label, [8, 12, 24])]
+    rules = constraints.run_length(LABELS, "a", at_least=at_least)
+    crf = PatternCRF(PatternSet(LABELS, [*SCORED["chain"], *bins]), forbidden=rules, open_ends=True, backend=backend)
+    torch.nn.init.normal_(crf.weight, std=0.3)
+    potentials = 5 * torch.eye(3)[(torch.arange(40) % 3).repeat_interleave(15)] + torch.randn(600, 3)
+    stream = crf.stream()
+    found = torch.cat([stream.push(chunk) for chunk in potentials.split(25)])
+    assert len(found) > 540
+    with pytest.raises(ValueError, match="began with one column per label"):
+        pickle.loads(pickle.dumps(stream)).push(torch.zeros(1, len(crf.patterns)))
+    assert torch.equal(torch.cat([found, stream.finish()]), crf.decode(potentials[None])[0])
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32])

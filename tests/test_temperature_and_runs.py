@@ -75,7 +75,12 @@ def test_a_rule_on_runs_is_named_for_what_it_is(rules, expected):
 
 
 @pytest.mark.parametrize(
-    ("tags", "named"), [("abbb", "a or c shorter than 2, as position 1"), ("acac", "a or c longer than 3")]
+    ("tags", "named"),
+    [
+        ("abbb", "a or c shorter than 2, at position 0"),
+        ("bbbc", "a or c shorter than 2, at position 3"),
+        ("acac", "a or c longer than 3, at position 3"),
+    ],
 )
 def test_an_error_names_the_run(tags, named):
     crf = PatternCRF(PatternSet("abc"), forbidden=constraints.run_length("abc", ["a", "c"], at_least=2, at_most=3))

@@ -29,7 +29,7 @@ def _heat(marginals: Tensor) -> Tensor:
 
 def _mark(ax: Axes, labels: Tensor, left: float, step: float, *, is_true: bool) -> None:
     """Mark the best or the true labels of positions that are ``step`` wide and begin at ``left``."""
-    name, colour = ("true", "black") if is_true else ("best", "darkorange")
+    name, colour = ("true", "deeppink") if is_true else ("best", "darkorange")
     if len(labels) > _MOST_DOTS:
         rows, starts, stops = torch.tensor(segments(labels[None])[0], dtype=torch.float64).reshape(-1, 3).T
         ax.hlines(rows + (0.25 if is_true else 0), left + starts * step, left + stops * step, colour, label=name)
@@ -64,7 +64,7 @@ def plot_marginals(
         patterns: Longer patterns to show below the labels, at the positions where they end.
         tags: The true labels, ``[batch, time]`` or the row's ``[time]``, to mark too. A -100 gets no mark.
         rate: Kept positions per second, for an axis of time.
-        start: The first position to show. The marginals are still those of the whole row.
+        start: The first position to show, also if the axis is in seconds. The marginals stay those of the whole row.
         stop: The position before which to stop, as in a slice.
         ax: Where to draw; by default a new figure.
     """
@@ -96,7 +96,7 @@ def plot_marginals(
         raise ValueError(f"rate must be a positive number of positions per second, got {rate}")
     first, last = (bisect_left(kept, bound) for bound in slice(start, stop).indices(time)[:2])
     if not (shown := kept[first:last]):
-        raise ValueError(f"row {row} has no kept position from start={start} to stop={stop}")
+        raise ValueError(f"row {row} keeps none of its {time} positions from start={start} to stop={stop}")
 
     if ax is None:
         size = min(2.5 + 0.45 * len(shown), 16), min(1.5 + 0.3 * len(columns), 16)

@@ -19,6 +19,8 @@ from ._runtime import never_compiled, warn_user
 
 _FORMAT = 1
 """The version of what a pickle holds."""
+_FIRST_SEARCH = 64
+"""Hopeless paths are looked for when so many positions are undecided, and again whenever that number has doubled."""
 
 
 def _numbering(circuit: Circuit) -> int:
@@ -45,6 +47,8 @@ class Stream:
         weights[model.fit.first == ANY_STEP] = 0
         self._model, self._backend = model, backend
         self._max_delay = None if max_delay is None else check_count("max_delay", max_delay, 0)
+        self._next_search: float = _FIRST_SEARCH if max_delay is None else math.inf
+        self._stays_narrow = False
         self._trellis = _backends.new_trellis(model.circuit, weights, bool(probabilities), backend)
         self._device, self._dtype, self._is_finished = torch.device("cpu"), torch.get_default_dtype(), False
 
@@ -71,6 +75,12 @@ class Stream:
             forced = ", after the decisions that max_delay forced" * (self._max_delay is not None)
             raise ValueError(f"no labelling is feasible at {place}{forced}; the chunk was not taken")
         self._device, self._dtype = chunk.device, dtype
+        if chunk.shape[1] > self._model.num_labels:
+            self._next_search = math.inf  # Later potentials could make any path the best.
+        elif self._trellis.num_undecided >= self._next_search:
+            if (more := self._trellis.drop_hopeless()) is not None:
+                labels, self._stays_narrow = np.append(labels, more), True
+            self._next_search = max(_FIRST_SEARCH, 2 * self._trellis.num_undecided)
         return self._result(labels)
 
     def _check(self, chunk: Tensor) -> None:
@@ -85,6 +95,8 @@ class Stream:
                 f"a chunk must be [time, columns], without a batch dimension, and have {model.num_labels} columns "
                 f"({model.widths[0]}) or {model.num_columns} ({model.widths[1]}); got {tuple(chunk.shape)}"
             )
+        if self._stays_narrow and chunk.shape[1] > model.num_labels:
+            raise ValueError("this stream began with one column per label, and its decisions rely on that; keep to it")
 
     def _result(self, values: Any) -> Tensor:
         result = torch.from_numpy(values)
@@ -138,7 +150,8 @@ class Stream:
 
     def __getstate__(self) -> dict[str, Any]:
         settings = {"model": self._model, "backend": self._backend, "max_delay": self._max_delay}
-        progress = {"numbering": _numbering(self._model.circuit), "is_finished": self._is_finished}
+        progress: dict[str, Any] = {"numbering": _numbering(self._model.circuit), "is_finished": self._is_finished}
+        progress |= {"next_search": self._next_search, "stays_narrow": self._stays_narrow}
         return {"version": _FORMAT, **settings, **progress, "dtype": self._dtype, **self._trellis.saved()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -148,6 +161,7 @@ class Stream:
         Stream.__init__(self, state["model"], weight, state["backend"], state["max_delay"], with_sums)
         self._trellis.restore(state)
         self._is_finished, self._dtype = state["is_finished"], state["dtype"]
+        self._next_search, self._stays_narrow = state["next_search"], state["stays_narrow"]
 
     def __repr__(self) -> str:
         return f"Stream(positions={self._trellis.num_steps}, max_delay={self._max_delay})"

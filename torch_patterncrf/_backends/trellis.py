@@ -14,8 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._circuit import ANY_STEP, DEAD, Circuit, ColumnSets, Indices, tree_rounds
-
-Floats = NDArray[np.float64]
+from .dominance import Floats, hopeless_states
 
 FIRST, STOP, STEP, COUNT, MAX_DELAY, TRACE_FROM, FAULT = range(7)
 """The items of ``Trellis.registers``. The undecided steps are the lines ``FIRST`` to ``STOP`` of the tape, and ``STEP``
@@ -83,6 +82,10 @@ class Trellis:
     @property
     def num_steps(self) -> int:
         return int(self.registers[STEP])
+
+    @property
+    def num_undecided(self) -> int:
+        return int(self.registers[STOP] - self.registers[FIRST])
 
     def saved(self) -> dict[str, Any]:
         """Copies of all that :meth:`restore` needs, and the weights."""
@@ -159,6 +162,16 @@ class Trellis:
             self.tape[: len(tape)], self.marks[: len(tape)], self.registers[:2] = tape, marks, (0, len(tape))
         if not steps <= len(self.staged) <= 8 * max(steps, _LEAST_LINES) or self.staged.shape[1] != columns:
             self.staged = np.empty((steps + steps // 4, columns))
+
+    def drop_hopeless(self) -> Indices | None:
+        """Drop any paths that narrow potentials cannot make the best, and then return the newly decided labels."""
+        set_scores = self._set_scores(self.weight, at_end=False)
+        if not (states := hopeless_states(self.circuit, self.messages, set_scores, self.closings())):
+            return None
+        self.messages[states], first = -math.inf, int(self.registers[FIRST])
+        self.registers[COUNT:] = 0, -1, -1, NO_FAULT
+        self._run()
+        return self.marks[first : self.registers[FIRST]].copy()
 
     def path(self, state: int) -> Indices:
         """The undecided labels of the best path into a live state."""

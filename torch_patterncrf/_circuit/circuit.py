@@ -29,6 +29,7 @@ class Circuit(HasTables):
             shares its sets of columns, but numbers the states differently.
         fit: The steps at which each column is read.
         label_columns: ``[labels]``: the column of each single label.
+        automaton_state: ``[states]``: the number that each state has in the automaton.
         state_label: ``[states]``: the label that every arc into the state reads; 0 for the initial state.
         state_closing: ``[states]``: the end set that scores if the row ends in the state; ``DEAD`` if it may not.
         gates: ``[gates, 2]``: the two earlier slots that each gate adds. Gate ``i`` fills slot ``num_states + i``.
@@ -53,6 +54,7 @@ class Circuit(HasTables):
         source = slot[source]
         order = np.argsort(slot[target] * self.num_slots + source, kind="stable")
 
+        self.automaton_state: Indices = states
         self.state_label: Indices = automaton.state_label[states].clip(min=0)
         self.state_closing: Indices = np.append(EMPTY, automaton.closing[states[1:]])
         self.gates: Indices = slot[gates]

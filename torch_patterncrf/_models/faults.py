@@ -16,6 +16,7 @@ from .._language import (
     Label,
     Regex,
     Word,
+    as_run,
     describe,
     describe_run,
     is_unanchored,
@@ -125,7 +126,12 @@ def find_fault(model: Model, labels: Sequence[int], positions: Sequence[int]) ->
         end = _first_match(model, regex, labels) if isinstance(regex, Regex) else None
         if isinstance(regex, Regex) and end is not None and end < len(read):
             if run := describe_run(regex.text, forbidden=True):
-                return fault(f"hold a forbidden {run:.200}, as position {positions[end]} shows")
+                # The expression for a whole run takes in the label after it, unless the row ends first.
+                is_past = (
+                    as_run(regex.text) is not None
+                    and _first_match(model, regex, [*labels[: end + 1], labels[end]]) == end
+                )
+                return fault(f"hold a forbidden {run:.200}, at position {positions[end - is_past]}")
             return fault(f"hold the forbidden pattern {regex!r:.200}, which ends at position {positions[end]}")
     listed = ", ".join(map(repr, allowed[:20])) if allowed else "no label"
     if len(allowed) > 20:
