@@ -92,6 +92,18 @@ def streamed(crf: PatternCRF, rows: Rows, max_delay: int | None) -> list[Tensor]
     return labels
 
 
+def likeliest_now(crf: PatternCRF, rows: Rows) -> list[Tensor]:
+    """At each frame, the label that is likeliest given the past. These labels need not keep the rules."""
+    labels = []
+    for potentials, _ in rows:
+        stream, chances = crf.stream(probabilities=True), []
+        for frame in potentials.split(1):
+            stream.push(frame)
+            chances.append(stream.newest)
+        labels.append(torch.stack(chances).argmax(1))
+    return labels
+
+
 def fit_temperature(crf: PatternCRF, rows: Rows) -> float:
     """The temperature under which the true labels are likeliest. A recording that breaks a rule is left out."""
     rows = [row for row in rows if diagnostics.find_fault(crf, row[1]) is None]
@@ -138,10 +150,10 @@ def draw(ways: dict[str, list[dict[str, float]]], path: Path) -> None:
     seconds, runs = [n / FRAMES_PER_SECOND for n in DELAYS], [accuracies(f"stream, max_delay={n}") for n in DELAYS]
     axes.plot(seconds, list(map(statistics.mean, runs)), "o-", label="a stream, with the seeds' range")
     axes.fill_between(seconds, list(map(min, runs)), list(map(max, runs)), alpha=0.2)
-    for way, style in ("whole recording", "--"), ("chunks of 10 s, one by one", ":"):
+    for way, style in ("whole recording", "--"), ("chunks of 10 s, one by one", ":"), ("newest, with no delay", "-."):
         axes.axhline(statistics.mean(accuracies(way)), color="black", linestyle=style, linewidth=1, label=way)
     axes.set(xlabel="Most delay, s", ylabel="Accuracy, %")
-    axes.legend(frameon=False, loc="center right")
+    axes.legend(frameon=False, loc="lower right")
     axes.figure.savefig(path, dpi=110)  # type: ignore[union-attr]
 
 
@@ -181,6 +193,7 @@ def main() -> None:
                     "chunks of 10 s, one by one": decoded(crf, test, CHUNK),
                 }
                 labels |= {f"stream, max_delay={n}": streamed(crf, test, n) for n in (None, *DELAYS)}
+                labels["newest, with no delay"] = likeliest_now(crf, test)
                 for way, predicted in labels.items():
                     ways[way].append(scores(predicted, test))
     if models:

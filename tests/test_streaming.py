@@ -95,7 +95,7 @@ def test_a_forced_decision_follows_the_best_path_and_keeps_the_rules(rules, dela
         time += len(chunk)
         rows = [row for row in allowed_rows(rules, time, False, True) if row.startswith(decided)]
         if not rows:  # It was forced into a state that can only end.
-            with pytest.raises(ValueError, match="after the decisions that max_delay forced"):
+            with pytest.raises(ValueError, match="after any decisions that max_delay forced"):
                 stream.push(chunk)
             return
         best = max(rows, key=lambda row: score("words", row, potentials.tolist(), crf.weight.tolist(), has_end=False))

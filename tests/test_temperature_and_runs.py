@@ -56,8 +56,8 @@ NAMES = ["a", "b", "lying down", "x>y]"]
 @pytest.mark.parametrize(
     ("rules", "expected"),
     [
-        (constraints.run_length(NAMES, "a", at_least=3, at_most=5), ["a shorter than 3", "a longer than 5"]),
-        (constraints.run_length(NAMES, "x>y]", at_most=11), ["x>y] longer than 11"]),
+        (constraints.run_length(NAMES, "a", at_least=3), ["a shorter than 3"]),
+        (constraints.run_length(NAMES, "x>y]", at_least=11), ["x>y] shorter than 11"]),
         (
             constraints.run_length_bins(NAMES, ["lying down", "b"], [1, 3, 4, 9]),
             [
@@ -88,6 +88,6 @@ def test_an_error_names_the_run(tags, named):
         crf(torch.zeros(1, 4, 3), numbered(tags)[None])
 
 
-@pytest.mark.parametrize("text", ["[ab]{3}", "[^a]{3}", "[a-c]{3}", "[a]b[c]{2}", "[<a.*>]{4}", "a{3}"])
+@pytest.mark.parametrize("text", ["[a]{3}", "[ab]{3}", "[^a]{3}", "[a-c]{3}", "[a]b[c]{2}", "[<a.*>]{4}", "a{3}"])
 def test_a_users_own_expression_keeps_its_text(text):
     assert repr(Regex(text)) == f"Regex({text!r})"

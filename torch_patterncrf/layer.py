@@ -266,7 +266,7 @@ class PatternCRF(KnowsItsPatterns):
         """A decoder for one long row that arrives in chunks. It has a copy of the weights as they are now.
 
         Args:
-            max_delay: The most positions that stay undecided after a push. Without it, the labels are ``decode``'s.
+            max_delay: The most positions that stay undecided after a push. Without it, the labels are a best labelling.
             probabilities: Whether to keep :attr:`Stream.newest`, which takes many times as long.
         """
         return Stream(self._crf_model, self.weight, self.backend, max_delay, probabilities)

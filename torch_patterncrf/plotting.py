@@ -23,7 +23,7 @@ _MOST_DOTS, _MOST_COLUMNS = 100, 1000
 
 
 def _heat(marginals: Tensor) -> Tensor:
-    """``[rows, columns]`` of the picture for ``[positions, rows]``. Drawing would skip some positions."""
+    """The picture of ``[positions, rows]``. It averages a long row, of which drawing would skip some positions."""
     return torch.nn.functional.adaptive_avg_pool1d(marginals.T, min(len(marginals), _MOST_COLUMNS))
 
 
@@ -90,7 +90,7 @@ def plot_marginals(
         tags = torch.as_tensor(tags).cpu()
         if tags.shape not in ((time,), (rows, time)) or tags.is_floating_point() or (tags >= known.num_labels).any():
             raise ValueError(
-                f"tags must be label indices of shape ({rows}, {time}) or ({time},), got {tuple(tags.shape)}"
+                f"tags must be indices below {known.num_labels}, in the shape ({rows}, {time}) or ({time},)"
             )
     if rate is not None and not 0 < rate < math.inf:
         raise ValueError(f"rate must be a positive number of positions per second, got {rate}")

@@ -14,7 +14,7 @@ from . import _backends
 from ._backends import NO_FAULT, NOT_A_NUMBER
 from ._circuit import ANY_STEP, Circuit
 from ._language import check_count
-from ._models import Model
+from ._models import LabelRules, Model
 from ._runtime import never_compiled, warn_user
 
 _FORMAT = 1
@@ -72,7 +72,7 @@ class Stream:
             place = f"position {labels[0]} of the chunk, which is {self._trellis.num_steps + labels[0]} of the stream"
             if fault == NOT_A_NUMBER:
                 raise ValueError(f"the potentials hold NaN or +inf at {place}; the chunk was not taken")
-            forced = ", after the decisions that max_delay forced" * (self._max_delay is not None)
+            forced = ", after any decisions that max_delay forced" * (0 <= delay < self._trellis.num_steps)
             raise ValueError(f"no labelling is feasible at {place}{forced}; the chunk was not taken")
         self._device, self._dtype = chunk.device, dtype
         if chunk.shape[1] > self._model.num_labels:
@@ -117,9 +117,12 @@ class Stream:
             raise ValueError("the potentials of the last position hold NaN or +inf for a pattern that ends the row")
         if scores.max() == -math.inf:
             if self._max_delay is None:
+                can_open = isinstance(self._model.rules, LabelRules) and not self._model.rules.open_ends
                 raise ValueError(
-                    f"no feasible labelling ends after {trellis.num_steps} positions; push more, take stream.pending "
-                    "as it is, or give the layer open_ends=True if the input may stop anywhere"
+                    f"no feasible labelling ends after {trellis.num_steps} positions; push more, or take "
+                    "stream.pending as it is"
+                    + ", or give the layer open_ends=True if the input may stop anywhere"
+                    * can_open
                 )
             warn_user(
                 "the input ended where the rules allow no end, so the last labels only begin an allowed labelling"
@@ -156,7 +159,7 @@ class Stream:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["version"] != _FORMAT or state["numbering"] != _numbering(state["model"].circuit):
-            raise ValueError("this stream was pickled by a later version of torch-patterncrf; upgrade")
+            raise ValueError("this stream was pickled by a version of torch-patterncrf that this one cannot read")
         weight, with_sums = torch.from_numpy(state["weight"]), len(state["sums"]) > 0
         Stream.__init__(self, state["model"], weight, state["backend"], state["max_delay"], with_sums)
         self._trellis.restore(state)

@@ -24,6 +24,7 @@ from .options import TrainingOptions
 from .plain import plain
 
 CHECKPOINT_FORMAT = 2  # A checkpoint of format 1 has no entry "patterncrf", and no hyperparameters.
+_class_method: Any = type(vars(LightningModule)["load_from_checkpoint"])  # Lightning's refuses to run on an instance.
 
 
 class CRFModule(LightningModule):
@@ -159,8 +160,8 @@ class CRFModule(LightningModule):
         with suppress(AttributeError, TypeError):
             checkpoint["patterncrf"]["vocabularies"] = plain(network.encoder.vocabularies)
 
-    @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Any:
+    @_class_method
+    def load_from_checkpoint(cls: Any, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Any:
         """As Lightning's, but a damaged file is refused by name."""
         if isinstance(checkpoint_path, str | Path) and Path(checkpoint_path).is_file():
             check_whole(Path(checkpoint_path))

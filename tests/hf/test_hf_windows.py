@@ -114,15 +114,35 @@ def test_a_window_may_cut_a_run_that_has_a_least_length(encoder):
     assert 0 < Classifier.from_encoder(encoder(), crf)(**batch).loss < torch.inf
 
 
-def test_a_rule_that_needs_more_than_the_free_positions_opens_the_ends(encoder):
-    crf = PatternCRF(PatternSet.linear_chain(["o", "H"]), grammar="o{40,} H{40,} o{40,}")
+@pytest.mark.parametrize(
+    ("before", "after", "allowed"),
+    [(0, 99, "ooo"), (99, 0, "ooo"), (99, 99, "ooo ooH oHH HHH HHo Hoo"), (16, 99, "ooo")],
+)
+def test_a_rule_that_needs_more_than_the_free_positions_opens_the_sides_that_are_cut(encoder, before, after, allowed):
+    crf = PatternCRF(PatternSet.linear_chain("oH"), grammar="o{40,} H{40,} o{40,}")
+    torch.nn.init.normal_(crf.weight, std=0.1)
     model, ids = Classifier.from_encoder(encoder(), crf).eval(), torch.tensor([[5, 6, 7]] * 2)
-    cut = {"words_before": torch.tensor([39, 0]), "words_after": torch.tensor([80, 120])}
-    output = model(ids, labels=torch.tensor([[0, 1, 1], [0, 0, 0]]), **cut)
-    output.loss.backward()
-    assert 0 < output.loss < torch.inf and model.crf.weight.grad.any() and (output.tags >= 0).all()
+    cut, chances = {"words_before": torch.tensor([before, 99]), "words_after": torch.tensor([after, 99])}, {}
+    for row in map("".join, itertools.product("oH", repeat=3)):
+        labels = torch.tensor([["oH".index(label) for label in row], [-100] * 3])
+        if row in allowed:
+            chances[row] = (-3 * model(ids, labels=labels, **cut).loss).exp()
+        else:
+            with pytest.raises(ValueError, match="row 0"):
+                model(ids, labels=labels, **cut)
+    assert sum(chances.values()).item() == pytest.approx(1, abs=1e-4)
+    assert len(chances) == 1 or torch.autograd.grad(chances["HHH"], model.crf.weight)[0].any()
+    model.crf.weight.data[1] = 30
+    tags = model(ids, word_mask=torch.ones_like(ids), **cut).tags
+    assert tags.tolist() == [[int("HHH" in allowed)] * 3, [1] * 3]
+
+
+def test_the_first_window_of_a_long_sentence_still_starts_as_the_scheme_says(encoder):
+    cut = {"words_before": torch.tensor([0]), "words_after": torch.tensor([99])}
     with pytest.raises(ValueError, match="row 0"):
-        model(ids, labels=torch.tensor([[0, 1, 0], [0, 0, 0]]), **cut)
+        Classifier.from_encoder(encoder(), ["O", "B-X", "I-X"])(
+            torch.tensor([[5, 6]]), labels=torch.tensor([[2, 0]]), **cut
+        )
 
 
 @pytest.mark.parametrize("tags", [[2, 2, 0, 0], [0, 0, 0, 2], [0, 0, 0, 7]], ids=["start", "inside", "range"])

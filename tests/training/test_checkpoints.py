@@ -137,6 +137,11 @@ def test_a_users_module_can_save_its_patterns_as_hyperparameters(tmp_path):
     assert module.crf.weight.any() and torch.equal(loaded.crf.weight, module.crf.weight)
 
 
+def test_an_instance_cannot_be_mistaken_for_loaded():
+    with pytest.raises(TypeError, match="cannot be called on an instance"):
+        labelling().load_from_checkpoint("any.ckpt")
+
+
 def test_a_newer_format_is_refused():
     with pytest.raises(InputError, match="has format 3, and this version reads formats 1 to 2"):
         labelling().on_load_checkpoint({"patterncrf": {"format": 3}})

@@ -27,15 +27,16 @@ def _allowed_rows(automaton: Automaton, num_labels: int, budget: Budget) -> Mach
     return minimise(Machine(label_class, table, np.zeros_like(table), closing, [()]), budget)
 
 
-def window_machine(automaton: Automaton, num_labels: int) -> Machine:
+def window_machine(automaton: Automaton, num_labels: int, open_start: bool, open_end: bool) -> Machine:
     """The minimal machine that allows exactly the windows, and scores nothing.
 
     A window may begin and end in any state of the allowed rows. So a state here is the set of those in which the
-    labels so far can have arrived, and the first is the set of all.
+    labels so far can have arrived, and the first is the set of all. Without ``open_start`` a window must begin where
+    its row does, and likewise without ``open_end``.
     """
     budget = Budget()
     rows = _allowed_rows(automaton, num_labels, budget)
-    subsets = [np.arange(len(rows.target), dtype=np.int32)]
+    subsets = [np.arange(len(rows.target) if open_start else 1, dtype=np.int32)]
     numbers, targets = {subsets[0].tobytes(): 0, b"": NONE}, []
     with noting_growth(subsets, len(rows.target), Cause.SUBSETS):
         for members in subsets:
@@ -51,6 +52,5 @@ def window_machine(automaton: Automaton, num_labels: int) -> Machine:
                     subsets.append(np.frombuffer(key, np.int32))
                 targets.append(numbers[key])
     target = np.array(targets, np.int32).reshape(len(subsets), -1)
-    return minimise(
-        Machine(rows.label_class, target, np.zeros_like(target), np.zeros(len(target), np.int32), [()]), budget
-    )
+    closing = np.array([0 if open_end or (rows.closing[own] != NONE).any() else NONE for own in subsets], np.int32)
+    return minimise(Machine(rows.label_class, target, np.zeros_like(target), closing, [()]), budget)

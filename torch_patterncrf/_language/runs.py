@@ -55,20 +55,20 @@ def _parts(inside: str) -> Any:
 def describe_run(text: str, forbidden: bool = False) -> str | None:
     """Words for an expression that a helper for run lengths wrote, such as "run of a shorter than 3", or ``None``.
 
-    They come from the text alone, so they outlast saving. A user may well write ``[ab]{4}`` too, so that counts as a
-    run of several labels only where it is ``forbidden``.
+    They come from the text alone, so they outlast saving. A user may well write ``[a]{4}`` too, so that counts as a
+    run only where it is ``forbidden``.
     """
-    too_long = _TOO_LONG.fullmatch(text)
+    too_long = _TOO_LONG.fullmatch(text) if forbidden else None
     run = Run(too_long[1], int(too_long[2]), None) if too_long else as_run(text)
     if run is None or not _MEMBERS.fullmatch(run.inside):
         return None
     names = [re.sub(r"\\(.)", r"\1", name, flags=re.DOTALL) or letter for name, letter in _MEMBER.findall(run.inside)]
     if too_long:
-        length = f"longer than {run.shortest - 1}" if forbidden or len(names) == 1 else None
+        length = f"longer than {run.shortest - 1}"
     elif run.longest is None:
         length = f"of length {run.shortest} or more"
     elif run.shortest == 1:
         length = f"shorter than {run.longest + 1}"
     else:
         length = f"of length {run.shortest}" + f" to {run.longest}" * (run.longest > run.shortest)
-    return length and f"run of {' or '.join(names)} {length}"
+    return f"run of {' or '.join(names)} {length}"

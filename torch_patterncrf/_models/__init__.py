@@ -11,7 +11,15 @@
 
 from .drawing import to_graphviz
 from .faults import OPEN_ENDS_ADVICE, Fault, find_fault, opened
-from .labels import forbidden_patterns, label_model, label_model_from_dict, label_rules, rules_to_dict, words_of
+from .labels import (
+    forbidden_patterns,
+    label_model,
+    label_model_from_dict,
+    label_rules,
+    rules_to_dict,
+    windows_as_acceptor,
+    words_of,
+)
 from .longest import NO_WORD, word_parents
 from .model import LabelRules, Model
 from .phases import AFTER, BEFORE, FIRST, INSIDE, LEAVING, NUM_PHASES, with_phases

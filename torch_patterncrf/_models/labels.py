@@ -9,6 +9,7 @@ import numpy as np
 
 from .._circuit import (
     ANY_STEP,
+    NONE,
     Automaton,
     Fit,
     Machine,
@@ -158,17 +159,25 @@ def _unscored(model: Model) -> Model:
     return rules_alone(model, label_rules(model).open_ends)
 
 
-def windows_of(model: Model) -> Machine:
+def _windows(model: Model, open_start: bool = True, open_end: bool = True) -> Machine:
     """The machine of the rows that the model's rules allow under open ends. Get it with ``model.table``."""
     rules = label_rules(model)
     try:
-        return window_machine(rules_alone(model, open_ends=False).automaton, model.num_labels)
+        return window_machine(rules_alone(model, open_ends=False).automaton, model.num_labels, open_start, open_end)
     except TooLargeError as limit:
         named = describe_rules([*rules.grammars, *_forbidden_expressions(model)]) or "the forbidden patterns"
         raise ValueError(
             f"with open_ends=True, the automaton of {named} is too large: the limit is {limit}. It must follow every "
             "place in the rules at which a row could have begun, so use smaller counts, or fewer rules"
         ) from None
+
+
+def windows_as_acceptor(model: Model, open_start: bool = True, open_end: bool = True) -> Acceptor:
+    """A grammar that allows the windows of the model's rows. A side that is not open must be that of the row."""
+    windows, labels = _windows(model, open_start, open_end), model.encoded.alphabet.labels
+    table = windows.target[:, windows.label_class].tolist()
+    arcs = [(state, labels[k], to) for state, row in enumerate(table) for k, to in enumerate(row) if to != NONE]
+    return Acceptor(arcs, 0, np.flatnonzero(windows.closing != NONE).tolist())
 
 
 def _fit(model: Model) -> Fit:
@@ -211,7 +220,7 @@ def _automaton(model: Model) -> Automaton:
     encoded, rules, banned = model.encoded, label_rules(model), _forbidden_expressions(model)
     scored, watched = encoded.expressions, {len(encoded.terms): rules.watched} if rules.watched else {}
     if rules.open_ends:
-        windows = model.table(windows_of) if model.is_constrained else None
+        windows = model.table(_windows) if model.is_constrained else None
         machine = window_rules(encoded.alphabet, scored, windows, watched)
     else:
         machine = rule_machine(encoded.alphabet, scored, banned, rules.grammars, watched)

@@ -8,9 +8,8 @@ from __future__ import annotations
 import weakref
 from typing import NamedTuple
 
-from .._circuit import NONE
 from .._language import Acceptor, PatternSet, Regex, decode, source_columns
-from .labels import bans, label_model, label_rules, windows_of
+from .labels import bans, label_model, label_rules, windows_as_acceptor
 from .model import LabelRules, Model
 
 
@@ -102,21 +101,13 @@ def _build(first: Model, second: Model) -> Model:
     watched: tuple[Regex | Acceptor, ...]
     if first.rules.open_ends:  # The rules decide only together which windows they allow.
         terms = dict.fromkeys([*own, *others])
-        watched = (_as_acceptor(second),) if second.is_constrained and first.rules != second.rules else ()
+        watched = (windows_as_acceptor(second),) if second.is_constrained and first.rules != second.rules else ()
     else:
         terms = dict.fromkeys([*own, *others, *second.table(bans)])
         watched = tuple(rule for rule in second.rules.grammars if rule not in first.rules.grammars)
     patterns = PatternSet(alphabet.labels, [decode(alphabet, term) for term in terms])
     forbidden = [decode(alphabet, term) for term in first.rules.forbidden]
     return label_model(patterns, forbidden, first.rules.grammars, watched, first.rules.open_ends)
-
-
-def _as_acceptor(model: Model) -> Acceptor:
-    """The rows that a model with open ends allows."""
-    windows, labels = model.table(windows_of), model.encoded.alphabet.labels
-    table = windows.target[:, windows.label_class].tolist()
-    arcs = [(state, labels[k], to) for state, row in enumerate(table) for k, to in enumerate(row) if to != NONE]
-    return Acceptor(arcs, 0, range(len(table)))
 
 
 def _lifting(model: Model, union: Model) -> Lifting | None:

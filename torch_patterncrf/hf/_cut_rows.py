@@ -4,36 +4,42 @@ Such a row may open or close inside a span, which the layer's rules forbid at th
 *free positions* in place of the words that were cut off. They have no potentials and may take any label, so the loss
 sums over all the ways in which the sentence could go on, and no word needs a label other than its own.
 
-A rule may need more free positions than there are. The rows that it then refuses go to the same layer with open ends.
-That cannot serve for all windows, because the first and the last of a sentence each have one true end.
+A rule such as a long run may need more free positions than there are. Under such rules, a side on which more words
+were cut off is *open*, as under ``open_ends``. The other side may be a true end of the sentence, and then stays closed.
 """
 
 from __future__ import annotations
 
 import weakref
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .. import PatternCRF
+from .. import PatternCRF, Regex
+from .._models import label_model, windows_as_acceptor
 from ._head import decode
 
 FREE = 16
 """The most free positions on each side. A tagging scheme needs one, and a rule on the length of a run needs more."""
 
 
-_opened: weakref.WeakKeyDictionary[PatternCRF, PatternCRF] = weakref.WeakKeyDictionary()
+Sides = tuple[bool, bool]
+"""Whether a row is open at its start, and at its end."""
+_opened: weakref.WeakKeyDictionary[PatternCRF, dict[Sides, PatternCRF]] = weakref.WeakKeyDictionary()
 
 
-def _with_open_ends(crf: PatternCRF) -> PatternCRF:
-    """A layer with open ends that shares the given one's weights."""
+def _with_open_sides(crf: PatternCRF) -> dict[Sides, PatternCRF]:
+    """Layers without weights whose rules are those of ``crf``, with open sides; none if free positions are enough."""
     if crf not in _opened:
-        rules: dict[str, Any] = {"forbidden": crf.forbidden, "grammar": crf.grammar}
-        _opened[crf] = PatternCRF(crf.patterns, **rules, open_ends=True, learn_weights=False)
-    # Past nn.Module, since under sharding the weights are a plain tensor for the time of a call.
-    vars(_opened[crf])["weight"] = crf.weight
+        layers = {}
+        reaches_far = crf.grammar or any(isinstance(rule, Regex) or len(rule) > FREE for rule in crf.forbidden)
+        for sides in ((True, False), (False, True), (True, True)) if reaches_far and not crf.open_ends else ():
+            grammar = windows_as_acceptor(label_model(crf.patterns, crf.forbidden, crf.grammar), *sides)
+            layers[sides] = PatternCRF(crf.patterns, grammar=grammar, learn_weights=False)
+        _opened[crf] = layers
     return _opened[crf]
 
 
@@ -46,43 +52,38 @@ class CutRows(NamedTuple):
     """``[batch, FREE]``: the mask of the positions before the window, with one for each word that was cut off."""
     after: Tensor
     """``[batch, FREE]``: the same for the positions after it."""
+    has_more: Tensor
+    """``[batch, 2]``: whether more than ``FREE`` words were cut off before the window, and after it."""
 
     @classmethod
     def around(cls, potentials: Tensor, words_before: Tensor | None, words_after: Tensor | None) -> CutRows:
         """Widen ``[batch, pieces, labels]`` potentials, given the ``[batch]`` numbers of words that were cut off."""
         steps, none = torch.arange(FREE, device=potentials.device), potentials.new_zeros(len(potentials))
-        before, after = (steps < (none if n is None else n).to(steps)[:, None] for n in (words_before, words_after))
-        return cls(pad(potentials, (0, 0, FREE, FREE)), before, after)
+        counts = torch.stack([(none if n is None else n).to(steps) for n in (words_before, words_after)], 1)
+        return cls(pad(potentials, (0, 0, FREE, FREE)), steps < counts[:, :1], steps < counts[:, 1:], counts > FREE)
 
-    def _widen(self, mask: Tensor) -> Tensor:
-        return torch.cat([self.before, mask.bool(), self.after], 1)
+    def _layers(self, crf: PatternCRF, mask: Tensor) -> Iterator[tuple[PatternCRF, Tensor]]:
+        """Each layer that is needed, with a widened mask that keeps only its own rows."""
+        mask = torch.cat([self.before, mask.bool(), self.after], 1)
+        if not torch.compiler.is_compiling() and self.has_more.any():
+            for sides, layer in _with_open_sides(crf).items():
+                if (rows := (self.has_more == self.has_more.new_tensor(sides)).all(1, keepdim=True)).any():
+                    # Past nn.Module, since under sharding the weights are a plain tensor for the time of a call.
+                    vars(layer)["weight"] = crf.weight
+                    yield layer, mask & rows
+                    mask = mask & ~rows
+        yield crf, mask
 
     def loss(self, crf: PatternCRF, labels: Tensor, mask: Tensor) -> Tensor:
         """Return the summed negative log-likelihood of ``[batch, pieces]`` labels, where ``mask`` is true."""
         label_sets = labels[..., None] == torch.arange(crf.patterns.num_labels, device=labels.device)
         label_sets = pad(label_sets, (0, 0, FREE, FREE), value=True)
-        try:
-            return crf(self.potentials, label_sets, self._widen(mask), reduction="sum")
-        except ValueError:
-            if not (refused := self._refused(crf, label_sets, mask)).any():
-                raise
-        closed_mask, open_mask = self._widen(mask) & ~refused, self._widen(mask) & refused
-        loss = crf(self.potentials, label_sets, closed_mask, reduction="sum")
-        return loss + _with_open_ends(crf)(self.potentials, label_sets, open_mask, reduction="sum")
-
-    def _refused(self, crf: PatternCRF, label_sets: Tensor, mask: Tensor) -> Tensor:
-        """``[batch, 1]``: whether the rules allow none of a row's labellings, and it has run out of free positions."""
-        scores = crf.distribution(torch.zeros_like(self.potentials), self._widen(mask)).score(label_sets)
-        return scores.isneginf()[:, None] & (self.before[:, -1:] | self.after[:, -1:])
+        losses = [layer(self.potentials, label_sets, own, reduction="sum") for layer, own in self._layers(crf, mask)]
+        return torch.stack(losses).sum()
 
     def decode(self, crf: PatternCRF, mask: Tensor) -> tuple[Tensor, Tensor]:
         """Return the labels and the logits of the windows' own positions, as :func:`._head.decode` gives them."""
-        try:
-            tags, logits = decode(crf, self.potentials, self._widen(mask))
-        except ValueError:
-            if not (refused := self._refused(crf, torch.ones_like(self.potentials, dtype=torch.bool), mask)).any():
-                raise
-            closed = decode(crf, self.potentials, self._widen(mask) & ~refused)
-            opened = decode(_with_open_ends(crf), self.potentials, self._widen(mask) & refused)
-            tags, logits = opened[0].where(refused, closed[0]), opened[1] + closed[1]
+        (tags, logits), *others = [decode(layer, self.potentials, own) for layer, own in self._layers(crf, mask)]
+        for more_tags, more_logits in others:  # The rows of another layer have tags of -100 and logits of 0.
+            tags, logits = tags.maximum(more_tags), logits + more_logits
         return tags[:, FREE:-FREE].contiguous(), logits[:, FREE:-FREE].contiguous()

@@ -212,7 +212,8 @@ class PatternCRFForTokenClassification(PreTrainedModel):
         if not isinstance(old, Head):
             raise RuntimeError("the head is wrapped, as PEFT does; call set_crf before that, or after merging")
         if layer is not crf:
-            layer = old.chain.with_patterns(layer.patterns, forbidden=layer.forbidden, grammar=())
+            kept = old.chain.with_patterns(layer.patterns, forbidden=layer.forbidden, grammar=())
+            layer.weight, layer.backend = kept.weight, kept.backend  # Not that layer itself: its ends may be open.
         new = self._new_head(layer)
         rows = {name: row for row, name in enumerate(label_names(old.chain))}
         with torch.no_grad():

@@ -1,6 +1,7 @@
 # A BiLSTM tagger under the frequent label patterns of a file: CoNLL columns, CoNLL-U, CSV or JSON.
 #   patterncrf lightning fit --config tagger.yaml --data.train_file train.conll
 #   patterncrf lightning test --config tagger.yaml --data.test_file test.conll --ckpt_path tagger_run/best.ckpt
+# A second run keeps that file, and writes best-v1.ckpt.
 # Every subcommand reads the training file, whose layout says how to read the others.
 seed_everything: 0
 # The data module's attributes replace these arguments of the model.

@@ -123,6 +123,7 @@ def _restore(folder: Path) -> Tagger:
         potentials=description["potentials"],
         forbidden=layer.forbidden,
         grammar=layer.grammar,
+        open_ends=layer.open_ends,
         decoding=description["decoding"],
     )
     model.load_state_dict(load_file(folder / _WEIGHTS))
