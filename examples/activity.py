@@ -152,7 +152,7 @@ def draw(ways: dict[str, list[dict[str, float]]], path: Path) -> None:
     axes.fill_between(seconds, list(map(min, runs)), list(map(max, runs)), alpha=0.2)
     for way, style in ("whole recording", "--"), ("chunks of 10 s, one by one", ":"), ("newest, with no delay", "-."):
         axes.axhline(statistics.mean(accuracies(way)), color="black", linestyle=style, linewidth=1, label=way)
-    axes.set(xlabel="Most delay, s", ylabel="Accuracy, %")
+    axes.set(xlabel="Most delay, s", ylabel="Accuracy, %", ylim=(None, 100))
     axes.legend(frameon=False, loc="lower right")
     axes.figure.savefig(path, dpi=110)  # type: ignore[union-attr]
 
