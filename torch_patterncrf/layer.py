@@ -252,7 +252,7 @@ class PatternCRF(KnowsItsPatterns):
         return posterior.batch.sent_home(posterior.sample(check_count("num_samples", num_samples, 0), generator))
 
     def distribution(
-        self, potentials: Tensor, mask: Tensor | None = None, *, temperature: float | Tensor = 1.0
+        self, potentials: Tensor, mask: Tensor | None = None, *, temperature: float | Tensor = 1
     ) -> PatternDistribution:
         """The distribution over labellings, for further queries or several that share their work.
 
