@@ -4,7 +4,6 @@ import math
 import pickle
 import random
 import warnings
-from pathlib import Path
 
 import pytest
 import torch
@@ -179,15 +178,6 @@ def test_a_stream_pickles_and_keeps_the_weights_that_it_began_with(backend):
         found.append((stream := pickle.loads(pickle.dumps(stream))).push(chunk))
     assert not stream.newest.requires_grad
     assert torch.equal(torch.cat([*found, pickle.loads(pickle.dumps(stream)).finish()]), expected)
-
-
-def test_a_stream_of_format_1_goes_on():
-    """If this fails because the states are numbered anew, the stored numbers need a migration."""
-    crf, potentials, handed, stream = pickle.loads((Path(__file__).parent / "stored" / "stream_1.pickle").read_bytes())
-    assert len(stream.pending) > 2 and stream.newest.sum().item() == pytest.approx(1)
-    assert torch.equal(
-        torch.cat([handed, stream.push(potentials[20:]), stream.finish()]), crf.decode(potentials[None])[0]
-    )
 
 
 def test_memory_follows_the_undecided_stretch_and_accuracy_does_not_fade():

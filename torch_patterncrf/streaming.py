@@ -83,10 +83,13 @@ class Stream:
             self._next_search = max(_FIRST_SEARCH, 2 * self._trellis.num_undecided)
         return self._result(labels)
 
-    def _check(self, chunk: Tensor) -> None:
-        model = self._model
+    def _check_unfinished(self) -> None:
         if self._is_finished:
             raise ValueError("this stream has finished; get a new one from the layer")
+
+    def _check(self, chunk: Tensor) -> None:
+        model = self._model
+        self._check_unfinished()
         if not isinstance(chunk, Tensor) or not chunk.dtype.is_floating_point:
             got = chunk.dtype if isinstance(chunk, Tensor) else type(chunk).__name__
             raise TypeError(f"a chunk must be a tensor with a floating-point dtype, got {got}")
@@ -109,8 +112,7 @@ class Stream:
         If the rules allow no end here, it raises, and the stream is as it was. Under ``max_delay`` it warns instead,
         and gives the best labels.
         """
-        if self._is_finished:
-            raise ValueError("this stream has finished; get a new one from the layer")
+        self._check_unfinished()
         trellis = self._trellis
         scores = trellis.messages + trellis.closings() if trellis.num_steps else trellis.messages
         if np.isnan(scores).any():
@@ -155,14 +157,17 @@ class Stream:
         settings = {"model": self._model, "backend": self._backend, "max_delay": self._max_delay}
         progress: dict[str, Any] = {"numbering": _numbering(self._model.circuit), "is_finished": self._is_finished}
         progress |= {"next_search": self._next_search, "stays_narrow": self._stays_narrow}
-        return {"version": _FORMAT, **settings, **progress, "dtype": self._dtype, **self._trellis.saved()}
+        # As tensors, because an array that NumPy 2 pickled does not open under NumPy 1.
+        arrays = {name: torch.tensor(array) for name, array in self._trellis.saved().items()}
+        return {"version": _FORMAT, **settings, **progress, "dtype": self._dtype, "trellis": arrays}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["version"] != _FORMAT or state["numbering"] != _numbering(state["model"].circuit):
             raise ValueError("this stream was pickled by a version of torch-patterncrf that this one cannot read")
-        weight, with_sums = torch.from_numpy(state["weight"]), len(state["sums"]) > 0
+        arrays = state["trellis"]
+        weight, with_sums = arrays["weight"], len(arrays["sums"]) > 0
         Stream.__init__(self, state["model"], weight, state["backend"], state["max_delay"], with_sums)
-        self._trellis.restore(state)
+        self._trellis.restore({name: array.numpy(force=True) for name, array in arrays.items()})
         self._is_finished, self._dtype = state["is_finished"], state["dtype"]
         self._next_search, self._stays_narrow = state["next_search"], state["stays_narrow"]
 

@@ -13,11 +13,11 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from lightning.pytorch.utilities import CombinedLoader
-from torch import nn
+from torch import Tensor, nn
 from torchmetrics import Metric
 
 from .batches import own_rows
-from .checkpoints import Safeguards, check_whole
+from .checkpoints import check_whole, missing_safeguards
 from .errors import InputError
 from .optimizers import adam
 from .options import TrainingOptions
@@ -69,6 +69,21 @@ class CRFModule(LightningModule):
     def labels(self) -> tuple[Any, ...]:
         """The names of the labels or tokens, by their indices."""
         return tuple(self._network().crf.patterns.labels)
+
+    def _logged(self, loss: Tensor) -> Tensor:
+        """Log a training step's loss, and return it."""
+        self.log("train_loss", loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True)
+        return loss
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate(batch, batch_idx, dataloader_idx)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate(batch, batch_idx, dataloader_idx)
+
+    def _evaluate(self, batch: Any, batch_idx: int, dataloader_idx: int) -> None:
+        """Decode a batch, and give the results and the truth to :meth:`_score`."""
+        raise NotImplementedError
 
     def _score(self, predicted: Sequence[Any], gold: Sequence[Any], batch_idx: int, dataloader_idx: int) -> None:
         """Add a batch to the scores of its loader."""
@@ -135,8 +150,7 @@ class CRFModule(LightningModule):
         return self._optimizer([{"params": rest}, {"params": list(network.crf.parameters()), **self._pattern_group}])
 
     def configure_callbacks(self) -> list[Callback]:
-        present: list[Callback] = getattr(self.trainer, "callbacks", [])
-        return [] if any(isinstance(callback, Safeguards) for callback in present) else [Safeguards()]
+        return missing_safeguards(self.trainer)
 
     def _remember(self, arguments: Mapping[str, Any]) -> None:
         """Save the hyperparameters as plain data: a config's if one made this module, or else these ``arguments``."""

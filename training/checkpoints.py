@@ -20,7 +20,7 @@ from .errors import InputError
 _log = logging.getLogger(__package__)
 
 
-def _is_local(path: str | Path) -> bool:
+def is_local(path: str | Path) -> bool:
     return "://" not in str(path)
 
 
@@ -53,7 +53,7 @@ class _LocalCheckpoints(TorchCheckpointIO):
     """
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None) -> None:
-        if not _is_local(path) or storage_options is not None:
+        if not is_local(path) or storage_options is not None:
             return super().save_checkpoint(checkpoint, path, storage_options)
         path, content = Path(path).expanduser(), io.BytesIO()
         torch.save(checkpoint, content)  # Not straight to the file: torch would hide why writing failed.
@@ -74,14 +74,14 @@ class _LocalCheckpoints(TorchCheckpointIO):
         map_location: Callable[..., Any] | None = lambda storage, _: storage,
         weights_only: bool | None = None,
     ) -> dict[str, Any]:
-        if not _is_local(path):
+        if not is_local(path):
             return super().load_checkpoint(path, map_location, weights_only)
         path = Path(path).expanduser()
         check_whole(path)
         return torch.load(path, map_location=map_location, weights_only=weights_only)
 
     def remove_checkpoint(self, path: str | Path) -> None:
-        if _is_local(path) and (file := Path(path).expanduser()).is_file():
+        if is_local(path) and (file := Path(path).expanduser()).is_file():
             file.unlink()
         else:
             super().remove_checkpoint(path)
@@ -101,12 +101,18 @@ class Safeguards(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         folders = [getattr(callback, "dirpath", None) for callback in trainer.checkpoint_callbacks]
         for folder in folders if trainer.is_global_zero and not getattr(trainer, "fast_dev_run", False) else ():
-            if folder and _is_local(folder):
+            if folder and is_local(folder):
                 check_writable(Path(folder))
         if trainer.ckpt_path and any(map(_has_stopped, trainer.early_stopping_callbacks)):
             trainer.should_stop = True
             if trainer.is_global_zero:
                 _log.info("this run had already stopped early, so it does not train on")
+
+
+def missing_safeguards(trainer: Trainer) -> list[Callback]:
+    """A new :class:`Safeguards` in a list, which is empty if the trainer has one."""
+    present: list[Callback] = getattr(trainer, "callbacks", [])
+    return [] if any(isinstance(callback, Safeguards) for callback in present) else [Safeguards()]
 
 
 def _has_stopped(callback: EarlyStopping) -> bool:

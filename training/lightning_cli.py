@@ -14,7 +14,7 @@ from jsonargparse import ArgumentParser, Namespace
 from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from .checkpoints import Safeguards, check_whole
+from .checkpoints import check_whole, is_local, missing_safeguards
 from .clusters import within_slurm
 from .disk import writing
 from .errors import InputError
@@ -85,13 +85,11 @@ class _CLI(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = dict(self.config_init[self.config["subcommand"]]["trainer"]) | kwargs
         root = str(settings.get("default_root_dir"))
-        if "::" in root and "://" not in root:  # Loggers would take the start of a relative path for a protocol.
+        if "::" in root and is_local(root):  # Loggers would take the start of a relative path for a protocol.
             kwargs["default_root_dir"] = os.path.abspath(root)
         with within_slurm(settings) as plugins:
             trainer = super().instantiate_trainer(**kwargs | {"plugins": plugins})
-        callbacks = getattr(trainer, "callbacks", [])
-        if not any(isinstance(callback, Safeguards) for callback in callbacks):
-            callbacks.insert(0, Safeguards())
+        getattr(trainer, "callbacks", [])[:0] = missing_safeguards(trainer)
         return trainer
 
     def _call_trainer(self, **kwargs: Any) -> None:

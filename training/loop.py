@@ -154,9 +154,9 @@ def _to_resume(folder: Path, monitor: str) -> Path | None:
     has_last, has_best = is_whole(last), best.exists() and is_whole(best)
     if has_best:
         return last if has_last else best
-    if has_last and _best(_stored_epochs(last), monitor) is None:
+    if has_last and (chosen := _best(epochs := _stored_epochs(last), monitor)) is None:
         return last
-    if has_last and _best(epochs := _stored_epochs(last), monitor) is epochs[-1]:
+    if has_last and chosen is epochs[-1]:
         raise InputError(f"{best}: is damaged or missing; copy {last}, which has the same epoch, in its place")
     lost = f"{best}: is damaged or missing" if has_last else f"{last}: is damaged, and {best.name} is not whole either"
     raise InputError(f"{lost}; delete {folder} to start again")

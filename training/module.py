@@ -47,8 +47,9 @@ class LabellingModule(CRFModule):
         self.model = model
         self.options = TrainingOptions(**options) if isinstance(options, Mapping) else options or TrainingOptions()
         self.monitor = "dev_span_f1" if scheme else "dev_accuracy" if segment_overlap is None else "dev_segment_f1"
-        self._scores = LabelScores(model.labels, scheme, outside=outside_label)
-        if segment_overlap is not None:
+        if segment_overlap is None:
+            self._scores = LabelScores(model.labels, scheme, outside=outside_label)
+        else:
             self._scores = SegmentScores(model.labels, scheme, outside_label, segment_overlap)
         arguments = {"options": options, "scheme": scheme, "outside_label": outside_label}
         # Reloading passes these to the constructor, and that of a subclass may not expect them.
@@ -68,15 +69,7 @@ class LabellingModule(CRFModule):
         # batch that has such positions gets one.
         partial = {"mask": mask} if tags.dim() == 3 or (mask & (tags == OFF)).any() else {}
         weight = batch.weight if isinstance(batch, Batch) else 1 / mask.sum().clamp(min=1)
-        loss = self.model.loss(inputs, tags, **partial) * weight
-        self.log("train_loss", loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True)
-        return loss
-
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate(batch, batch_idx, dataloader_idx)
-
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate(batch, batch_idx, dataloader_idx)
+        return self._logged(self.model.loss(inputs, tags, **partial) * weight)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         if isinstance(batch, Batch):

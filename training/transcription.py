@@ -64,7 +64,8 @@ class TranscriptionModule(CRFModule):
         self._remember({"width": width, "potentials": potentials, "decoding": decoding, "zero_infinity": zero_infinity})
         # These are for reloading only. They can be too long for a logger.
         for name in ("patterns", "forbidden", "grammar"):
-            self.hparams.setdefault(name, plain(getattr(self.crf, name)))
+            if name not in self.hparams:
+                self.hparams[name] = plain(getattr(self.crf, name))
 
     def forward(self, inputs: Inputs) -> Tensor:
         """The potentials of the layer, ``[batch, frames, columns]``."""
@@ -81,15 +82,7 @@ class TranscriptionModule(CRFModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         inputs, tokens, mask = parts(batch)
-        loss = self.losses(inputs, tokens, mask).sum() / (tokens != OFF).sum().clamp(min=1)
-        self.log("train_loss", loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True)
-        return loss
-
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate(batch, batch_idx, dataloader_idx)
-
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate(batch, batch_idx, dataloader_idx)
+        return self._logged(self.losses(inputs, tokens, mask).sum() / (tokens != OFF).sum().clamp(min=1))
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """``[batch, tokens]``, padded with -100."""

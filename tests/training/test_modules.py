@@ -263,3 +263,10 @@ def test_two_processes_score_as_one_although_the_sampler_repeats_rows():
     _, alone = scores(1)
     assert [found[f"test_sequences/dataloader_idx_{n}"] for n, found in enumerate(alone[0])] == [5, 7, 8, 1, 9]
     assert json.loads(result.stdout.splitlines()[-1]) == alone
+
+
+def test_a_masked_tag_adds_nothing_to_the_loss_of_single_labels():
+    model = SequenceLabeller(torch.nn.Identity(), 4, PatternSet(LABELS))
+    inputs, tags, mask = torch.randn(1, 3, 4), torch.tensor([[0, 1, 1]]), torch.tensor([[True, True, False]])
+    expected = -model(inputs)[0].log_softmax(1)[[0, 1], [0, 1]].sum()
+    torch.testing.assert_close(model.loss(inputs, tags, mask), expected)

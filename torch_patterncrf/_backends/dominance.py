@@ -13,7 +13,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .._circuit import DEAD, Circuit, Indices
+from .._circuit import DEAD, Circuit, Indices, reachable
 
 Floats = NDArray[np.float64]
 
@@ -70,16 +70,12 @@ def hopeless_states(circuit: Circuit, messages: Floats, set_scores: Floats, clos
     target, sets = circuit.table(_moves)
     weight = set_scores[sets]
     target = np.where(weight > -math.inf, target, DEAD)
-    reached = [int(messages.argmax())]
-    seen = {DEAD, *reached}
-    for state in reached:
-        reached += (fresh := sorted(set(target[state].tolist()) - seen))
-        seen.update(fresh)
+    reached = reachable(target, int(messages.argmax()))
     # For each label, the first of those states that it leads back to.
     rivals = {circuit.state_label[s]: s for s in reversed(reached) if target[s, circuit.state_label[s]] == s}
     return [
         state
-        for state in np.flatnonzero(messages > -math.inf).tolist()
-        if state not in seen and (rival := rivals.get(circuit.state_label[state])) is not None
+        for state in np.setdiff1d(np.flatnonzero(messages > -math.inf), reached).tolist()
+        if (rival := rivals.get(circuit.state_label[state])) is not None
         if messages[rival] - messages[state] > _most_gained(state, rival, target, weight, closings)
     ]

@@ -87,15 +87,12 @@ class Trellis:
     def num_undecided(self) -> int:
         return int(self.registers[STOP] - self.registers[FIRST])
 
-    def saved(self) -> dict[str, Any]:
-        """Copies of all that :meth:`restore` needs, and the weights."""
-        arrays = {name: getattr(self, name).copy() for name in ("weight", "messages", "sums", "last")}
-        return arrays | {
-            "tape": self.tape[self.registers[FIRST] : self.registers[STOP]].copy(),
-            "steps": self.num_steps,
-        }
+    def saved(self) -> dict[str, NDArray[Any]]:
+        """All that :meth:`restore` needs, and the weights. They are not copies."""
+        arrays = {name: getattr(self, name) for name in ("weight", "messages", "sums", "last")}
+        return arrays | {"tape": self.tape[self.registers[FIRST] : self.registers[STOP]], "steps": self.registers[STEP]}
 
-    def restore(self, saved: dict[str, Any]) -> None:
+    def restore(self, saved: dict[str, NDArray[Any]]) -> None:
         """Take over what :meth:`saved` gave for the same circuit."""
         tape = np.array(saved["tape"], np.int32, order="C")
         if tape.shape[1:] != self.tape.shape[1:] or not ((tape >= 0) & (tape < tape.shape[1])).all():

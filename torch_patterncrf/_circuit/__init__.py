@@ -6,7 +6,7 @@ way of their own, in ``text``. ``waiting`` lets an automaton pause between its l
 stretches of its rows. ``circuit`` turns one step of any ``automaton`` into gates and arcs.
 """
 
-from .automaton import ANY_STEP, DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets, Fit
+from .automaton import ANY_STEP, DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets, Fit, reachable
 from .chain import chain_automaton, chain_fit
 from .circuit import Circuit
 from .rules import MAX_STATES as MAX_RULE_STATES

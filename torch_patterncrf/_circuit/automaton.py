@@ -103,3 +103,12 @@ class Automaton(NamedTuple):
         """The index of the run that each state takes on reading each label. The two arguments are broadcast."""
         keys = labels * self.num_states + states
         return np.asarray(np.searchsorted(self.run_key, keys, side="right") - 1, np.int64)
+
+
+def reachable(target: Indices, start: int) -> list[int]:
+    """The states that ``start`` leads to in a ``[states, labels]`` table of targets: itself, then the nearest first."""
+    order, seen = [start], {start, DEAD}
+    for state in order:
+        order += (fresh := sorted(set(target[state].tolist()) - seen))
+        seen.update(fresh)
+    return order

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .automaton import DEAD, Automaton
+from .automaton import DEAD, Automaton, reachable
 from .rules import ITEMS_PER_WORK, NONE, Budget, Cause, Machine, check_table, minimise, noting_growth, number
 
 
@@ -14,10 +14,7 @@ def _allowed_rows(automaton: Automaton, num_labels: int, budget: Budget) -> Mach
     states, labels = (np.arange(size, dtype=np.int64) for size in (automaton.num_states, num_labels))
     target = automaton.run_target[automaton.runs(states[:, None], labels)]
     # A machine starts in state 0, and has only states that can be reached from there.
-    order, seen = [automaton.start], {automaton.start, DEAD}
-    for state in order:
-        order += (fresh := sorted(set(target[state].tolist()) - seen))
-        seen.update(fresh)
+    order = reachable(target, automaton.start)
     renumbered = np.full(automaton.num_states + 1, NONE, np.int32)  # The last item is what the index DEAD finds.
     renumbered[order] = np.arange(len(order), dtype=np.int32)
     table = renumbered[target[order]]
