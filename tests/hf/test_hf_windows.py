@@ -10,9 +10,10 @@ transformers = pytest.importorskip("transformers")
 
 from tiny_encoders import FAMILIES  # noqa: E402
 
-from torch_patterncrf import PatternCRF, PatternSet, constraints  # noqa: E402
+from torch_patterncrf import START, PatternCRF, PatternSet, constraints  # noqa: E402
 from torch_patterncrf.hf import PatternCRFForTokenClassification as Classifier  # noqa: E402
 from torch_patterncrf.hf import PatternCRFTrainer, encode_words, load_tokenizer  # noqa: E402
+from torch_patterncrf.hf._cut_rows import CutRows  # noqa: E402
 
 # For each scheme: a sentence's prefixes, and all valid labellings as an expression.
 SCHEMES = {
@@ -164,3 +165,23 @@ def test_wrong_labels_are_still_refused(encoder, tags):
 def test_impossible_windows_are_refused(encoder, options, cause):
     with pytest.raises(ValueError, match=cause):
         encode_words(load_tokenizer(encoder()), [WORDS], **options)
+
+
+@pytest.mark.parametrize(
+    ("rules", "labels", "before", "after"),
+    [
+        (
+            {"forbidden": [*map(tuple, ["aa", "ac", "ba", "bb", "cb", "cc"]), (START, "b"), (START, "c")]},
+            [2, 0, 1],
+            17,
+            0,
+        ),
+        ({"grammar": "(.{19}a)*"}, [0, 0, 0, 0], 0, 36),
+    ],
+    ids=["short words that chain", "a start that is too large to open"],
+)
+def test_each_side_is_opened_by_itself_and_for_any_kind_of_rule(rules, labels, before, after):
+    crf, labels = PatternCRF(PatternSet.linear_chain("abc"), **rules), torch.tensor([labels])
+    rows = CutRows.around(9 * torch.eye(3)[labels], torch.tensor([before]), torch.tensor([after]))
+    assert rows.loss(crf, labels, labels >= 0) < 0.01
+    assert torch.equal(rows.decode(crf, labels >= 0)[0], labels)

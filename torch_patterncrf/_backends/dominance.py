@@ -21,6 +21,8 @@ _MOST_MOVES = 2**22
 """A circuit with more states times labels is not searched."""
 _MOST_PAIRS = 500
 """Two paths that have not met after so many pairs of states are taken never to meet."""
+_PAIRS_IN_ALL = 4000
+"""A search stops once it has looked at so many."""
 
 
 def _moves(circuit: Circuit) -> tuple[Indices, Indices]:
@@ -32,9 +34,13 @@ def _moves(circuit: Circuit) -> tuple[Indices, Indices]:
     return renumbered[automaton.run_target[runs]], automaton.run_set[runs]
 
 
-def _most_gained(state: int, rival: int, target: Indices, weight: Floats, closings: Floats) -> float:
-    """The most that any labels score more after ``state`` than after ``rival``, or infinity if no bound is found."""
-    pairs, index, edges, gains = [(state, rival)], {(state, rival): 0}, [], []
+def _most_gained(pairs: list[tuple[int, int]], target: Indices, weight: Floats, closings: Floats) -> float:
+    """The most that any labels score more after a state than after its rival, or infinity if no bound is found.
+
+    Args:
+        pairs: Holds just those two states. Each pair that they lead to is added.
+    """
+    index, edges, gains = {pairs[0]: 0}, [], []
     for source, (own, other) in enumerate(pairs):
         labels = np.flatnonzero(target[own] != DEAD) if own != other else np.zeros(0, np.int64)
         if (target[other, labels] == DEAD).any() or len(pairs) > _MOST_PAIRS:
@@ -73,9 +79,11 @@ def hopeless_states(circuit: Circuit, messages: Floats, set_scores: Floats, clos
     reached = reachable(target, int(messages.argmax()))
     # For each label, the first of those states that it leads back to.
     rivals = {circuit.state_label[s]: s for s in reversed(reached) if target[s, circuit.state_label[s]] == s}
-    return [
-        state
-        for state in np.setdiff1d(np.flatnonzero(messages > -math.inf), reached).tolist()
-        if (rival := rivals.get(circuit.state_label[state])) is not None
-        if messages[rival] - messages[state] > _most_gained(state, rival, target, weight, closings)
-    ]
+    candidates = np.setdiff1d(np.flatnonzero(messages > -math.inf), reached)
+    hopeless, budget = [], _PAIRS_IN_ALL
+    for state in candidates[np.argsort(messages[candidates], kind="stable")].tolist():
+        if budget > 0 and (rival := rivals.get(circuit.state_label[state])) is not None:
+            if messages[rival] - messages[state] > _most_gained(pairs := [(state, rival)], target, weight, closings):
+                hopeless.append(state)
+            budget -= len(pairs)
+    return hopeless

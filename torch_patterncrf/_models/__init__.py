@@ -12,12 +12,12 @@
 from .drawing import to_graphviz
 from .faults import OPEN_ENDS_ADVICE, Fault, find_fault, opened
 from .labels import (
+    beyond_free_positions,
     forbidden_patterns,
     label_model,
     label_model_from_dict,
     label_rules,
     rules_to_dict,
-    windows_as_acceptor,
     words_of,
 )
 from .longest import NO_WORD, word_parents

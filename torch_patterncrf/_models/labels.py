@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._circuit import (
     ANY_STEP,
@@ -178,6 +179,26 @@ def windows_as_acceptor(model: Model, open_start: bool = True, open_end: bool = 
     table = windows.target[:, windows.label_class].tolist()
     arcs = [(state, labels[k], to) for state, row in enumerate(table) for k, to in enumerate(row) if to != NONE]
     return Acceptor(arcs, 0, np.flatnonzero(windows.closing != NONE).tolist())
+
+
+def beyond_free_positions(model: Model, steps: int, cut_start: bool, cut_end: bool) -> Acceptor | None:
+    """The grammar for rows with ``steps`` free positions on each side where more than that were cut off.
+
+    A side is open unless its free positions reach every state that more of them would. If neither is, the result is
+    ``None``.
+    """
+    rows = model.table(_windows, False, False)
+    source, read = np.nonzero(rows.target != NONE)
+    target, states = rows.target[source, read], np.arange(len(rows.target))
+
+    def needs_more(reached: NDArray[np.bool_], before: NDArray[Any], after: NDArray[Any]) -> bool:
+        for _ in range(steps + 1):
+            earlier, reached = reached, np.isin(states, after[reached[before]])
+        return bool((reached & ~earlier).any())
+
+    open_start = cut_start and needs_more(states == 0, source, target)
+    open_end = cut_end and needs_more(rows.closing != NONE, target, source)
+    return windows_as_acceptor(model, open_start, open_end) if open_start or open_end else None
 
 
 def _fit(model: Model) -> Fit:

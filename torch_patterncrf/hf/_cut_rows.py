@@ -12,14 +12,16 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .. import PatternCRF, Regex
-from .._models import label_model, windows_as_acceptor
+from .. import PatternCRF
+from .._models import beyond_free_positions
+from .._stored import model_of
 from ._head import decode
 
 FREE = 16
@@ -28,19 +30,18 @@ FREE = 16
 
 Sides = tuple[bool, bool]
 """Whether a row is open at its start, and at its end."""
-_opened: weakref.WeakKeyDictionary[PatternCRF, dict[Sides, PatternCRF]] = weakref.WeakKeyDictionary()
+_opened: weakref.WeakKeyDictionary[PatternCRF, dict[Sides, PatternCRF | None]] = weakref.WeakKeyDictionary()
 
 
-def _with_open_sides(crf: PatternCRF) -> dict[Sides, PatternCRF]:
-    """Layers without weights whose rules are those of ``crf``, with open sides; none if free positions are enough."""
-    if crf not in _opened:
-        layers = {}
-        reaches_far = crf.grammar or any(isinstance(rule, Regex) or len(rule) > FREE for rule in crf.forbidden)
-        for sides in ((True, False), (False, True), (True, True)) if reaches_far and not crf.open_ends else ():
-            grammar = windows_as_acceptor(label_model(crf.patterns, crf.forbidden, crf.grammar), *sides)
-            layers[sides] = PatternCRF(crf.patterns, grammar=grammar, learn_weights=False)
-        _opened[crf] = layers
-    return _opened[crf]
+def _with_open_sides(crf: PatternCRF, sides: Sides) -> PatternCRF | None:
+    """A layer without weights that has the rules of ``crf`` with open sides, if that is needed and can be built."""
+    layers = _opened.setdefault(crf, {})
+    if sides not in layers:
+        layers[sides] = None
+        with suppress(ValueError):  # Past the limits on automata, the free positions must do.
+            if (grammar := beyond_free_positions(model_of(crf), FREE, *sides)) is not None:
+                layers[sides] = PatternCRF(crf.patterns, grammar=grammar, learn_weights=False)
+    return layers[sides]
 
 
 class CutRows(NamedTuple):
@@ -65,9 +66,10 @@ class CutRows(NamedTuple):
     def _layers(self, crf: PatternCRF, mask: Tensor) -> Iterator[tuple[PatternCRF, Tensor]]:
         """Each layer that is needed, with a widened mask that keeps only its own rows."""
         mask = torch.cat([self.before, mask.bool(), self.after], 1)
-        if not torch.compiler.is_compiling() and self.has_more.any():
-            for sides, layer in _with_open_sides(crf).items():
-                if (rows := (self.has_more == self.has_more.new_tensor(sides)).all(1, keepdim=True)).any():
+        if (crf.forbidden or crf.grammar) and not crf.open_ends and not torch.compiler.is_compiling():
+            for sides in sorted({(before, after) for before, after in self.has_more.tolist() if before or after}):
+                if (layer := _with_open_sides(crf, sides)) is not None:
+                    rows = (self.has_more == self.has_more.new_tensor(sides)).all(1, keepdim=True)
                     # Past nn.Module, since under sharding the weights are a plain tensor for the time of a call.
                     vars(layer)["weight"] = crf.weight
                     yield layer, mask & rows
