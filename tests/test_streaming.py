@@ -267,3 +267,14 @@ def test_one_long_row_decodes_as_it_does_in_a_batch(labels, length):
         potentials[0, 77] = value
         with pytest.raises(ValueError, match=message):
             crf.decode(potentials[:1])
+
+
+@pytest.mark.parametrize(("pairs", "stalls"), [(0, True), (4000, False)])
+def test_a_search_that_runs_out_of_pairs_only_delays_the_labels(monkeypatch, pairs, stalls):
+    monkeypatch.setattr("torch_patterncrf._backends.dominance._PAIRS_IN_ALL", pairs)
+    bins = [regex for label in "ab" for regex in constraints.run_length_bins("ab", label, [2, 4])]
+    crf, potentials = PatternCRF(PatternSet("ab", bins), open_ends=True), 3 * torch.randn(300, 2)
+    torch.nn.init.normal_(crf.weight)
+    handed = (stream := crf.stream()).push(potentials)
+    assert (len(handed) == 0) == stalls
+    assert torch.equal(torch.cat([handed, stream.finish()]), crf.decode(potentials[None])[0])

@@ -177,10 +177,12 @@ def test_impossible_windows_are_refused(encoder, options, cause):
             0,
         ),
         ({"grammar": "(.{19}a)*"}, [0, 0, 0, 0], 0, 36),
+        ({"grammar": "(.{19}a)*"}, [0, 0, 0, 0], 36, 20),
     ],
-    ids=["short words that chain", "a start that is too large to open"],
+    ids=["short words that chain", "only the end is cut", "a start that is too large to open"],
 )
-def test_each_side_is_opened_by_itself_and_for_any_kind_of_rule(rules, labels, before, after):
+def test_each_side_is_opened_by_itself_and_for_any_kind_of_rule(rules, labels, before, after, monkeypatch):
+    monkeypatch.setattr("torch_patterncrf._circuit.rules.machine.MAX_STATES", 2000)  # To reach it sooner.
     crf, labels = PatternCRF(PatternSet.linear_chain("abc"), **rules), torch.tensor([labels])
     rows = CutRows.around(9 * torch.eye(3)[labels], torch.tensor([before]), torch.tensor([after]))
     assert rows.loss(crf, labels, labels >= 0) < 0.01

@@ -22,7 +22,7 @@ _MOST_MOVES = 2**22
 _MOST_PAIRS = 500
 """Two paths that have not met after so many pairs of states are taken never to meet."""
 _PAIRS_IN_ALL = 4000
-"""A search stops once it has looked at so many."""
+"""A search stops once it has looked at this many pairs. The states that it has not come to stay alive."""
 
 
 def _moves(circuit: Circuit) -> tuple[Indices, Indices]:

@@ -182,10 +182,10 @@ def windows_as_acceptor(model: Model, open_start: bool = True, open_end: bool = 
 
 
 def beyond_free_positions(model: Model, steps: int, cut_start: bool, cut_end: bool) -> Acceptor | None:
-    """The grammar for rows with ``steps`` free positions on each side where more than that were cut off.
+    """The grammar for windows that have ``steps`` free positions in place of a longer stretch that was cut off.
 
-    A side is open unless its free positions reach every state that more of them would. If neither is, the result is
-    ``None``.
+    A side that was cut is open, unless its free positions reach every state that more of them would. If neither side
+    is open, the result is ``None``.
     """
     rows = model.table(_windows, False, False)
     source, read = np.nonzero(rows.target != NONE)

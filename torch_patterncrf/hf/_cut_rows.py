@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -21,6 +20,7 @@ from torch.nn.functional import pad
 
 from .. import PatternCRF
 from .._models import beyond_free_positions
+from .._runtime import warn_user
 from .._stored import model_of
 from ._head import decode
 
@@ -37,10 +37,20 @@ def _with_open_sides(crf: PatternCRF, sides: Sides) -> PatternCRF | None:
     """A layer without weights that has the rules of ``crf`` with open sides, if that is needed and can be built."""
     layers = _opened.setdefault(crf, {})
     if sides not in layers:
-        layers[sides] = None
-        with suppress(ValueError):  # Past the limits on automata, the free positions must do.
-            if (grammar := beyond_free_positions(model_of(crf), FREE, *sides)) is not None:
-                layers[sides] = PatternCRF(crf.patterns, grammar=grammar, learn_weights=False)
+        try:
+            grammar = beyond_free_positions(model_of(crf), FREE, *sides)
+            layers[sides] = None if grammar is None else PatternCRF(crf.patterns, grammar=grammar, learn_weights=False)
+        except ValueError as error:
+            if "too large" not in str(error):
+                raise
+            if not all(sides):
+                warn_user(
+                    f"the rules are too large to open the {'start' if sides[0] else 'end'} of a window, so labels that "
+                    f"depend on more than {FREE} words beyond that cut may be refused"
+                )
+            # One open side is better than none.
+            alone = (_with_open_sides(crf, one) for one in ((False, True), (True, False)) if all(sides))
+            layers[sides] = next((layer for layer in alone if layer is not None), None)
     return layers[sides]
 
 
