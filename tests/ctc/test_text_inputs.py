@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from torch_patterncrf import PatternCRF, PatternSet, Regex, diagnostics
+from torch_patterncrf._models import pooling
 from torch_patterncrf.ctc import TextCRF, Transcript
 
 DIGITS = ["<blank>", *"0123456789", ".", "O"]
@@ -146,7 +147,7 @@ def test_a_character_that_no_label_spells_gives_a_warning():
         (lambda r, x: r(x, torch.tensor([[1], [-1]])), ValueError, "-100 for padding"),
         (lambda r, x: r(x, torch.tensor([1, 2])), ValueError, r"expected \[2, tokens\]"),
         (lambda r, x: r(x, torch.ones(2, 1)), TypeError, "integer dtype"),
-        (lambda r, x: r(x, [[1], [2]]), TypeError, "tokens must be a tensor"),
+        (lambda r, x: r(x, [[1], [2]]), TypeError, "tokens must be a tensor or a list of strings"),
         (lambda r, x: r(x, torch.tensor([[1], [2]]), reduction="max"), ValueError, "reduction must be"),
         (lambda r, x: r.crf.to_dict(), TypeError, "of the TextCRF"),
         (lambda r, x: PatternCRF(r.crf.patterns), TypeError, "over text and not over labels"),
@@ -169,7 +170,7 @@ def test_probabilities_in_the_place_of_logits_give_a_warning(recwarn):
 
 def size(reader):
     """The states, arcs and gates of what the reader runs for each frame."""
-    circuit = reader._pooled_model.circuit
+    circuit = pooling(reader._crf_model).model.circuit
     return circuit.num_slots + len(circuit.arc_set)
 
 

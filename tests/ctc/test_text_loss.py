@@ -94,7 +94,7 @@ def test_nan_spoils_only_its_own_row(value, label):
     logits.requires_grad_()
     losses = reader(logits, tokens, reduction="none")
     (gradient,) = torch.autograd.grad(losses.sum(), logits)
-    assert losses[1].isnan() and reader.log_fit(logits)[1].isnan() and gradient[1].isnan().any()
+    assert losses[1].isnan() and reader.log_fit(logits)[1].isnan() and not gradient[1].any()
     torch.testing.assert_close(losses[0], reader(logits[:1], tokens[:1]))
     assert gradient[0].isfinite().all()
     with pytest.raises(ValueError, match="cannot decode row 1"):

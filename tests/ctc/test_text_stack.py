@@ -58,8 +58,8 @@ def test_a_reader_round_trips_through_its_dict(learn_weights):
     other = TextCRF.from_dict(json.loads(json.dumps(reader.to_dict())))
     assert answers(other) == answers(reader) and other.to_dict() == reader.to_dict()
     assert other.weight.requires_grad == learn_weights
-    with pytest.raises(ValueError, match="expected reader format 1, got 2; upgrade"):
-        TextCRF.from_dict(reader.to_dict() | {"version": 2})
+    with pytest.raises(ValueError, match="expected reader format 1 or 2, got 3; upgrade"):
+        TextCRF.from_dict(reader.to_dict() | {"version": 3})
     with pytest.raises(ValueError, match=r"expected what TextCRF\.to_dict gives"):
         TextCRF.from_dict({"version": 1})
     with pytest.raises(ValueError, match="expected 2 first_weights, got 0"):

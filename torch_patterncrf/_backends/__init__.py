@@ -2,6 +2,7 @@
 
 from .choice import check_name, choose, compile_ahead, fall_back, new_trellis
 from .host import placed
+from .near import NearMoves
 from .protocol import (
     Backend,
     CannotCompileError,

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._inputs import Batch, match_gold, score_matches, subtract_matches
 from .._models import Model
 from .._runtime import has_values
+from .near import NearMoves, near_moves
 
 _SPAN_ELEMENTS = 2**24
 """Each span costs a copy of its row's potentials. At most so many potentials are copied at a time."""
@@ -122,6 +123,13 @@ class Backend(Protocol):
         Returns:
             Their ``[k, batch, time]`` labels, and ``[k, batch]`` flags for whether the row has that many labellings.
         """
+
+    def near_moves(self, batch: Batch, k: int) -> NearMoves:
+        """The ``k`` moves of least regret at each step, as ``near.py`` explains.
+
+        The batch is one feasible row with weights and without a mask, of narrow float64 potentials on the CPU.
+        """
+        return near_moves(batch, k)
 
     def curvature(self, batch: Batch, direction: Gradient) -> Gradient:
         """Each row's Hessian of log Z times a direction.

@@ -39,7 +39,7 @@ def _slots_that_lead_to_an_end(circuit: Circuit) -> NDArray[np.bool_]:
     return useful
 
 
-def _gate_levels(circuit: Circuit) -> list[Indices]:
+def gate_levels(circuit: Circuit) -> list[Indices]:
     """The gates in groups that each read only states and earlier groups."""
     level = [0] * circuit.num_states
     for left, right in circuit.gates.tolist():
@@ -50,6 +50,15 @@ def _gate_levels(circuit: Circuit) -> list[Indices]:
 
 def _rounds(circuit: Circuit, at_end: bool) -> list[tuple[Indices, Indices]]:
     return tree_rounds((circuit.automaton.end_sets if at_end else circuit.automaton.step_sets).parent)
+
+
+def set_scores(circuit: Circuit, scores: Floats, at_end: bool) -> Floats:
+    """``[sets]``: the total of each set of the steps or of the end, from the ``[columns]`` scores."""
+    sets: ColumnSets = circuit.automaton.end_sets if at_end else circuit.automaton.step_sets
+    totals = np.append(scores, 0)[sets.column]
+    for descendants, ancestors in reversed(circuit.table(_rounds, at_end)):
+        totals[descendants] += totals[ancestors]
+    return totals
 
 
 class Trellis:
@@ -71,7 +80,7 @@ class Trellis:
 
     def __init__(self, circuit: Circuit, weight: Floats, with_sums: bool) -> None:
         self.circuit, self.weight = circuit, weight
-        self.arc_weights = self._set_scores(weight, at_end=False)[circuit.arc_set]
+        self.arc_weights = set_scores(self.circuit, weight, at_end=False)[circuit.arc_set]
         self.arc_weights[~circuit.table(_slots_that_lead_to_an_end)[circuit.arc_target]] = -math.inf
         self.messages = np.append(0.0, np.full(circuit.num_states - 1, -math.inf))
         self.sums = self.messages.copy() if with_sums else np.zeros(0)
@@ -103,14 +112,6 @@ class Trellis:
             (0, len(tape), saved["steps"]),
         )
         self.messages[:], self.sums[:], self.last = saved["messages"], saved["sums"], saved["last"]
-
-    def _set_scores(self, scores: Floats, at_end: bool) -> Floats:
-        """``[sets]``: the total of each set of the steps or of the end, from the ``[columns]`` scores."""
-        sets: ColumnSets = self.circuit.automaton.end_sets if at_end else self.circuit.automaton.step_sets
-        totals = np.append(scores, 0)[sets.column]
-        for descendants, ancestors in reversed(self.circuit.table(_rounds, at_end)):
-            totals[descendants] += totals[ancestors]
-        return totals
 
     def _longer_patterns(self, potentials: Floats, step: int, at_end: bool) -> Floats:
         """One step's ``[columns]`` potentials, with 0 for the labels and for what is not read there."""
@@ -162,8 +163,8 @@ class Trellis:
 
     def drop_hopeless(self) -> Indices | None:
         """Drop any paths that narrow potentials cannot make the best, and then return the newly decided labels."""
-        set_scores = self._set_scores(self.weight, at_end=False)
-        if not (states := hopeless_states(self.circuit, self.messages, set_scores, self.closings())):
+        steps = set_scores(self.circuit, self.weight, at_end=False)
+        if not (states := hopeless_states(self.circuit, self.messages, steps, self.closings())):
             return None
         self.messages[states], first = -math.inf, int(self.registers[FIRST])
         self.registers[COUNT:] = 0, -1, -1, NO_FAULT
@@ -185,7 +186,7 @@ class Trellis:
             scores = scores + self._longer_patterns(self.last, self.num_steps - 1, at_end=True)
         if not (scores < math.inf).all():
             return np.full(self.circuit.num_states, math.nan)
-        return np.append(self._set_scores(scores, at_end=True), -math.inf)[self.circuit.state_closing]
+        return np.append(set_scores(self.circuit, scores, at_end=True), -math.inf)[self.circuit.state_closing]
 
     def _run(self) -> None:
         """Take the staged steps and decide what can be decided, or else only write the path into ``TRACE_FROM``."""
@@ -212,11 +213,11 @@ class Trellis:
         if labels.max() == -math.inf:
             return NOTHING_FEASIBLE
         if is_wide:
-            weights = weights + self._set_scores(longer, at_end=False)[circuit.arc_set]
+            weights = weights + set_scores(self.circuit, longer, at_end=False)[circuit.arc_set]
         own, spare = (labels - labels.max())[circuit.state_label], np.zeros(len(circuit.gates))
         best, origin = np.append(self.messages, spare), np.arange(circuit.num_slots)
         totals = np.append(self.sums, spare)
-        for gates in circuit.table(_gate_levels):
+        for gates in circuit.table(gate_levels):
             left, right = circuit.gates[gates].T
             winner = np.where(best[right] > best[left], right, left)
             best[circuit.num_states + gates], origin[circuit.num_states + gates] = best[winner], origin[winner]

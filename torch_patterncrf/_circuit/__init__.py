@@ -23,7 +23,23 @@ from .rules import (
     scored_ends,
     window_rules,
 )
-from .text import Tokens, check_step, frame_automaton, label_pools, spelling_hint, token_automaton
+from .text import (
+    Characters,
+    Spellings,
+    Tokens,
+    Worded,
+    character_automaton,
+    check_step,
+    columns_in,
+    frame_automaton,
+    label_pools,
+    limited_text,
+    needs_twins,
+    refuse_long_lists,
+    spelling_hint,
+    token_automaton,
+    with_words,
+)
 from .trie import ROOT, Indices, Trie, depths, tree_rounds
 from .waiting import waiting_automaton
 from .windows import window_machine

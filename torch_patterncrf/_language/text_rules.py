@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from .expressions import Expression, refuse_empty
 from .python_syntax import parse_python
+from .word_rules import WordRules
 from .words import as_python, check_count, check_size
 
 _MEANINGFUL = (re.IGNORECASE | re.MULTILINE | re.DOTALL | re.VERBOSE | re.ASCII).value
@@ -54,6 +55,8 @@ class TextRules(NamedTuple):
     grammars: tuple[TextRule, ...]
     forbidden: tuple[TextRule, ...]
     patterns: tuple[TextRule, ...]
+    words: WordRules | None = None
+    """With these, even empty ones, the automaton also counts the words."""
 
     @classmethod
     def from_arguments(cls, vocabulary: Any, blank: Any, grammar: Any, forbidden: Any, patterns: Any) -> TextRules:
@@ -85,12 +88,14 @@ class TextRules(NamedTuple):
     def to_json(self) -> dict[str, Any]:
         rules = {"grammar": self.grammars, "forbidden": self.forbidden, "patterns": self.patterns}
         stored = {name: [{"text": rule.text, "flags": rule.flags} for rule in given] for name, given in rules.items()}
-        return {"vocabulary": list(self.pieces), "blank": self.blank, **stored}
+        words = {} if self.words is None else {"words": self.words.to_json()}
+        return {"vocabulary": list(self.pieces), "blank": self.blank, **stored, **words}
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> TextRules:
         rules = ([TextRule(**rule) for rule in data[name]] for name in ("grammar", "forbidden", "patterns"))
-        return cls.from_arguments(data["vocabulary"], data["blank"], *rules)
+        words = WordRules.from_json(data["words"]) if "words" in data else None
+        return cls.from_arguments(data["vocabulary"], data["blank"], *rules)._replace(words=words)
 
 
 def _rules(name: str, given: Any) -> tuple[TextRule, ...]:

@@ -26,12 +26,16 @@ from .phases import AFTER, BEFORE, FIRST, INSIDE, LEAVING, NUM_PHASES, with_phas
 from .specs import model_from_spec, restore_model
 from .text import (
     allows_no_frames,
-    pool_of_label,
-    pooled_model,
+    measures_of,
+    never_scored,
+    pooling,
     refuse_large_step,
+    spelling_model,
     text_model,
     text_rules,
     unspelled_hint,
+    without_word_scores,
+    without_words,
 )
 from .tokens import allows_no_tokens, context_names, token_model, tokens_of
 from .union import Lifting, Union, union_of

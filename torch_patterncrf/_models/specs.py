@@ -8,7 +8,7 @@ from functools import lru_cache
 from .._language import PatternSet, TextRules
 from .labels import WATCHED, label_model_from_dict
 from .model import Model, alive, as_spec
-from .text import pooled_model, text_model
+from .text import WITH_TWINS, pooling, text_model
 from .tokens import token_model
 
 _WATCHED_IN_LAST_PATTERN = "watched"
@@ -22,7 +22,7 @@ def restore_model(spec: str) -> Model:
     data = json.loads(spec)
     if "text" in data:
         whole = text_model(TextRules.from_json(data["text"]))
-        return whole.table(pooled_model) if data["pooled"] else whole
+        return pooling(whole, data["pooled"] == WITH_TWINS).model if data["pooled"] else whole
     if "tokens" in data:
         return token_model(restore_model(as_spec(data["tokens"])))
     if _WATCHED_IN_LAST_PATTERN in data:

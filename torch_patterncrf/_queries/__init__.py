@@ -11,6 +11,7 @@ from .posterior import (
     evaluate,
     log_marginals,
     marginals,
+    near_moves,
     rank,
     score,
     span_log_probs,

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends import Backend, Evaluation, Gradient, Sweep
+from .._backends import Backend, Evaluation, Gradient, NearMoves, Sweep
 from .._inputs import Batch, Matches, score_matches
 from .._runtime import is_exporting
 from .declaration import Query, is_traced
@@ -117,6 +117,12 @@ def rank(batch: Batch, k: int) -> tuple[Tensor, Tensor]:
     """
     tags, exists = RANK(batch, k)
     return tags, exists
+
+
+def near_moves(batch: Batch, k: int) -> NearMoves:
+    """See ``Backend.near_moves``. The call cannot be traced."""
+    moves: NearMoves = with_backend(lambda backend, row: backend.near_moves(row, k), batch)
+    return moves
 
 
 def score(batch: Batch, tags: Tensor, kept: Tensor, dtype: torch.dtype) -> Tensor:

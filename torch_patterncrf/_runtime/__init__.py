@@ -3,7 +3,7 @@
 from .derived import HasTables, on_device
 from .logspace import at_least_zero, common_offset, finite_or_zero, is_moderate, log_index_add, log_sum, safe_log
 from .messages import warn_user
-from .modes import has_values, is_exporting, is_in_onnx_export, matmul_drops_digits, recorded, recording
+from .modes import has_float64, has_values, is_exporting, is_in_onnx_export, matmul_drops_digits, recorded, recording
 from .private import may_be_transformed, may_keep_graph, recurrent_layers_at_any_length, without_torch_function
 from .recomputations import listeners, report
 from .threads import Native, run_together

@@ -31,6 +31,14 @@ def _is_in_make_fx() -> bool:
     return find() is not None
 
 
+def has_float64(device: torch.device) -> bool:
+    """Whether tensors on the device can be float64, which those on Apple's GPUs cannot."""
+    try:
+        return device.type in ("cpu", "cuda") or torch.zeros(1, device=device).double() is not None
+    except Exception:  # Each kind of device raises its own.
+        return False
+
+
 def has_values(tensor: Tensor) -> bool:
     """Whether the tensor's values can be read. Those of tracing, shape inference and ``torch.func`` cannot."""
     if torch.compiler.is_compiling() or (may_be_dispatched() and _is_in_make_fx()):

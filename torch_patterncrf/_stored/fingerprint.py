@@ -18,6 +18,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._language import TextRules
 from .._models import Model
 from .loaders import FINGERPRINT, LoadsExtraState
 from .pickles import current_attributes
@@ -47,7 +48,8 @@ def _fields(model: Model) -> tuple[Any, ...]:
     ordered = words + sorted(term for term in terms if isinstance(term, str))
     lists = sorted(labels, key=json.dumps), labels, ordered, terms
     digests = (hashlib.sha256(json.dumps(items, separators=(",", ":")).encode()).digest()[:8] for items in lists)
-    return len(labels), model.num_columns, *digests
+    # A reader has no weights of its own for the columns of its n-gram model, so its weights load under any other.
+    return len(labels), len(terms) if isinstance(model.rules, TextRules) else model.num_columns, *digests
 
 
 def fingerprint(model: Model) -> Tensor:
@@ -99,7 +101,7 @@ def _mismatch(model: Model, saved: Any, advice: str) -> str | None:
     data = _bytes(saved)
     if data[0] > _VERSION or len(data) != _LAYOUT.size:
         return f"expected format {_VERSION} of {_LAYOUT.size} bytes, got format {data[0]} of {len(data)}; upgrade"
-    columns = "patterns" if model.num_columns == len(model.encoded.terms) else "columns"
+    columns = "patterns" if model.table(_fields)[1] == len(model.encoded.terms) else "columns"
     fields = _CAUSES, _matches(model, data), _LAYOUT.unpack(data)[1:], model.table(_fields)
     for cause, is_same, theirs, own in zip(*fields, strict=True):
         if not is_same:

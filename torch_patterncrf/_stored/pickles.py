@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from .._inputs import Batch
-from .._language import Acceptor, Anchor, PatternSet, Regex, encoded_of
+from .._language import Acceptor, Anchor, NgramModel, PatternSet, Regex, encoded_of, ngrams_from_json, ngrams_to_json
 from .._models import Model, restore_model
 from .._queries import Posterior
 
@@ -39,6 +39,7 @@ _RESTORERS: dict[str, Any] = {
     "patterns": PatternSet.from_dict,
     "regex": Regex,
     "acceptor": Acceptor,
+    "ngrams": ngrams_from_json,
     "structure": restore_model,
     "batch": Batch,
     "posterior": Posterior,
@@ -47,6 +48,7 @@ copyreg.pickle(Anchor, lambda anchor: (restore, ("anchor", anchor.value)))
 copyreg.pickle(PatternSet, lambda patterns: (restore, ("patterns", encoded_of(patterns).to_json(short=True))))
 copyreg.pickle(Regex, lambda regex: (restore, ("regex", regex.text)))
 copyreg.pickle(Acceptor, lambda acceptor: (restore, ("acceptor", acceptor.arcs, acceptor.start, acceptor.final)))
+copyreg.pickle(NgramModel, lambda model: (restore, ("ngrams", ngrams_to_json(model))))
 copyreg.pickle(Model, lambda model: (restore, ("structure", model.spec)))
 copyreg.pickle(Batch, lambda batch: (restore, ("batch", *batch)))
 copyreg.pickle(Posterior, lambda posterior: (restore, ("posterior", posterior.batch)))

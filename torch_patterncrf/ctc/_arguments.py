@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._inputs import Batch
-from .._language import TextRules, as_python
+from .._language import as_python
 from .._runtime import has_values, warn_user
 
 _FRAMES_SAMPLED = 8
@@ -28,11 +28,21 @@ def finite_number(name: str, given: Any) -> float:
     return float(value)
 
 
-def first_weights(patterns: Any, rules: TextRules) -> tuple[float, ...]:
-    """Return the weight with which each pattern starts: its value if ``patterns`` is a dict, and otherwise 0."""
-    if not isinstance(patterns, Mapping):
-        return (0.0,) * len(rules.patterns)
-    return tuple(finite_number(f"the weight of {pattern!r:.100}", weight) for pattern, weight in patterns.items())
+def first_weights(given: Any, count: int, default: float) -> tuple[float, ...]:
+    """Return the weights with which some patterns or hot words start: their values if they were given as a dict."""
+    if not isinstance(given, Mapping):
+        return (default,) * count
+    return tuple(finite_number(f"the weight of {key!r:.100}", weight) for key, weight in given.items())
+
+
+def as_texts(given: Any, num_rows: int, expected: str) -> list[str]:
+    """Check that there is a string for each row."""
+    texts = as_python(given)
+    if isinstance(texts, str) or not isinstance(texts, Sequence) or not all(isinstance(text, str) for text in texts):
+        raise TypeError(f"{expected}, one for each row; got {given!r:.100}")
+    if len(texts) != num_rows:
+        raise ValueError(f"got {len(texts):,} texts for {num_rows:,} rows of logits")
+    return list(texts)
 
 
 def check_logits(logits: Any, num_labels: int) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._stored import model_of
 from ..layer import PatternCRF
@@ -25,8 +24,8 @@ class FrameLayer(PatternCRF):
 
     @property
     def weight(self) -> Tensor:  # type: ignore[override]
-        """A 0 for each label, and then the reader's weights."""
-        return pad(self.reader.weight, (self._crf_model.num_labels, 0))
+        """A 0 for each label, then the reader's weights, and then the scores of its words."""
+        return self.reader._column_weights(self.reader.weight.dtype)  # noqa: SLF001
 
     @property
     def backend(self) -> str:

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._models import Model, pool_of_label, text_rules
+from .._models import Model, pooling, text_rules
 from .._runtime import finite_or_zero, has_values, on_device, safe_log
 
 
@@ -25,6 +26,14 @@ class Pools(NamedTuple):
     """``[labels]``: the labels of pool 0, then those of pool 1, and so on."""
     first: Any
     """``[pools]``: where each pool begins in ``members``."""
+    twinned: Any
+    """The pools that have a twin."""
+    twin_of_label: Any
+    """``[labels]``: the pooled model's label for the twin, or for the pool if it has none."""
+    opens: Any
+    """As in ``Pooling``."""
+    silent: tuple[int, ...]
+    """The labels that spell nothing."""
     shapes: list[tuple[int, int]]
     """For each size that occurs, the number of pools that have it, and the size."""
     blank_member: int
@@ -39,6 +48,18 @@ class Pools(NamedTuple):
         parts = ordered.split([count * size for count, size in self.shapes], 2)
         return [part.unflatten(2, shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
+    def with_twins(self, scores: Tensor) -> Tensor:
+        """From ``[batch, frames, pools]`` scores to those of the pooled model's labels."""
+        return torch.cat([scores, scores.index_select(2, self.twinned)], 2) if len(self.twinned) else scores
+
+    def pooled(self, labels: Tensor) -> Tensor:
+        """The pooled model's labels for ``[batch, frames]`` ones that do not repeat: the twin before a space."""
+        if not len(self.twinned):
+            return self.of_label[labels]
+        opens, frames = pad(self.opens[labels][:, 1:], (0, 1)), torch.arange(labels.shape[1], device=labels.device)
+        spelling = frames.where(opens >= 0, len(frames)).flip(1).cummin(1).values.flip(1)
+        return self.twin_of_label[labels].where(opens.gather(1, spelling) == 1, self.of_label[labels])
+
     def sums(self, logits: Tensor) -> Tensor:
         """``[batch, frames, pools]``: the log-sum of each pool's logits, in float64 so that no digit is lost."""
         return torch.cat([_log_sum(part) for part in self._by_size(self._ordered(logits))], 2)
@@ -46,7 +67,7 @@ class Pools(NamedTuple):
     def best(self, logits: Tensor, blank_penalty: float) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """The highest logit of each pool once the blank has been penalised, as ``[batch, frames, pools]``.
 
-        The second result maps ``[batch, frames]`` pools to the labels that have those logits.
+        The second result maps ``[batch, frames]`` labels of the pooled model to the labels that have those logits.
         """
         ordered = self._ordered(logits)
         if blank_penalty:
@@ -59,6 +80,8 @@ class Pools(NamedTuple):
         ranks = torch.cat([self.first.new_zeros(*logits.shape[:2], 1), *(rank for _, rank in maxima)], 2)
 
         def labels_of(pools: Tensor) -> Tensor:
+            if len(self.twinned):
+                pools = torch.cat([torch.arange(len(self.first), device=pools.device), self.twinned])[pools]
             rank = ranks.gather(2, (pools[..., None] - (num_single - 1)).clamp_(min=0))
             return self.members.take(self.first.take(pools) + rank[..., 0])
 
@@ -73,12 +96,15 @@ def _log_sum(part: Tensor) -> Tensor:
 
 
 def _pools(model: Model) -> Pools:
-    pool = model.table(pool_of_label)
+    (_, pool, twinned, opens), rules = pooling(model), text_rules(model)
     sizes = np.bincount(pool).astype(np.int64)
     distinct, counts = np.unique(sizes, return_counts=True)
     shapes = list(zip(counts.tolist(), distinct.tolist(), strict=True))
     members = np.argsort(pool, kind="stable").astype(np.int64)
-    return Pools(pool, members, np.cumsum(sizes) - sizes, shapes, members.tolist().index(text_rules(model).blank))
+    twin = np.arange(len(sizes), dtype=np.int64)
+    twin[twinned] = len(sizes) + np.arange(len(twinned), dtype=np.int64)
+    silent, blank_member = tuple(np.flatnonzero(opens < 0).tolist()), members.tolist().index(rules.blank)
+    return Pools(pool, members, np.cumsum(sizes) - sizes, twinned, twin[pool], opens, silent, shapes, blank_member)
 
 
 def pools_on(model: Model, logits: Tensor) -> Pools:
@@ -86,5 +112,7 @@ def pools_on(model: Model, logits: Tensor) -> Pools:
     if has_values(logits):
         return on_device(model, _pools, logits)
     # Under a tracer or a transform, ``on_device`` would give tensors without these values.
-    *arrays, shapes, blank_member = model.table(_pools)
-    return Pools._make([*(torch.as_tensor(array, device=logits.device) for array in arrays), shapes, blank_member])
+    *arrays, silent, shapes, blank_member = model.table(_pools)
+    return Pools._make(
+        [*(torch.as_tensor(array, device=logits.device) for array in arrays), silent, shapes, blank_member]
+    )

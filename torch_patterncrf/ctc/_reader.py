@@ -12,22 +12,28 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _backends, _queries
-from .._inputs import Arguments, Batch, Packing, as_tokens, check_token_range, make_batch, packing_of
-from .._language import IGNORE_INDEX, TextRules
-from .._models import Model, allows_no_frames, pooled_model, refuse_large_step, text_model, text_rules, unspelled_hint
-from .._runtime import log_sum, never_compiled, refuse_lists, unserved, warn_user
+from .._circuit import Indices
+from .._inputs import Arguments, Batch, as_tokens, check_token_range, make_batch, packing_of
+from .._language import IGNORE_INDEX, NgramModel, TextRules, WordRules, as_python, check_count
+from .._models import measures_of, pooling, refuse_large_step, text_model, text_rules, without_word_scores
+from .._runtime import has_float64, may_be_transformed, never_compiled, refuse_lists, unserved, warn_user
 from .._stored import KnowsItsPatterns, starting_at
 from ..layer import PatternCRF
-from ._alignments import log_alignments
-from ._arguments import check_logits, finite_number, first_weights, warn_of_probabilities
+from ._arguments import as_texts, check_logits, finite_number, first_weights, warn_of_probabilities
+from ._doubts import check_expressions, check_vocabulary, check_words
 from ._frame_layer import FrameLayer
-from ._pools import Pools, pools_on
+from ._frames import Frames
+from ._hypotheses import Hypothesis, hypotheses
+from ._scales import UNKNOWN_PENALTY, Scales
+from ._tokenizers import vocabulary_of
 from ._transcripts import Transcript, transcript
 
-_FORMAT = 1
-"""The version of what ``to_dict`` writes."""
+_FORMAT = 2
+"""The newest version of what ``to_dict`` writes. A reader that uses nothing about words is written as version 1."""
 _KEYS = {"version", "vocabulary", "blank", "grammar", "forbidden", "patterns", "first_weights", "learn_weights"}
 _VIEW = "_frame_layer"
+_LARGEST_IN_FLOAT32 = 1e3
+"""Words pay some scores in advance and get them back. If one is larger, float32 would lose too much in between."""
 
 Expression: TypeAlias = str | re.Pattern[str]
 
@@ -37,10 +43,11 @@ class _StoredVocabulary(tuple[str, ...]):
 
 
 class TextCRF(KnowsItsPatterns):
-    """Makes a CTC model, such as one for speech or OCR, answer in a format that regular expressions describe.
+    """Reads a CTC model, such as one for speech or OCR, under regular expressions, word lists and an n-gram model.
 
     The score of a labelling of the frames is the sum of its labels' logits, plus a pattern's weight for each token
-    within which a match of that pattern ends. Labellings whose text breaks a rule have probability 0.
+    within which a match of that pattern ends, plus what the words of its text score. Those are ``text.split()``.
+    Labellings whose text breaks a rule have probability 0.
 
     In every method ``logits`` is ``[batch, frames, labels]`` and need not be normalised. ``mask`` is
     ``[batch, frames]`` and true where a frame is kept.
@@ -51,11 +58,21 @@ class TextCRF(KnowsItsPatterns):
         grammar: A Python expression that the text must match as with ``re.fullmatch``, or a list of such.
         forbidden: Expressions that ``re.search`` must not find in the text.
         patterns: Expressions to score: a list, whose weights start at 0, or a dict from each to its first weight.
-        learn_weights: Whether ``weight``, which has a score for each pattern, is a parameter. Otherwise it is a buffer.
+        lexicon: The words that a text may have, beside those of ``hotwords``.
+        hotwords: Words or phrases that score wherever they stand: a list, or a dict from each to its first weight.
+        hotword_weight: The first weight of each in a list.
+        lm: An n-gram model. A text scores ``lm_weight * lm.log_prob(text)``, and a weight of 0 turns the model off.
+        word_bonus: What each word scores.
+        unknown_penalty: What each character costs in a word that is in neither a model of words nor ``hotwords``.
+        learn_weights: Whether ``weight``, which scores each pattern and then each hot word, is a parameter or a buffer.
         backend: As for :class:`PatternCRF`, but not ``"ring"``.
     """
 
     weight: Tensor
+    _scales = Scales()  # For a reader that was pickled before it had any.
+    _word_weights: Tensor | None = None
+    """The weights of the model's last columns, in float64 on the CPU. No buffer would keep that dtype."""
+    _needs_float64 = False
     _how_to_match = (
         "Build the reader from the vocabulary and the patterns that it was trained with (to_dict stores them)"
     )
@@ -68,23 +85,100 @@ class TextCRF(KnowsItsPatterns):
         grammar: Expression | Sequence[Expression] | None = None,
         forbidden: Iterable[Expression] = (),
         patterns: Iterable[Expression] | Mapping[Expression, float] = (),
+        lexicon: Iterable[str] | None = None,
+        hotwords: Iterable[str] | Mapping[str, float] = (),
+        hotword_weight: float = 4.0,
+        lm: NgramModel | None = None,
+        lm_weight: float = 1.0,
+        word_bonus: float = 0.0,
+        unknown_penalty: float = UNKNOWN_PENALTY,
         learn_weights: bool = True,
         backend: str = "auto",
     ) -> None:
         super().__init__()
+        is_new, vocabulary = not isinstance(vocabulary, _StoredVocabulary), as_python(vocabulary)
         rules = TextRules.from_arguments(vocabulary, blank, grammar, forbidden, patterns)
-        self._first_weights, self._crf_model = first_weights(patterns, rules), text_model(rules)
+        words, scales = WordRules.from_arguments(lexicon, hotwords, lm), Scales(lm_weight, word_bonus, unknown_penalty)
+        self._first_weights = first_weights(patterns, len(rules.patterns), 0.0)
+        self._first_weights += first_weights(
+            hotwords, len(words.hotwords), finite_number("hotword_weight", hotword_weight)
+        )
+        if words != WordRules() or scales.checked().word_bonus:
+            rules = rules._replace(words=words)
+        if is_new:
+            check_vocabulary(rules, vocabulary[rules.blank] if isinstance(vocabulary, Sequence) else "")
+            check_words(rules)
+        self._crf_model = text_model(rules)
         self.backend = _backends.check_name(backend, self._crf_model)
-        _ = self._pooled_model.automaton  # Built now, so that a faulty rule raises here and not at the first call.
-        if not isinstance(vocabulary, _StoredVocabulary):
-            refuse_large_step(self._pooled_model)
-        if hint := unspelled_hint(rules):
-            warn_user(f"part of the rules can never match{hint}")
+        _ = pooling(self._crf_model).model.automaton  # Built now, so that a faulty rule raises here and not at a call.
+        if is_new:
+            refuse_large_step(pooling(self._crf_model).model)
+            check_expressions(self._crf_model)
+        self._set_scales(scales)
         weight = torch.tensor(self._first_weights, dtype=torch.get_default_dtype())
         if learn_weights:
             self.weight = starting_at(self._first_weights)(weight)
         else:
             self.register_buffer("weight", weight)
+
+    @classmethod
+    def from_tokenizer(
+        cls, tokenizer: Any, *, num_labels: int | None = None, blank: int | None = None, **options: Any
+    ) -> TextCRF:
+        """A reader whose texts are those that a CTC tokenizer of transformers decodes, but for spaces at their ends.
+
+        Args:
+            num_labels: The width of the logits, if it is not the tokenizer's size.
+            blank: The index of the blank, if the tokenizer does not show it.
+            options: The other arguments of the constructor.
+        """
+        vocabulary, blank = vocabulary_of(tokenizer, num_labels, blank)
+        return cls(vocabulary, blank=blank, **options)
+
+    @property
+    def lm_weight(self) -> float:
+        return self._scales.lm_weight
+
+    @lm_weight.setter
+    def lm_weight(self, value: float) -> None:
+        self._set_scales(self._scales._replace(lm_weight=value))
+
+    @property
+    def word_bonus(self) -> float:
+        return self._scales.word_bonus
+
+    @word_bonus.setter
+    def word_bonus(self, value: float) -> None:
+        self._set_scales(self._scales._replace(word_bonus=value))
+
+    @property
+    def unknown_penalty(self) -> float:
+        return self._scales.unknown_penalty
+
+    @unknown_penalty.setter
+    def unknown_penalty(self, value: float) -> None:
+        self._set_scales(self._scales._replace(unknown_penalty=value))
+
+    def _set_scales(self, scales: Scales) -> None:
+        scales = scales.checked()
+        if scales.word_bonus and self._rules.words is None:  # This reader's automaton does not count words yet.
+            model = text_model(self._rules._replace(words=WordRules()))
+            refuse_large_step(pooling(model).model)
+            for module in self, vars(self).get(_VIEW, self):
+                vars(module)["_crf_model"] = model
+        self._scales = scales
+        if self._rules.words is not None:
+            weights = scales.scores(measures_of(self._crf_model))
+            self._word_weights = torch.from_numpy(weights)
+            self._needs_float64 = bool((abs(weights[weights > -math.inf]) > _LARGEST_IN_FLOAT32).any())
+
+    def _column_weights(self, dtype: torch.dtype) -> Tensor:
+        """The weight of each column of the whole model. The words' scores have the given dtype, or float32."""
+        weight = pad(self.weight, (self._crf_model.num_labels, 0))
+        if self._word_weights is None:
+            return weight
+        dtype = torch.promote_types(torch.promote_types(dtype, weight.dtype), torch.float32)
+        return torch.cat([weight.to(dtype), self._word_weights.to(dtype).to(weight.device)])
 
     @property
     def crf(self) -> PatternCRF:
@@ -105,10 +199,6 @@ class TextCRF(KnowsItsPatterns):
     def _rules(self) -> TextRules:
         return text_rules(self._crf_model)
 
-    @property
-    def _pooled_model(self) -> Model:
-        return self._crf_model.table(pooled_model)
-
     @never_compiled
     def decode(
         self, logits: Tensor, mask: Tensor | None = None, *, blank_penalty: float = 0.0
@@ -120,34 +210,62 @@ class TextCRF(KnowsItsPatterns):
         """
         refuse_lists("TextCRF.decode", "reader.crf.decode, which gives the label of each frame", logits)
         rules, penalty = self._rules, finite_number("blank_penalty", blank_penalty)
-        whole, pools = self._checked(logits, mask)
         with torch.no_grad():
-            scores, labels_of = pools.best(whole.potentials, penalty)
-            pooled = self._pooled(whole, scores, self.weight)
-            (chosen,), (fits,) = _queries.rank(pooled, 1)
-        chosen, fits = chosen.to(scores.device), self._where_it_fits(pooled, fits, False).tolist()
-        labels = labels_of(chosen.clamp(min=0)).masked_fill_(chosen < 0, IGNORE_INDEX)
-        rows = zip(labels.cpu().numpy(), fits, strict=True)
-        return [transcript(row, rules.pieces, rules.blank) if fit else None for row, fit in rows]
+            rows = self._frames(logits, mask, sums=False).best_labels(penalty)
+        return [None if labels is None else transcript(labels, rules.pieces, rules.blank) for labels in rows]
+
+    @never_compiled
+    def transcribe(
+        self, logits: Tensor, mask: Tensor | None = None, *, n: int = 1, blank_penalty: float = 0.0
+    ) -> list[list[Hypothesis]]:
+        """For each row, the ``n`` best hypotheses that differ in their words, or all if there are fewer.
+
+        They are in the order of their best labellings, so the first is that of :meth:`decode`.
+        """
+        refuse_lists("TextCRF.transcribe", "reader.crf.decode, which gives the label of each frame", logits)
+        rules, count, penalty = self._rules, check_count("n", n, 1), finite_number("blank_penalty", blank_penalty)
+        with torch.no_grad():
+            frames, rows = self._frames(logits, mask), []
+            for row, best in enumerate(frames.best_labels(penalty)):
+                distinct: dict[tuple[str, ...], Indices] = {}
+                # The search may break a tie otherwise than decode did.
+                for labels in () if best is None else [best, *frames.other_labels(row, penalty, count)]:
+                    distinct.setdefault(tuple(transcript(labels, rules.pieces, rules.blank).text.split()), labels)
+                rows.append(hypotheses(frames, row, list(distinct.values())[:count]))
+        return rows
+
+    @never_compiled
+    def align(self, logits: Tensor, texts: Sequence[str], mask: Tensor | None = None) -> list[Hypothesis | None]:
+        """For each row, the hypothesis of the best labelling with the words of its text, or ``None`` if it has none."""
+        refuse_lists("TextCRF.align", "reader.crf.decode under a grammar for the text", logits)
+        with torch.no_grad():
+            frames, rows = self._frames(logits, mask), list[Hypothesis | None]()
+            frames.refuse_broken("align")
+            for row, text in enumerate(as_texts(texts, len(logits), "texts must be a list of strings")):
+                labels = frames.aligned_labels(row, text)
+                found = [] if labels is None else hypotheses(frames, row, [labels])
+                rows.append(found[0] if found and found[0].log_prob > -math.inf else None)
+        return rows
 
     @never_compiled
     def log_fit(self, logits: Tensor, mask: Tensor | None = None) -> Tensor:
-        """``[batch]``: the log-probability that the model alone, without the patterns, gives an allowed text.
+        """``[batch]``: the log-probability that the model alone gives a text that the rules and the lexicon allow.
 
         A grammar forces some answer. Where this is low, the input was probably something else.
         """
-        whole, pools = self._checked(logits, mask, differentiable=True)
-        log_z, _ = self._log_z(whole, pools, None)
-        return _queries.log_ratio(log_z, torch.zeros_like(log_z), whole.potentials.dtype)
+        whole = self._frames(logits, mask).whole
+        log_z = Frames(whole._replace(model=without_word_scores(whole.model), weight=None), self._scales).log_z
+        return whole.sent_home(_queries.log_ratio(log_z, torch.zeros_like(log_z), self._result_dtype(logits)))
 
     @never_compiled
-    def log_prob(self, logits: Tensor, tokens: Tensor, mask: Tensor | None = None) -> Tensor:
-        """``[batch]``: the log-probability of some tokens, summed over their alignments with the frames.
+    def log_prob(self, logits: Tensor, tokens: Tensor | Sequence[str], mask: Tensor | None = None) -> Tensor:
+        """``[batch]``: the log-probability of some tokens or words, summed over their alignments with the frames.
 
         It is ``-inf`` if their text breaks a rule, or if the row has too few frames for them.
 
         Args:
-            tokens: ``[batch, tokens]`` labels other than the blank, padded with -100.
+            tokens: ``[batch, tokens]`` labels other than the blank, padded with -100. Or a string for each row, which
+                stands for every labelling with its words, in any pieces and with any spacing.
         """
         return self._log_prob(logits, tokens, mask)[0]
 
@@ -155,120 +273,123 @@ class TextCRF(KnowsItsPatterns):
     def forward(
         self,
         logits: Tensor,
-        tokens: Tensor,
+        tokens: Tensor | Sequence[str],
         mask: Tensor | None = None,
         *,
         reduction: Literal["none", "sum", "mean", "token_mean"] = "mean",
     ) -> Tensor:
-        """The loss, ``-log_prob``. Without rules and patterns, each row's is ``ctc_loss`` of ``log_softmax(logits)``.
+        """The loss, ``-log_prob``. For tokens and a reader of nothing but a vocabulary, each row's is ``ctc_loss``.
 
         Args:
-            reduction: ``"mean"`` is over the rows, and ``"token_mean"`` over all the tokens.
+            reduction: ``"mean"`` is over the rows, and ``"token_mean"`` over all the tokens or the strings' characters.
         """
         _queries.check_reduction(reduction)
         log_probs, refused = self._log_prob(logits, tokens, mask)
         if refused.any():
-            row, pieces = int(refused.nonzero()[0]), self._rules.pieces
-            text = "".join(pieces[token] for token in tokens[row].tolist() if token != IGNORE_INDEX)
-            warn_user(f"the text of row {row}, {text!r:.200}, breaks the rules, so its loss is inf")
-        return _queries.reduced(0 - log_probs, reduction, lambda: (tokens.long() != IGNORE_INDEX).sum())
+            target, pieces = tokens[row := int(refused.nonzero()[0])], self._rules.pieces
+            text = (
+                target if isinstance(target, str) else "".join(pieces[label] for label in target.tolist() if label >= 0)
+            )
+            cause = "breaks the rules" + " or cannot be spelled" * isinstance(target, str)
+            warn_user(f"the text of row {row}, {text!r:.200}, {cause}, so its loss is inf")
 
-    def _checked(self, logits: Tensor, mask: Tensor | None, differentiable: bool = False) -> tuple[Batch, Pools]:
-        """The checked inputs as a batch over the whole vocabulary, in float32 or float64, and the pools."""
+        def count() -> Tensor:
+            return (
+                (tokens.long() != IGNORE_INDEX).sum()
+                if isinstance(tokens, Tensor)
+                else torch.tensor(sum(map(len, tokens)))
+            )
+
+        return _queries.reduced(0 - log_probs, reduction, count)
+
+    def _result_dtype(self, logits: Tensor) -> torch.dtype:
+        return torch.float64 if torch.float64 in (logits.dtype, self.weight.dtype) else torch.float32
+
+    def _frames(self, logits: Tensor, mask: Tensor | None, sums: bool = True) -> Frames:
+        """Check the inputs of a call. If it takes ``sums``, which need float64, they go where that exists."""
         check_logits(logits, self._crf_model.num_labels)
-        weight = pad(self.weight, (self._crf_model.num_labels, 0))
-        whole = make_batch(self._crf_model, Arguments(logits, weight, mask), self.backend)
+        whole = make_batch(self._crf_model, Arguments(logits, self._column_weights(logits.dtype), mask), self.backend)
         warn_of_probabilities(whole)
-        if differentiable and whole.mask is not None:  # Padding may hold NaN, which would spread to its own gradient.
-            whole = whole.scored(whole.potentials.masked_fill(~whole.mask[..., None], 0), None)
-        return whole, pools_on(self._crf_model, logits)
+        if (sums or self._needs_float64) and not has_float64(logits.device):
+            moved = (None if tensor is None else tensor.cpu() for tensor in whole[1:4])
+            whole = Batch(whole.model, *moved, whole.backend, logits.device)  # type: ignore[arg-type,call-arg]
+        if self._needs_float64:
+            assert whole.weight is not None and self._word_weights is not None
+            own, exact = whole.weight[: -len(self._word_weights)], self._word_weights.to(whole.weight.device)
+            whole = whole.scored(whole.potentials.double(), torch.cat([own.double(), exact]))
+        return Frames(whole, self._scales)
 
-    def _pooled(self, whole: Batch, scores: Tensor, weight: Tensor | None) -> Batch:
-        """The batch of ``[batch, frames, pools]`` scores, on the device where the backend will run."""
-        model = self._pooled_model
-        weight = None if weight is None else pad(weight, (model.num_labels, 0))
-        given = _backends.placed(model, Arguments(scores, weight, whole.mask), self.backend)
-        return make_batch(model, given, self.backend)
-
-    def _where_it_fits(self, batch: Batch, results: Tensor, otherwise: float) -> Tensor:
-        """Correct the ``[batch]`` results of rows without frames. The layer allows those, but their text is empty."""
-        if self._crf_model.table(allows_no_frames):
-            return results
-        return results.masked_fill(~batch.full_mask().any(1), otherwise)
-
-    def _log_z(self, whole: Batch, pools: Pools, weight: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The ``[batch]`` log Z of the normalised logits, and the ``[batch, frames]`` normalisers that were taken."""
-        sums = pools.sums(whole.potentials)
-        normaliser = log_sum(sums, 2)
-        normaliser = normaliser.masked_fill(normaliser == -math.inf, 0)
-        pooled = self._pooled(whole, (sums - normaliser[..., None]).to(whole.potentials.dtype), weight)
-        return pooled.sent_home(self._where_it_fits(pooled, _queries.evaluate(pooled), -math.inf)), normaliser
-
-    def _log_prob(self, logits: Tensor, tokens: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _log_prob(self, logits: Tensor, tokens: Tensor | Sequence[str], mask: Tensor | None) -> tuple[Tensor, Tensor]:
         """The ``[batch]`` log-probabilities, and whether the text of each row breaks a rule."""
-        whole, pools = self._checked(logits, mask, differentiable=True)
-        blank = self._rules.blank
-        check_token_range(tokens := as_tokens(whole, tokens), whole.model.num_labels, blank)
-        packing = packing_of(tokens != IGNORE_INDEX)
-        log_z, normaliser = self._log_z(whole, pools, self.weight)
-        text_score = self._text_score(pools, tokens, packing)
-        total = log_alignments(whole, normaliser, tokens, packing, blank) + text_score
-        # A row that cannot have its tokens gets no gradient, so that the other rows can still be trained on.
-        log_z = log_z.masked_fill(total == -math.inf, -math.inf)
-        return _queries.log_ratio(total, log_z, whole.potentials.dtype), text_score == -math.inf
-
-    def _text_score(self, pools: Pools, tokens: Tensor, packing: Packing) -> Tensor:
-        """The ``[batch]`` score that the patterns give some tokens, or ``-inf`` if their text breaks a rule.
-
-        Every alignment has the same, so this scores the one with a blank on each side of each token.
-        """
-        model, blank = self._pooled_model, self._rules.blank
-        labels = tokens.new_full((len(tokens), 2 * tokens.shape[1] + 1), blank)
-        labels[:, 1::2] = packing.pack(tokens, blank)
-        weight = pad(self.weight, (model.num_labels, 0)).double()
-        silent = weight.new_zeros(()).expand(*labels.shape, model.num_labels)
-        batch = Batch(model, silent, weight, None)
-        return _queries.score(batch, pools.of_label[labels], batch.full_mask(), torch.float64)
+        frames = self._frames(logits, mask)
+        if isinstance(tokens, Tensor):
+            check_token_range(tokens := as_tokens(frames.whole, tokens), len(self._rules.pieces), self._rules.blank)
+            totals, refused = frames.token_totals(tokens, packing_of(tokens != IGNORE_INDEX))
+        elif may_be_transformed() or torch.jit.is_tracing():
+            raise NotImplementedError("torch.func and tracers cannot follow strings as targets; give tokens")
+        else:
+            texts = as_texts(tokens, len(logits), "tokens must be a tensor or a list of strings")
+            totals, refused = frames.text_totals(texts, range(len(logits)))
+        return frames.whole.sent_home(frames.normalised(totals).to(self._result_dtype(logits))), refused
 
     def reset_parameters(self) -> None:
-        """Give each pattern its first weight again."""
+        """Give each pattern and each hot word its first weight again."""
         with torch.no_grad():
             self.weight.copy_(self.weight.new_tensor(self._first_weights))
 
     def to_dict(self) -> dict[str, Any]:
         """The constructor's arguments but the backend, in a versioned form for JSON. Trained weights are not in it."""
         weights = {"first_weights": list(self._first_weights), "learn_weights": "weight" in self._parameters}
-        return {"version": _FORMAT, **self._rules.to_json(), **weights}
+        if self._rules.words is None and self._scales == Scales():
+            return {"version": 1, **self._rules.to_json(), **weights}
+        rules = self._rules._replace(words=self._rules.words or WordRules())
+        return {"version": _FORMAT, **rules.to_json(), **weights, **self._scales._asdict()}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> TextCRF:
         """The reader that :meth:`to_dict` described, with its first weights."""
-        if isinstance(data, Mapping) and "vocabulary" in data and data.get("version", _FORMAT) != _FORMAT:
-            raise ValueError(f"expected reader format {_FORMAT}, got {data['version']!r}; upgrade")
-        if not isinstance(data, Mapping) or not data.keys() >= _KEYS:
+        if isinstance(data, Mapping) and "vocabulary" in data and data.get("version", 1) not in (1, _FORMAT):
+            raise ValueError(f"expected reader format 1 or {_FORMAT}, got {data['version']!r}; upgrade")
+        if not isinstance(data, Mapping) or not data.keys() >= _KEYS | (
+            {"words", *Scales._fields} if data.get("version") == _FORMAT else _KEYS
+        ):
             raise ValueError(f"expected what TextCRF.to_dict gives, got {data!r:.80}")
         rules: Any = TextRules.from_json(data)
-        if len(data["first_weights"]) != len(rules.patterns):
-            raise ValueError(f"expected {len(rules.patterns)} first_weights, got {len(data['first_weights'])}")
+        weights, count, about_words = data["first_weights"], len(rules.patterns), {}
+        if len(weights) != (expected := count + len((rules.words or WordRules()).hotwords)):
+            raise ValueError(f"expected {expected} first_weights, got {len(weights)}")
+        if rules.words is not None:  # The constructor of a subclass need not know these arguments otherwise.
+            about_words = rules.words._asdict() | {name: data[name] for name in Scales._fields}
+            about_words["hotwords"] = dict(zip(rules.words.hotwords, weights[count:], strict=True))
         return cls(
             _StoredVocabulary(rules.pieces),
             blank=rules.blank,
             grammar=rules.grammars,
             forbidden=rules.forbidden,
-            patterns=dict(zip(rules.patterns, data["first_weights"], strict=True)),
+            patterns=dict(zip(rules.patterns, weights[:count], strict=True)),
             learn_weights=data["learn_weights"],
+            **about_words,
         )
 
     def extra_repr(self) -> str:
         rules = self._rules
         grammar = f"grammar={list(rules.grammars)!r:.200}, " if rules.grammars else ""
+        lexicon, hotwords, lm = rules.words or WordRules()
+        words = "" if lexicon is None else f"lexicon_size={len(lexicon)}, "
+        words += f"num_hotwords={len(hotwords)}, " * bool(hotwords) + f"lm={lm}, " * bool(lm)
         return (
             f"num_labels={len(rules.pieces)}, blank={rules.blank}, {grammar}num_forbidden={len(rules.forbidden)}, "
-            f"num_patterns={len(rules.patterns)}, backend={self.backend!r}"
+            f"num_patterns={len(rules.patterns)}, {words}backend={self.backend!r}"
         )
 
     def __prepare_scriptable__(self) -> None:
         raise unserved("torch.jit.script")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != _VIEW}
+        derived = _VIEW, "_word_weights", "_needs_float64"
+        state = {name: value for name, value in super().__getstate__().items() if name not in derived}
+        return state | {"_scales": tuple(self._scales)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._set_scales(Scales(*self._scales))

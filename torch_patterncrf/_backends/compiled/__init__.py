@@ -20,14 +20,15 @@ from torch import Tensor
 
 from ..._inputs import Batch, check_rows
 from ..._language import IGNORE_INDEX
+from ..near import NearMoves
 from ..protocol import Evaluation, Gradient
 from ..tensor import TensorBackend
 from .direct import alignments, word_gains
-from .kernels import LARGEST_STEP, decode_kernel, rank_kernel, sample_kernel
+from .kernels import LARGEST_STEP, decode_kernel, near_kernel, rank_kernel, sample_kernel
 from .launch import Order, run_job
 from .precompiled import compile_ahead
 from .refined import curvature, log_marginals, log_slopes, shared_curvature, span_log_probs
-from .routes import DECODE, RANK, SAMPLE
+from .routes import DECODE, NEAR_ROUTE, RANK, SAMPLE
 from .streams import CompiledTrellis, decode_small
 from .sums import Summed, run_sums
 
@@ -107,6 +108,11 @@ class CompiledBackend(TensorBackend):
             check_rows(results["value"], "decode")
         labels: Tensor = results["labels"]
         return labels
+
+    def near_moves(self, batch: Batch, k: int) -> NearMoves:
+        results = run_job(Order(DECODE, near_kernel, (("k", k),), route=NEAR_ROUTE), batch).results
+        counts, sources, targets, losses = (results[name].numpy() for name in NearMoves._fields[:-1])
+        return NearMoves(counts, sources, targets, losses, results["safe_below"].item())
 
     def rank(self, batch: Batch, k: int) -> tuple[Tensor, Tensor]:
         if k > _MOST_RANKED:

@@ -31,6 +31,8 @@ class Order(NamedTuple):
     """The numbers that the kernel's kind of job adds to ``Job``, by name."""
     reads_back: tuple[str, ...] = ()
     """The buffers that the job or its inputs own, and that the caller needs afterwards."""
+    route: Route | None = None
+    """The route of a kernel that has only one. The task then only chooses the block."""
 
 
 class Plan(NamedTuple):
@@ -94,7 +96,7 @@ class Launch:
         task, kernel, shape = order.task, order.kernel, shape_of(batch)
         self.order, tier = order, tier or first_tier(task, shape)
         tables = batch.circuit.table(tables_for, smallest_block(task, shape, tier))
-        route = choose_route(task, shape, tier, tables.num_sources)
+        route = order.route or choose_route(task, shape, tier, tables.num_sources)
         shared_weights = not route.wide
         layout = Inputs.lay_out(
             serial_route(route),

@@ -11,6 +11,7 @@ from .kernels import (
     decode_kernel,
     gain_kernel,
     lattice_kernel,
+    near_kernel,
     prepare_kernel,
     rank_kernel,
     sample_kernel,
@@ -48,6 +49,8 @@ def needed_kernels(queries: Collection[str], float64: bool) -> list[tuple[Kernel
         needed += [(lattice_kernel, routes.lattice_route(double))] if {"loss", "all"} & set(queries) else []
         needed += [(gain_kernel, routes.gain_route(double))] if {"decode", "all"} & set(queries) else []
     needed += [(stream_kernel, routes.STREAM_ROUTE)] if {"decode", "all"} & set(queries) else []
+    if {"topk", "all"} & set(queries):
+        needed += [(prepare_kernel, routes.serial_route(routes.NEAR_ROUTE)), (near_kernel, routes.NEAR_ROUTE)]
     for task, route, _ in sorted(routes.all_routes(double_inputs)):
         if task in tasks:
             needed += [(prepare_kernel, routes.serial_route(route)), (_KERNELS[route.job], route)]

@@ -185,6 +185,10 @@ STREAM_ROUTE = Route("stream", "max", 4, True, True, False)
 """The one route of the stream kernel. Its lanes are neighbouring states, and it reads a float64 copy of the chunk."""
 
 
+NEAR_ROUTE = Route("rank", "max", 1, True, True, False)
+"""The one route of the near job, which runs a float64 copy of one row and lists moves as the rank job does."""
+
+
 def gain_route(double_inputs: bool) -> Route:
     """The route of the kernel that finds the words' gains, one number at a time."""
     return Route("serial", "scaled", 1, double_inputs, double_inputs, False)

@@ -31,28 +31,41 @@ from ..rules import (
     number,
     side_by_side,
 )
-from ..trie import Indices, depths, spread
+from ..trie import Indices, spread
 from ..words_and_rules import ProductTooLargeError, product
 from .conditions import Conditions
+from .runs import Runs, inherited_runs
 
 
 class Characters(NamedTuple):
-    """An automaton whose labels are classes of characters."""
+    """A deterministic automaton whose pieces are classes of characters."""
 
-    automaton: Automaton
-    """Its ``run_set`` and ``closing`` index the two lists below, and its own sets of columns are not used."""
+    start: int
+    closing: Indices
+    """``[states]``: the output if the text ends in the state, or ``DEAD`` if it may not."""
+    closing_tally: Indices
+    """``[states]``: the tally if it does."""
+    gap_cost: Indices
+    """``[states + 1]``: as in ``Automaton``."""
+    runs: Runs
     classes: dict[str, int]
     """The class of each character of the vocabulary."""
-    matches: list[tuple[int, ...]]
-    """The patterns whose match ends at the character that is read."""
-    late_matches: list[tuple[int, ...]]
-    """The patterns whose match ended at the character before, which was not yet known there."""
+    matches: Sequence[tuple[int, ...]] = ((),)
+    """For each output, the patterns whose match ends at the character that is read."""
+    late_matches: Sequence[tuple[int, ...]] = ((),)
+    """For each output, the patterns whose match ended at the character before, which was not yet known there."""
+    num_promised: int = 0
+    """In so many of the last states no late match can follow. See ``ahead.py``."""
 
 
-def character_automaton(rules: TextRules, budget: Budget) -> Characters:
-    """Compile the rules for the characters of their vocabulary."""
-    # A vocabulary that spells nothing still needs one class, which no piece will read.
-    characters, searched = "".join(sorted(set("".join(rules.pieces)))) or " ", (*rules.patterns, *rules.forbidden)
+def characters_of(rules: TextRules) -> str:
+    """The characters of the vocabulary. One that spells nothing still needs a class, which no piece will read."""
+    return "".join(sorted(set("".join(rules.pieces)))) or " "
+
+
+def character_automaton(rules: TextRules) -> Characters:
+    """Compile the expressions for the characters of their vocabulary."""
+    characters, searched, budget = characters_of(rules), (*rules.patterns, *rules.forbidden), Budget()
     scored, count = len(rules.patterns), len(searched)
     fatal = {late + index for late in (0, count) for index in range(scored, count)}
     check_beginnings(tree_of(rule) for rule in rules.patterns)
@@ -73,8 +86,14 @@ def character_automaton(rules: TextRules, budget: Budget) -> Characters:
             automaton = product(automaton, grammar._replace(label_class=grammar.label_class[firsts]), [], [])
         except ProductTooLargeError as limit:
             raise TooLargeError(str(limit)) from None
+    read, first = np.divmod(automaton.run_key, automaton.num_states)
+    stop = np.append(automaton.run_key[1:], (read[-1] + 1) * automaton.num_states) - read * automaton.num_states
     return Characters(
-        automaton,
+        automaton.start,
+        automaton.closing,
+        np.zeros_like(automaton.closing),
+        automaton.gap_cost,
+        Runs(read, first, stop, automaton.run_target, automaton.run_set, np.zeros_like(read)).merged(),
         dict(zip(characters, char_class.tolist(), strict=True)),
         [tuple(output for output in outputs if output < count) for outputs in search.outputs],
         [tuple(output - count for output in outputs if output >= count) for outputs in search.outputs],
@@ -140,45 +159,20 @@ def _grammar(grammars: Sequence[TextRule], characters: str, budget: Budget) -> M
 
 
 def _in_runs(search: SparseMachine, classes: Indices) -> Automaton:
-    """The search as an automaton whose label ``i`` is its class ``classes[i]``.
-
-    The states are numbered depth first in the tree of their parents. A move holds for its state's whole subtree, unless
-    a descendant has its own. So a run of the move begins where that subtree starts, and a run of the move that it
-    replaced begins where the subtree stops.
-    """
-    parents, count = search.parent.clip(min=0).tolist(), len(search.parent)
-    sizes, starts, free = [1] * count, [0] * count, [1] * count
-    for state in range(count - 1, 0, -1):
-        sizes[parents[state]] += sizes[state]
-    for state in range(1, count):
-        starts[state], free[state] = free[parents[state]], free[parents[state]] + 1
-        free[parents[state]] += sizes[state]
-    start, depth = np.array(starts, np.int64), depths(np.array(parents, np.int64))
-    stop, num_classes = start + np.array(sizes, np.int64), int(search.label_class.max()) + 1
-
-    # Where several runs would begin at one key, the last of this order holds: first those after a subtree, from the
-    # innermost outwards; then move 0, at the start of each class; and then a state's own move.
-    own = np.arange(1, len(search.source), dtype=np.int64)
-    offset, source = search.reads.astype(np.int64) * count, search.source
-    defaults = np.arange(num_classes + 1, dtype=np.int64) * count
-    keys = np.concatenate([(offset + stop[source])[:0:-1], defaults, (offset + start[source])[1:]])
-    moves = np.concatenate([search.replaced[:0:-1], np.zeros_like(defaults), own])
-    order = np.argsort(keys, kind="stable")
-    order = order[np.append(np.diff(keys[order]) != 0, True)]
-    bounds = np.searchsorted(keys[order], defaults)
-    label, run = spread(bounds[classes], bounds[classes + 1])
-    target, by_number = search.target[moves[order[run]]], np.argsort(start)
-
-    unused = ColumnSets(*np.full((2, len(search.outputs)), NO_COLUMN, np.int64))
+    """The search as an automaton whose label ``i`` is its class ``classes[i]``."""
+    tree = (table.astype(np.int64) for table in (search.parent, search.source, search.reads, search.replaced))
+    found, count = inherited_runs(*tree, num_classes=int(search.label_class.max()) + 1), len(search.parent)
+    label, run = spread(*np.searchsorted(found.reads, [classes, classes + 1]))
+    target, unused = search.target[found.move[run]], np.full(len(search.outputs), NO_COLUMN, np.int64)
     return Automaton(
-        start=int(start[search.start]),
+        start=int(found.place[search.start]),
         state_label=np.zeros(count, np.int64),
-        closing=search.closing[by_number].astype(np.int64),
+        closing=search.closing[np.argsort(found.place)].astype(np.int64),
         live=np.ones(count, bool),
-        gap_cost=np.append(depth[by_number], 0),
-        run_key=label * count + keys[order[run]] % count,
-        run_target=np.where(target == NONE, DEAD, start[target]),
-        run_set=search.output[moves[order[run]]].astype(np.int64),
-        step_sets=unused,
-        end_sets=unused,
+        gap_cost=found.gap_cost,
+        run_key=label * count + found.first[run],
+        run_target=np.where(target == NONE, DEAD, found.place[target]),
+        run_set=search.output[found.move[run]].astype(np.int64),
+        step_sets=ColumnSets(unused, unused),
+        end_sets=ColumnSets(unused, unused),
     )

@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from ..automaton import DEAD, EMPTY, NO_COLUMN, Automaton, ColumnSets
 from ..rules import Cause, TooLargeError, number
 from ..trie import Indices, ascending
-from ..words_and_rules import MAX_STATES
+from .runs import Lookup
+from .tallies import Tallies
 from .tokens import Tokens
 
+MAX_STATES = 2_500_000
 MAX_ITEMS = 6_000_000
 """The most arcs and gates that a step is expected to have. Each takes about 200 bytes at the first call."""
 
@@ -37,8 +39,8 @@ def check_step(automaton: Automaton) -> None:
 def _repeats_matter(tokens: Tokens) -> NDArray[np.bool_]:
     """``[pieces]``: whether a second token of the piece can do anything that a repeat of the first does not."""
     runs = tokens.runs
-    target, output = runs.follow(runs.piece, runs.target, len(tokens.closing))
-    differs = runs.piece[(target != runs.target) | (output != 0)]
+    target, output, tally = Lookup(runs, len(tokens.closing)).follow(runs.piece, runs.target)
+    differs = runs.piece[(target != runs.target) | (output != 0) | (tally != EMPTY)]
     return np.bincount(differs, minlength=tokens.label_piece.max() + 1) > 0
 
 
@@ -50,13 +52,21 @@ def label_pools(tokens: Tokens) -> Indices:
     """
     piece = tokens.label_piece
     alone = -1 - np.arange(len(piece), dtype=np.int64)
-    pool, _ = number(np.where(_repeats_matter(tokens)[piece], alone, piece).tolist())
+    pool, _ = number(np.where(_repeats_matter(tokens)[piece] | (tokens.twin_piece != 0), alone, piece).tolist())
     return np.argsort(np.argsort(np.bincount(pool), kind="stable")).astype(np.int64)[pool]
 
 
-def frame_automaton(tokens: Tokens, label_piece: Indices, num_patterns: int) -> Automaton:
-    """The automaton for labels with the given ``[labels]`` pieces. The patterns' columns follow those of the labels."""
+def frame_automaton(tokens: Tokens, labels: Indices, num_patterns: int) -> Automaton:
+    """The automaton whose labels are some of the vocabulary's, and then the twins of those that have one.
+
+    The columns are those of the labels, of the patterns, and of the tallies.
+    """
+    twinned = np.flatnonzero(tokens.twin_piece[labels])
+    label_piece = np.append(tokens.label_piece[labels], tokens.twin_piece[labels[twinned]])
     runs, num_labels = tokens.runs.of(label_piece), len(label_piece)
+    # A label and its twin are one label of the vocabulary, so neither can follow the other as a new token.
+    partner = np.append(np.arange(len(labels), dtype=np.int64), twinned)
+    partner[twinned] = np.arange(len(labels), num_labels, dtype=np.int64)
     # A pair is one integer. The start has the last label -1.
     entered, start = runs.target * (num_labels + 1) + runs.piece + 1, tokens.start * (num_labels + 1)
     pairs = ascending(np.append(entered, start))
@@ -68,19 +78,22 @@ def frame_automaton(tokens: Tokens, label_piece: Indices, num_patterns: int) -> 
 
     # Cut the states of each label wherever a run or a repeat begins or ends, and look at the first state of each part.
     read = np.flatnonzero(state_label >= 0)
-    repeats = state_label[read] * count + read
+    repeats = np.append(state_label[read] * count + read, partner[state_label[read]] * count + read)
     cuts = [np.arange(num_labels + 1, dtype=np.int64) * count, repeats, repeats + 1]
     keys = ascending(*cuts, runs.piece * count + first, runs.piece * count + stop)[:-1]
     label, state = np.divmod(keys, count)
-    target, output = runs.follow(label, state, count)
-    stays = state_label[state] == label
-    target, output = np.where(stays, state, target), np.where(stays, 0, output)
-    opens = (state == 0) | (np.diff(target, prepend=0) != 0) | (np.diff(output, prepend=0) != 0)
+    target, output, tally = Lookup(runs, count).follow(label, state)
+    stays, clashes = state_label[state] == label, state_label[state] == partner[label]
+    target = np.where(stays, state, np.where(clashes, DEAD, target))
+    output[stays | clashes] = tally[stays | clashes] = 0
+    opens = (state == 0) | (np.diff([target, output, tally], prepend=0) != 0).any(0)
 
     outputs = [tuple(num_labels + pattern for pattern in patterns) for patterns in tokens.outputs]
-    step_sets, run_set = _column_sets(num_labels + num_patterns, 1 + label[opens], output[opens], outputs)
+    steps, run_set = _column_sets(num_labels + num_patterns, 1 + label[opens], output[opens], outputs)
+    run_set = steps.extend(run_set, tally[opens], tokens.tallies, num_labels + num_patterns)
     closing = tokens.closing[token_state]
-    end_sets, end_set = _column_sets(0, np.full_like(closing, EMPTY), closing.clip(min=0), outputs)
+    ends, end_set = _column_sets(0, np.full_like(closing, EMPTY), closing.clip(min=0), outputs)
+    end_set = ends.extend(end_set, tokens.closing_tally[token_state], tokens.tallies, num_labels + num_patterns)
     inside = np.diff(token_state, prepend=-1) == 0
     return Automaton(
         start=int(np.searchsorted(pairs, start)),
@@ -91,14 +104,14 @@ def frame_automaton(tokens: Tokens, label_piece: Indices, num_patterns: int) -> 
         run_key=keys[opens],
         run_target=target[opens],
         run_set=np.where(target[opens] == DEAD, EMPTY, run_set),
-        step_sets=step_sets,
-        end_sets=end_sets,
+        step_sets=steps.sets,
+        end_sets=ends.sets,
     )
 
 
 def _column_sets(
     num_single: int, base: Indices, output: Indices, outputs: list[tuple[int, ...]]
-) -> tuple[ColumnSets, Indices]:
+) -> tuple[Tallies, Indices]:
     """A tree of sets, and in it the index of each ``base`` set together with the columns of its ``output``.
 
     Set ``1 + c`` holds just column ``c``, for each of the first ``num_single`` columns. The bases are among those.
@@ -110,4 +123,4 @@ def _column_sets(
         for column in outputs[given[index]]:
             joined[index] = sets.setdefault((int(joined[index]), column), 1 + len(sets))
     parent, columns = np.array([(EMPTY, NO_COLUMN), *sets], np.int64).T
-    return ColumnSets(parent, columns), joined[which]
+    return Tallies(ColumnSets(parent, columns)), joined[which]

@@ -10,61 +10,16 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._language import TextRules
-from ..automaton import DEAD
-from ..rules import ITEMS_PER_WORK, Budget, Cause, TooLargeError, describe_rules, limited, number
+from ..automaton import DEAD, ColumnSets
+from ..rules import ITEMS_PER_WORK, Budget, describe_rules, number
 from ..trie import Indices, ascending, spread
-from .characters import Characters, character_automaton, refuse_unmatched, spelling_hint
-
-MAX_RUNS = 5_000_000
-
-
-class Runs(NamedTuple):
-    """Ranges of states that a piece takes to one target with one output, sorted. Elsewhere it cannot follow."""
-
-    piece: Indices
-    first: Indices
-    stop: Indices
-    target: Indices
-    output: Indices
-
-    def take(self, chosen: Indices | NDArray[np.bool_]) -> Runs:
-        return Runs(*(column[chosen] for column in self))
-
-    def of(self, pieces: Indices) -> Runs:
-        """The runs of some pieces, which may repeat. In the result, piece ``i`` is ``pieces[i]``."""
-        start, stop = np.searchsorted(self.piece, [pieces, pieces + 1])
-        check_runs(int((stop - start).sum()))
-        owner, run = spread(start, stop)
-        return self.take(run)._replace(piece=owner)
-
-    def merged(self) -> Runs:
-        """The same transitions without empty ranges, and with neighbours joined where they do the same."""
-        runs = self.take((self.first < self.stop) & (self.target != DEAD))
-        opens = np.ones(len(runs.piece) + 1, bool)
-        opens[1:-1] = (
-            np.diff(runs.piece) | np.diff(runs.target) | np.diff(runs.output) | (runs.first[1:] - runs.stop[:-1])
-        )
-        return runs.take(opens[:-1])._replace(stop=runs.stop[opens[1:]])
-
-    def follow(self, pieces: Indices, states: Indices, num_states: int) -> tuple[Indices, Indices]:
-        """The target, or ``DEAD``, and the output of reading each piece in each state."""
-        # A run of no states goes first, so that every search finds one.
-        starts, stops = (np.append(0, self.piece * num_states + bound) for bound in (self.first, self.stop))
-        keys = pieces * num_states + states
-        run = np.searchsorted(starts, keys, side="right") - 1
-        run[keys >= stops[run]] = 0
-        return np.append(DEAD, self.target)[run], np.append(0, self.output)[run]
-
-
-def check_runs(count: int) -> None:
-    """Refuse an automaton that would have this many runs."""
-    if count > MAX_RUNS:
-        raise TooLargeError(
-            f"{MAX_RUNS:,} transitions that differ from those of a neighbouring state", Cause.VOCABULARY
-        )
+from .ahead import Spelling, promise_of, promising, with_promises
+from .characters import Characters, refuse_unmatched, spelling_hint
+from .runs import Lookup, Runs, check_runs
+from .tallies import Tallies
+from .words import Worded, limited_text
 
 
 class Tokens(NamedTuple):
@@ -73,13 +28,23 @@ class Tokens(NamedTuple):
     start: int
     closing: Indices
     """``[states]``: the output if the text ends in the state, or ``DEAD`` if it may not."""
+    closing_tally: Indices
+    """``[states]``: the tally if it does."""
     gap_cost: Indices
     """``[states + 1]``: as in ``Automaton``."""
     label_piece: Indices
-    """``[labels]``. The blank has the empty piece, which leaves every state as it is."""
+    """``[labels]``. The blank has the empty piece, 0, which leaves every state as it is."""
+    twin_piece: Indices
+    """``[labels]``: the piece of the label's twin, or 0 if it has none. See ``ahead.py``."""
     runs: Runs
     outputs: list[tuple[int, ...]]
     """Lists of patterns, of which the first is empty. One is listed twice if it also counts for the token before."""
+    tallies: ColumnSets
+
+    def matched(self) -> set[int]:
+        """The patterns that some transition or some end scores."""
+        given = ascending(self.runs.output, self.closing.clip(min=0)).tolist()
+        return {pattern for output in given for pattern in self.outputs[output]}
 
 
 class _Found(NamedTuple):
@@ -91,38 +56,47 @@ class _Found(NamedTuple):
     """Those that end within the piece."""
 
 
-def token_automaton(rules: TextRules) -> Tokens:
-    """Compile the rules, or raise a ``ValueError`` that says why they cannot be."""
-    with limited([*rules.grammars, *rules.forbidden, *rules.patterns]):
+def token_automaton(worded: Worded, rules: TextRules, twins: bool) -> Tokens:
+    """Read the pieces with an automaton over characters, or raise a ``ValueError`` that says why that cannot be done.
+
+    Args:
+        twins: Whether each label that spells something gets a twin.
+    """
+    characters, tallies = worded.characters, Tallies(worded.tallies)
+    spelled = [tuple(map(characters.classes.__getitem__, piece)) for piece in rules.pieces]
+    twinned: list[Spelling] = [()] * len(spelled)
+    with limited_text(rules):
         budget = Budget()
-        characters = character_automaton(rules, budget)
-        spelled = [tuple(map(characters.classes.__getitem__, piece)) for piece in rules.pieces]
-        pieces = sorted(set(spelled), key=lambda piece: (len(piece), piece))  # The blank makes the first one empty.
-        runs, found = _spell(characters, pieces, budget)
+        if twins:
+            promise = promise_of(characters)
+            spelled = [promising(piece, characters.classes[" "], promise) for piece in spelled]
+            characters, twinned = with_promises(characters), [piece and (*piece, promise) for piece in spelled]
+        pieces = sorted({*spelled, *twinned}, key=lambda piece: (len(piece), piece))  # The first is empty.
+        runs, found = _spell(characters, pieces, tallies, budget)
         index = {piece: position for position, piece in enumerate(pieces)}
-        tokens = _count_once(characters, runs, found, np.array([index[piece] for piece in spelled], np.int64))
+        own, twin = (np.array([index[piece] for piece in listed], np.int64) for listed in (spelled, twinned))
+        tokens = _count_once(characters, runs, found, own, twin, tallies.sets)
         # If each character is a piece of its own, every text can be spelled.
         if {read for piece in pieces for read in piece} != {piece[0] for piece in pieces if len(piece) == 1}:
             tokens = _reachable(tokens, budget)
     if (tokens.closing == DEAD).all():
         also = " and the forbidden expressions allow" if rules.forbidden else ""
+        also += " from the words of the lexicon" if rules.words and rules.words.lexicon is not None else ""
         choice = ". A text must match every grammar of a list; join alternatives with |" if rules.grammars[1:] else ""
         raise ValueError(
             f"the grammar {describe_rules(rules.grammars)} matches no text that this vocabulary can spell{also}"
             f"{spelling_hint(rules, rules.grammars) or choice}"
         )
-    if not rules.grammars:
-        given = np.unique(np.append(tokens.runs.output, tokens.closing.clip(min=0))).tolist()
-        refuse_unmatched(rules, {pattern for output in given for pattern in tokens.outputs[output]})
+    if not rules.grammars and rules.words is None:
+        refuse_unmatched(rules, tokens.matched())
     return _with_equal_pieces_joined(tokens)
 
 
-def _spell(characters: Characters, pieces: list[tuple[int, ...]], budget: Budget) -> tuple[Runs, list[_Found]]:
+def _spell(
+    characters: Characters, pieces: list[Spelling], tallies: Tallies, budget: Budget
+) -> tuple[Runs, list[_Found]]:
     """The runs of the pieces but the empty one, and what their outputs stand for. Pieces share their prefixes' work."""
-    automaton, count = characters.automaton, characters.automaton.num_states
-    read, first = np.divmod(automaton.run_key, count)
-    stop = np.append(automaton.run_key[1:], (read[-1] + 1) * count) - read * count
-    single = Runs(read, first, stop, automaton.run_target, automaton.run_set).merged()
+    single, lookup = characters.runs, Lookup(characters.runs, len(characters.closing))
     found = [_Found(*map(frozenset, pair)) for pair in zip(characters.late_matches, characters.matches, strict=True)]
     numbers = {matches: output for output, matches in enumerate(found)}
 
@@ -143,26 +117,30 @@ def _spell(characters: Characters, pieces: list[tuple[int, ...]], budget: Budget
         prefixes = list(dict.fromkeys(piece[:length] for _, piece in growing))
         runs = runs.of(np.array([node[prefix[:-1]] for prefix in prefixes], np.int64))
         last = np.array([prefix[-1] for prefix in prefixes], np.int64)
-        target, given = single.follow(last[runs.piece], runs.target, count)
+        target, given, tally = lookup.follow(last[runs.piece], runs.target)
         pairs, which = np.unique((runs.output * len(found) + given)[given != 0], return_inverse=True)
         budget.spend(length * len(growing) + 10 * len(pairs) + 4 * len(target) // ITEMS_PER_WORK)
         runs.output[given != 0] = np.array([*map(extended, *np.divmod(pairs, len(found)))], np.int64)[which]
-        runs, node = runs._replace(target=target).merged(), {prefix: index for index, prefix in enumerate(prefixes)}
+        runs = runs._replace(target=target, tally=tallies.add(runs.tally, tally)).merged()
+        node = {prefix: index for index, prefix in enumerate(prefixes)}
     return Runs(*map(np.concatenate, zip(*finished, strict=True))), found
 
 
-def _count_once(characters: Characters, runs: Runs, found: list[_Found], label_piece: Indices) -> Tokens:
+def _count_once(
+    automaton: Characters, runs: Runs, found: list[_Found], own: Indices, twin: Indices, tallies: ColumnSets
+) -> Tokens:
     """The automaton in which a pattern counts once for each token, with the runs of the empty piece added.
 
     A match that needs ``\\b`` or ``$`` shows only after its token, in which the pattern may have counted already. So a
     state also remembers which of the patterns that can be late have counted in the last token. Few states remember any.
     """
-    automaton = characters.automaton
-    ends = [found[output].inside if output != DEAD else frozenset[int]() for output in automaton.closing.tolist()]
-    can_be_late = frozenset[int]().union(*ends, *(matches.late for matches in found))
+    ends = (found[output].inside for output in ascending(automaton.closing.clip(min=0)).tolist())
+    can_be_late, count = frozenset[int]().union(*ends, *(matches.late for matches in found)), len(automaton.closing)
     memory_of_output, firsts = number(matches.inside & can_be_late for matches in found)
-    memories, old_states = [found[first].inside & can_be_late for first in firsts], np.arange(len(ends), dtype=np.int64)
-    entered = runs.target * len(memories) + memory_of_output[runs.output]
+    memories, old_states = [found[first].inside & can_be_late for first in firsts], np.arange(count, dtype=np.int64)
+    entered = runs.target * len(memories) + memory_of_output[runs.output] * (
+        runs.target < count - automaton.num_promised
+    )
     keys = ascending(old_states * len(memories), entered)
     old_state, memory = np.divmod(keys, len(memories))
     first, stop = np.searchsorted(old_state, [runs.first, runs.stop])
@@ -184,16 +162,20 @@ def _count_once(characters: Characters, runs: Runs, found: list[_Found], label_p
     )
     stop, target = np.where(is_cut[run], first + 1, stop[run]), np.searchsorted(keys, entered[run])
     states = np.arange(len(keys), dtype=np.int64)
-    empty = Runs(np.zeros_like(states), states, states + 1, states, np.zeros_like(states))
-    spelling = Runs(runs.piece[run], first, stop, target, output[which]).merged()
-    closing = [counted(_Found(ends[state]), known) for state, known in zip(old_state, memory, strict=True)]
+    empty = Runs(np.zeros_like(states), states, states + 1, states, *np.zeros((2, len(keys)), np.int64))
+    spelling = Runs(runs.piece[run], first, stop, target, output[which], runs.tally[run]).merged()
+    pairs, which = np.unique(automaton.closing[old_state].clip(min=0) * len(memories) + memory, return_inverse=True)
+    closing = [counted(_Found(found[pair // len(memories)].inside), pair % len(memories)) for pair in pairs.tolist()]
     return Tokens(
         start=int(np.searchsorted(old_state, automaton.start)),
-        closing=np.where(automaton.closing[old_state] == DEAD, DEAD, np.array(closing, np.int64)),
+        closing=np.where(automaton.closing[old_state] == DEAD, DEAD, np.array(closing, np.int64)[which]),
+        closing_tally=automaton.closing_tally[old_state],
         gap_cost=np.append(np.where(memory == 0, automaton.gap_cost[old_state], automaton.gap_cost.max() + 1), 0),
-        label_piece=label_piece,
+        label_piece=own,
+        twin_piece=twin,
         runs=Runs(*map(np.append, empty, spelling)),
         outputs=list(outputs),
+        tallies=tallies,
     )
 
 
@@ -209,20 +191,21 @@ def _reachable(tokens: Tokens, budget: Budget) -> Tokens:
             break
         reached[waiting.target[taken]] = True
         waiting = waiting.take(~reached[waiting.target])
-    piece, first, stop, target, output = tokens.runs
+    runs, renumbered = tokens.runs.among(reached)
     return tokens._replace(
-        start=int(before[tokens.start]),
+        start=int(renumbered[tokens.start]),
         closing=tokens.closing[reached],
+        closing_tally=tokens.closing_tally[reached],
         gap_cost=tokens.gap_cost[np.append(reached, True)],
-        runs=Runs(piece, before[first], before[stop], before[target], output).merged(),
+        runs=runs,
     )
 
 
 def _with_equal_pieces_joined(tokens: Tokens) -> Tokens:
     """The automaton with one piece for all that have the same runs."""
     runs, table = tokens.runs, np.stack(tokens.runs[1:], axis=1)
-    bounds = np.searchsorted(runs.piece, np.arange(tokens.label_piece.max() + 2, dtype=np.int64)).tolist()
+    count = max(tokens.label_piece.max(), tokens.twin_piece.max()) + 1
+    bounds = np.searchsorted(runs.piece, np.arange(count + 1, dtype=np.int64)).tolist()
     joined, firsts = number(table[start:stop].tobytes() for start, stop in itertools.pairwise(bounds))
-    return tokens._replace(
-        label_piece=joined[tokens.label_piece].astype(np.int64), runs=runs.of(firsts.astype(np.int64))
-    )
+    own, twin = joined[[tokens.label_piece, tokens.twin_piece]].astype(np.int64)
+    return tokens._replace(label_piece=own, twin_piece=twin, runs=runs.of(firsts.astype(np.int64)))

@@ -8,7 +8,7 @@ Read the files in this order. Each declares its records above the code that inde
    share the products of one row.
 4. ``step``, ``backward``: the first pass, which every job runs. It leaves the tape.
 5. ``forward``: the second pass of the jobs that sum, which are in ``sum_job`` and ``span_job``.
-6. ``moves``: the second pass of the jobs that walk, which are in ``walk_jobs``.
+6. ``moves``: the second pass of the jobs that walk, which are in ``walk_jobs`` and ``near_job``.
 7. ``count_job``: from the flows of a sum job to the gradient of the weights.
 8. ``lattice_job`` and ``gain_job``: two kernels that do not run the circuit, and can each be read alone.
 9. ``stream_job``: the circuit from left to right for one row, which can also be read alone.
@@ -32,6 +32,7 @@ from .gain_job import GainJob, gain_kernel
 from .inputs import LONGEST, NUM_STEPS, ROWS_FAILED, Inputs, prepare_kernel
 from .jobs import GroupKernel, Job, Work
 from .lattice_job import LatticeJob, LatticeWork, lattice_kernel
+from .near_job import near_kernel
 from .span_job import span_kernel
 from .stream_job import StreamJob, StreamTables, stream_kernel
 from .sum_job import LARGEST_STEP, curvature_kernel, sum_kernel
