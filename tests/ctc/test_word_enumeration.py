@@ -134,3 +134,20 @@ def test_random_words_and_rules_agree_with_enumeration(block, tmp_path, monkeypa
         compare(reader, WordModel(**arguments), seed)
         built += 1
     assert built > 12
+
+
+@pytest.mark.parametrize("twins", [False, True])
+@pytest.mark.parametrize("words", [{}, {"hotwords": {"ab": 1.5}, "word_bonus": -0.5}], ids=["pooled", "words"])
+def test_a_confidence_is_the_least_of_the_tokens_greatest_marginals(words, twins, tmp_path, monkeypatch):
+    monkeypatch.setattr("torch_patterncrf._circuit.text.ahead._WORTH_TWINS", 0 if twins else math.inf)
+    monkeypatch.setattr("torch_patterncrf._circuit.text.ahead._FEWEST_OPENERS", 0)
+    arguments = {"vocabulary": ["", "a", "b", " a", " " * (1 + twins)], **words}
+    reader, logits = reader_of(arguments, tmp_path, "auto"), torch.randn(1, 5, 5, dtype=torch.float64)
+    row = WordRow(WordModel(**arguments), logits[0].tolist())
+    marginals = torch.zeros(5, 5, dtype=torch.float64)
+    for labels, score in row.scores.items():
+        marginals[range(5), labels] += math.exp(score - row.log_z)
+    (best,), ((found,),) = reader.decode(logits), reader.transcribe(logits)
+    peaks = [(start, marginals[start:stop, token].max()) for token, (start, stop) in zip(*best[1:], strict=True)]
+    expected = [min(peak for start, peak in peaks if word.start <= start < word.stop) for word in found.words]
+    assert expected and [word.confidence for word in found.words] == pytest.approx(expected)

@@ -137,11 +137,30 @@ class Frames:
         return sums - normaliser[..., None], normaliser
 
     @cached_property
+    def _posterior(self) -> _queries.Posterior:
+        return _queries.Posterior(self._pooled(self._pool_sums[0].to(self.whole.potentials.dtype)))
+
+    @cached_property
     def log_z(self) -> Tensor:
         """``[batch]``: log Z of the normalised logits. It is NaN in a broken row."""
-        pooled = self._pooled(self._pool_sums[0].to(self.whole.potentials.dtype))
-        log_z = _queries.evaluate(pooled).masked_fill(~pooled.full_mask().any(1), self._of_no_frames)
+        pooled = self._posterior.batch
+        # If the marginals were asked for, their sweep has log Z too.
+        log_z = self._posterior.log_z() if "_marginals" in vars(self) else _queries.evaluate(pooled)
+        log_z = log_z.masked_fill(~pooled.full_mask().any(1), self._of_no_frames)
         return pooled.sent_home(log_z).masked_fill(self._sound[1], math.nan)
+
+    @cached_property
+    def _marginals(self) -> Tensor:
+        """``[batch, frames, pools]``, where a pool's includes that of its twin."""
+        marginals, count = self._posterior.batch.sent_home(self._posterior.marginals(False)), len(self._pools.first)
+        return marginals[..., :count].index_add(2, self._pools.twinned, marginals[..., count:])
+
+    def label_marginals(self, row: int, labels: Indices) -> list[float]:
+        """For each frame, the probability that it has its item of the ``[frames]`` labels. It is 0 where masked."""
+        own = torch.as_tensor(labels.clip(min=0), device=self.whole.potentials.device)[:, None]
+        pool, (sums, normaliser) = self._pools.of_label[own], self._pool_sums
+        within_pool = self._rows[row].gather(1, own) - normaliser[row, :, None] - sums[row].gather(1, pool)
+        return (self._marginals[row].gather(1, pool) * within_pool.exp())[:, 0].nan_to_num().clamp(0, 1).tolist()
 
     def normalised(self, totals: Tensor, rows: Sequence[int] | slice = slice(None)) -> Tensor:
         """The log-probabilities of some labellings of these rows, from the log-sums of their scores."""
