@@ -45,7 +45,11 @@ class Flashlight:
     def decoder(self, beam: int, lm_weight: float = 1, word_bonus: float = 0) -> Decoder:
         """``lm_weight`` is for natural logarithms, as ours is."""
         library, words = self._library, self._words
-        settings = {"beam_size": beam, "beam_size_token": len(self._vocabulary), "beam_threshold": _BEAM_THRESHOLD}
+        settings: dict[str, Any] = {
+            "beam_size": beam,
+            "beam_size_token": len(self._vocabulary),
+            "beam_threshold": _BEAM_THRESHOLD,
+        }
         settings |= {
             "lm_weight": lm_weight * math.log(10),
             "log_add": False,

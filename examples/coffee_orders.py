@@ -19,6 +19,8 @@ import torch
 import yaml
 from torch import Tensor
 
+from torch_patterncrf.ctc import TextCRF
+
 MODEL = "facebook/wav2vec2-base-960h"
 SAMPLE_RATE = 16_000
 NOISE_LEVELS = range(6, 25, 3)
@@ -135,7 +137,5 @@ def model_vocabulary() -> tuple[list[str], int]:
     """What each of the model's labels spells, in lower case, and the index of its blank."""
     from transformers import AutoTokenizer
 
-    tokenizer = AutoTokenizer.from_pretrained(MODEL)
-    spelled = {**dict.fromkeys(tokenizer.all_special_tokens, ""), tokenizer.word_delimiter_token: " "}
-    pieces = tokenizer.convert_ids_to_tokens(list(range(len(tokenizer))))
-    return [spelled.get(piece, piece).lower() for piece in pieces], tokenizer.pad_token_id
+    stored = TextCRF.from_tokenizer(AutoTokenizer.from_pretrained(MODEL)).to_dict()
+    return [piece.lower() for piece in stored["vocabulary"]], stored["blank"]

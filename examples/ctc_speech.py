@@ -98,8 +98,9 @@ def compare(menu: Menu, listeners: Listeners, dev: list[Order], test: list[Order
     return penalty
 
 
-def reject(menu: Menu, listeners: Listeners, orders: list[Order]) -> None:
+def reject(menu: Menu, listeners: Listeners, orders: list[Order], penalty: float) -> None:
     """Take something off the menu, so that the orders which name it are outside the grammar."""
+    dev = torch.tensor([is_dev(index) for index in range(len(orders))])
     print(REJECTION_HEADER)
     for name, smaller in {
         "Orders of a drink that is not on the menu": menu.without_values("coffeeDrink", "americano", "cappuccino"),
@@ -108,7 +109,18 @@ def reject(menu: Menu, listeners: Listeners, orders: list[Order]) -> None:
         reader = TextCRF(listeners.vocabulary, blank=listeners.blank, grammar=smaller.grammar())
         fits = torch.cat([reader.log_fit(order.logits[None]) for order in orders])
         good = torch.tensor([smaller.offers(order.slots) for order in orders])
-        print(rejection_row(name, fits, good, torch.tensor([is_dev(index) for index in range(len(orders))])))
+        print(rejection_row(name, fits, good, dev))
+        least = torch.tensor([least_confidences(smaller, reader, order, penalty) for order in orders]).log()
+        print(rejection_row("The same, by the log-confidence of the least sure word", least[:, 0], good, dev))
+        print(rejection_row("The same, by that of the drink", least[:, 1], good, dev))
+
+
+def least_confidences(menu: Menu, reader: TextCRF, order: Order, penalty: float) -> tuple[float, float]:
+    """The least confidence among all the words that are heard, and among those of the drink."""
+    (found,) = reader.transcribe(order.logits[None], blank_penalty=penalty)
+    words, drink = (found[0].words, menu.slots(found[0].text).get("coffeeDrink", "")) if found else ([], "")
+    of_drink = [word for word in words if word.text in drink.split()]
+    return min((word.confidence for word in words), default=0), min((word.confidence for word in of_drink), default=0)
 
 
 def plot(listeners: Listeners, order: Order, penalty: float, path: Path) -> None:
@@ -148,7 +160,7 @@ def main() -> None:
     listeners = Listeners(menu, *model_vocabulary())
     dev, test = ([order for index, order in enumerate(orders) if is_dev(index) == part] for part in (True, False))
     penalty = compare(menu, listeners, dev, test)
-    reject(menu, listeners, orders)
+    reject(menu, listeners, orders, penalty)
     if arguments.plot:  # Of the orders that only the grammar gets right, the shortest in the loudest noise.
         gains = accuracy(menu, test, listeners.exact, penalty) - accuracy(menu, test, listeners.fewest_edits, penalty)
         gained = [order for order, gain in zip(test, gains, strict=True) if gain > 0] or test

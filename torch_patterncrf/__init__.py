@@ -12,7 +12,7 @@ from .layer import PatternCRF
 from .streaming import Stream
 
 # Keep this a plain string: setuptools then reads it from the source, and a build need not import torch.
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "END",

@@ -41,7 +41,7 @@ def vocabulary() -> list[str]:
 
 def word_errors(truth: str, text: str) -> tuple[int, list[bool]]:
     """The fewest edits that turn the text's words into the true ones, and whether those keep each of its words."""
-    true, row = truth.split(), [(count, []) for count in range(len(truth.split()) + 1)]
+    true, row = truth.split(), [(count, list[bool]()) for count in range(len(truth.split()) + 1)]
     for word in text.split():
         before, row = row, [(row[0][0] + 1, [*row[0][1], False])]
         for index, expected in enumerate(true):

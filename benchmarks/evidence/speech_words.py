@@ -7,7 +7,8 @@ AntonOkhotnikov/ai-talent-hub-itmo-speech-course, which has 200 clips each of Ea
 The hot words need is21_deep_bias/words/all_rare_words.txt of facebookresearch/fbai-speech. All three are on GitHub.
 
 Every decoder gets the same search on the dev clips: its settings move to the best of their neighbours on a scale,
-until none is better. A peer does that with a wide beam, and then takes the narrowest that is within two word errors of its best.
+until none is better. A peer does that with a wide beam, and then takes the narrowest that is within two word errors of
+its best.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -69,18 +70,20 @@ def tuned(make: Callable[..., Reads], scales: Scales, dev: Sequence[Clip]) -> di
 
 
 def singly(reader: TextCRF) -> Reads:
-    return lambda clips: [reader.decode(clip.logits[None])[0].text for clip in clips]
+    return lambda clips: [best.text if best else "" for clip in clips for best in reader.decode(clip.logits[None])]
 
 
 def in_batches(reader: TextCRF) -> Reads:
     """The time includes sorting the clips by length and padding them."""
 
     def read(clips: Sequence[Clip]) -> list[str]:
-        order, texts = sorted(range(len(clips)), key=lambda index: -len(clips[index].logits)), {}
+        order, texts = sorted(range(len(clips)), key=lambda index: -len(clips[index].logits)), dict[int, str]()
         for part in (order[start : start + BATCH] for start in range(0, len(order), BATCH)):
             logits = pad_sequence([clips[index].logits for index in part], batch_first=True)
             mask = torch.arange(logits.shape[1]) < torch.tensor([len(clips[index].logits) for index in part])[:, None]
-            texts |= {index: best.text for index, best in zip(part, reader.decode(logits, mask), strict=True)}
+            texts |= {
+                index: best.text if best else "" for index, best in zip(part, reader.decode(logits, mask), strict=True)
+            }
         return [texts[index] for index in range(len(clips))]
 
     return read
@@ -125,7 +128,7 @@ class Table:
             results.append(read(test))
             times.append(time.perf_counter() - started)
         if max(times) < 5:  # Short runs are timed again, in turns.
-            times = in_turns(*(lambda read=read: read(test) for _, _, read in self._rows), warm=True)
+            times = in_turns(*(partial(read, test) for _, _, read in self._rows), warm=True)
         count = sum(len(clip.text.split()) for clip in test)
 
         def rows() -> Iterator[list[object]]:
@@ -208,8 +211,11 @@ def main() -> None:
         with_hotwords(librispeech(options.folder, options.logits), rare)
     else:
         corpus = earnings(options.folder, options.logits)
-        order, unit, size = (3, "word", 30_000) if options.task == "earnings-words" else (6, "character", 100_000)
-        with_model("Earnings-22", corpus, NgramModel.from_text(corpus.sentences, order, unit=unit).pruned(size), False)
+        if options.task == "earnings-words":
+            lm = NgramModel.from_text(corpus.sentences, 3).pruned(30_000)
+        else:
+            lm = NgramModel.from_text(corpus.sentences, 6, unit="character").pruned(100_000)
+        with_model("Earnings-22", corpus, lm, closed=False)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 from torch_patterncrf import END, PatternCRF, PatternSet, Regex, compat
 from torch_patterncrf._backends.host import host_is_cheaper
-from torch_patterncrf.ctc import TokenCRF
+from torch_patterncrf.ctc import NgramModel, TextCRF, TokenCRF
 
 PATTERNS = PatternSet(3, [(0, 1), (1, 1, 2), (2, END)])
 
@@ -160,3 +160,29 @@ def test_errors_name_the_devices():
         crf.decode(potentials, tags)
     with pytest.raises(ValueError, match="tag 7 at row 0"):
         crf(potentials, (tags + 7).to(DEVICE))
+
+
+@pytest.mark.parametrize("float64", [False, True])
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_a_reader_and_its_replica(backend, float64, monkeypatch):
+    def answers(reader, logits, tokens, mask):
+        floats = [reader(logits, tokens, mask), reader(logits, ["a b", "b"], mask), reader.log_fit(logits, mask).sum()]
+        slopes = torch.autograd.grad(sum(floats), (logits, reader.weight))
+        rows = [
+            reader.decode(logits, mask),
+            *reader.transcribe(logits, mask, n=3),
+            reader.align(logits, ["a", "b"], mask),
+        ]
+        return [value.cpu() for value in (*floats, *slopes)], [[one.text for one in row] for row in rows]
+
+    monkeypatch.setitem(abilities, "float64", float64)
+    words = {"lm": NgramModel.from_text(["a b"], 2), "hotwords": ["b"], "patterns": {"ab": 1.0}}
+    reader = TextCRF(["", *"ab "], **words, backend=backend)
+    inputs = torch.randn(2, 6, 4, requires_grad=True), torch.tensor([[1, 2], [2, -100]]), torch.ones(2, 6).triu()
+    expected = answers(reader, *inputs)
+    # These are the two steps of torch.nn.parallel.replicate.
+    replica = reader._replicate_for_data_parallel()
+    replica.weight = reader.weight.to(DEVICE)
+    for actual in answers(copy.deepcopy(reader).to(DEVICE), *moved(*inputs)), answers(replica, *moved(*inputs)):
+        assert_close(actual[0], expected[0])
+        assert actual[1] == expected[1]

@@ -148,6 +148,16 @@ def test_a_confidence_is_the_least_of_the_tokens_greatest_marginals(words, twins
     for labels, score in row.scores.items():
         marginals[range(5), labels] += math.exp(score - row.log_z)
     (best,), ((found,),) = reader.decode(logits), reader.transcribe(logits)
-    peaks = [(start, marginals[start:stop, token].max()) for token, (start, stop) in zip(*best[1:], strict=True)]
-    expected = [min(peak for start, peak in peaks if word.start <= start < word.stop) for word in found.words]
+    spoken = list(zip(*best[1:], strict=True))
+    expected = [
+        math.prod(
+            min(
+                table[start:stop, token].max().item()
+                for token, (start, stop) in spoken
+                if word.start <= start < word.stop
+            )
+            for table in (marginals, logits[0].softmax(1) ** 0.25)
+        )
+        for word in found.words
+    ]
     assert expected and [word.confidence for word in found.words] == pytest.approx(expected)

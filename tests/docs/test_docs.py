@@ -207,15 +207,23 @@ def check_rules(page):
 def check_ctc(page):
     amount, spoken = page.printed.splitlines()[0], page.best.text
     assert re.fullmatch(r"\d{1,4}\.\d\d", amount)
-    assert page.vocabulary[:6] == ["", "", "", "", " ", "A"]
-    assert page.fields["size"] in ("SMALL", "MEDIUM", "LARGE") and page.fields["drink"] in spoken.split()
-    assert [word for word, _, _ in page.words] == spoken.split()
-    times = [time for _, *both in page.words for time in both]
-    assert times == sorted(times) and 0 <= times[0] < times[-1] <= 1
+    assert page.word.text == "שמר"
+    assert page.fields["size"] in ("SMALL", "MEDIUM", "LARGE") and page.fields["drink"] in spoken
     assert page.answer is None  # The stand-in for the model is random.
-    assert page.loss > 0 and page.boosted.weight.grad[0] < 0
     assert page.characters == ["", *"0123456789.\u3000\uff11", " "]
     assert re.fullmatch(r"[0-9]{1,4}\.[0-9]{2}", page.merged) and page.merged == page.price.text
+
+
+def check_words(page):
+    assert page.lm.words == {"A", "SMALL", "LATTE", "I'D", "LIKE", "MOCHA"}
+    printed = [line.split() for line in page.printed.splitlines()]
+    assert [line[0] for line in printed] == page.best.text.split() != []
+    times = [float(time) for line in printed for time in line[1:3]]
+    assert times == sorted(times) and times[-1] <= 1 and all(0 <= float(line[3]) <= 1 for line in printed)
+    assert len({tuple(one.text.split()) for one in page.hypotheses}) == 5
+    assert {*page.hypotheses[0].text.split()} <= page.lm.words | {"FLAT", "WHITE", "CORTADO"}
+    assert [word.text for word in page.aligned.words] == ["A", "SMALL", "CORTADO"]
+    assert page.loss > 0 and page.menu.weight.grad.ne(0).all()
 
 
 def check_lightning(page):
@@ -260,6 +268,7 @@ PAGE_CHECKS = {
     "docs/guides/signals.md": check_signals,
     "docs/guides/tagging.md": check_tagging,
     "docs/guides/tokens.md": check_tokens,
+    "docs/guides/words.md": check_words,
     "docs/reference/algorithms.md": check_algorithms,
 }
 """Each takes the variables that the page's snippets leave behind, and their output as ``printed``."""
@@ -274,8 +283,9 @@ def test_snippets_compute_what_the_page_says(page, tmp_path, monkeypatch, capsys
     monkeypatch.chdir(tmp_path)
     if name == "docs/guides/huggingface.md":
         pytest.importorskip("tiny_encoders").save_page_models()
-    if name == "docs/guides/ctc.md":
+    if name in ("docs/guides/ctc.md", "docs/guides/words.md"):
         pytest.importorskip("tiny_encoders").save_speech_files()
+        Path("sentences.txt").write_text("A small latte.\nI'd like a mocha!\n")
     namespace = {"__name__": "snippet"}
     for code in snippets(page):
         exec(compile(code, str(page), "exec"), namespace)

@@ -21,7 +21,7 @@ from .trellis import gate_levels, set_scores
 
 
 class NearMoves(NamedTuple):
-    """At step ``t``, the first ``counts[t]`` items of each ``[time, k]`` array are moves. The walk starts in state 0."""
+    """At step ``t``, the first ``counts[t]`` items of each ``[time, k]`` array are moves. The first state is 0."""
 
     counts: Any
     sources: Any
@@ -47,7 +47,7 @@ def _futures(circuit: Circuit, potentials: Floats, arc_scores: Floats, closings:
 
     # Keep only a checkpoint after each segment of steps, and compute the segment again when the walk gets there.
     time, size = len(potentials), math.isqrt(len(potentials))
-    line, checkpoints = None, {}
+    line, checkpoints = None, dict[int, Floats | None]()
     for step in reversed(range(time)):
         if (step + 1) % size == 0:
             checkpoints[step + 1] = line

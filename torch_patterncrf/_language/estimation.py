@@ -92,7 +92,7 @@ def _worths(grams: Grams) -> dict[Gram, float]:
 
     An n-gram is worth at least as much as any longer one that holds it, so that it is never dropped first.
     """
-    frequency = {(BEGIN,): grams[FINISH,][0]}  # As many sentences begin as end.
+    frequency: dict[Gram, float] = {(BEGIN,): grams[FINISH,][0]}  # As many sentences begin as end.
     worths: dict[Gram, float] = {}
     by_size = sorted(grams, key=len)
     for gram in by_size:
@@ -114,10 +114,10 @@ def prune(grams: Grams, size: int) -> Grams:
     worths = _worths(grams)
     chosen = set(sorted(grams, key=lambda gram: (-worths[gram], len(gram)))[:size])
     kept = {gram: grams[gram] for gram in sorted(grams, key=len) if gram in chosen}
-    words = {gram: 10 ** min(0.0, grams[gram][0]) for gram in grams if len(gram) == 1}
+    words: dict[Gram, float] = {gram: 10 ** min(0.0, grams[gram][0]) for gram in grams if len(gram) == 1}
     if lost := sum(share for gram, share in words.items() if gram not in kept):
         # The words that were dropped are unknown now. A model that has no unknown word shares their part out.
-        heirs = [(UNKNOWN,)] if (UNKNOWN,) in kept else [gram for gram in words if gram in kept]
+        heirs: list[Gram] = [(UNKNOWN,)] if (UNKNOWN,) in kept else [gram for gram in words if gram in kept]
         held = sum(words[gram] for gram in heirs)
         for gram in heirs:
             kept[gram] = _log(words[gram] + lost * (words[gram] / held if held else 1 / len(heirs))), kept[gram][1]

@@ -29,7 +29,7 @@ class NgramModel:
     Make one with :meth:`from_text` or :meth:`from_arpa`. It never changes, and ``len`` counts its n-grams.
     """
 
-    def __init__(self, arpa: Arpa, unit: Unit) -> None:
+    def __init__(self, arpa: Arpa, unit: Unit = "word") -> None:
         if not isinstance(arpa, Arpa):
             raise TypeError("make an NgramModel with NgramModel.from_arpa(path) or NgramModel.from_text(lines, order)")
         (self._order, self._grams), self._unit = arpa, unit

@@ -37,7 +37,7 @@ from .._circuit import (
     token_automaton,
     with_words,
 )
-from .._language import Alphabet, EncodedPatterns, Hotword, TextRules, WordRules, pattern_set_of
+from .._language import Alphabet, EncodedPatterns, Expression, Hotword, TextRules, WordRules, pattern_set_of
 from .model import Model, alive, as_spec, shared
 
 WITH_TWINS: Literal["twins"] = "twins"
@@ -118,12 +118,12 @@ def allows_no_frames(whole: Model) -> bool:
     return bool(tokens.closing[tokens.start] != DEAD)
 
 
-def never_scored(whole: Model) -> list[int]:
-    """The patterns and the hot words that no allowed text holds, as indices into a reader's weights."""
+def never_scored(whole: Model) -> list[Expression]:
+    """The patterns and the hot words that no allowed text holds."""
     tokens, rules = _read_tokens(whole), text_rules(whole)
     hotwords = columns_in(tokens.tallies, np.append(tokens.runs.tally, tokens.closing_tally[tokens.closing != DEAD]))
     scored = tokens.matched() | {len(rules.patterns) + column for column in hotwords}
-    return [index for index in range(len(whole.encoded.terms) - whole.num_labels) if index not in scored]
+    return [term for column, term in whole.encoded.expressions.items() if column - whole.num_labels not in scored]
 
 
 def unspelled_hint(rules: TextRules) -> str:

@@ -2,9 +2,9 @@
 
 ``TokenCRF`` takes the place of CTC, and lets the encoder score patterns of tokens.
 
-``TextCRF`` puts regular expressions, word lists and an ``NgramModel`` on a model that was trained with CTC. Such a model
-gives a label for each frame. The tokens are those labels with repeats merged and then blanks dropped, and the *text* is the tokens' strings joined. A
-rule over the text is then a pattern CRF over the frames.
+``TextCRF`` puts regular expressions, word lists and an ``NgramModel`` on a model that was trained with CTC. Such a
+model gives a label for each frame. The tokens are those labels with repeats merged and then blanks dropped, and the
+*text* is the tokens' strings joined. A rule over the text is then a pattern CRF over the frames.
 """
 
 from .._language import NgramModel

@@ -8,6 +8,7 @@ labellings come out in order. If the moves run out before enough texts are found
 from __future__ import annotations
 
 import heapq
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -69,7 +70,7 @@ def alternatives(
     most, k = circuit.num_states * circuit.num_labels, _FIRST_MOVES * count
     while True:
         moves = _queries.near_moves(pooled, k := min(k, most, max(_FIRST_MOVES, _MOST_MOVES // time)))
-        found = [labels for _, labels in zip(range(count), _search(moves, circuit.state_label, ranked, pieces, count))]
+        found = list(itertools.islice(_search(moves, circuit.state_label, ranked, pieces, count), count))
         if len(found) == count or moves.bound == math.inf:
             return found
         if (k + 1) * time > _MOST_MOVES:
@@ -90,14 +91,15 @@ def _search(moves: NearMoves, state_pool: Indices, ranked: Any, pieces: Sequence
         order = np.argsort(moves.losses[step, : moves.counts[step]], kind="stable")
         losses, sources, targets = moves.losses[step, order], moves.sources[step, order], moves.targets[step, order]
         listed = defaultdict(list)
-        for source, *move in zip(sources.tolist(), losses.tolist(), targets.tolist(), state_pool[targets].tolist()):
-            listed[source].append(tuple(move))
+        listing = zip(losses.tolist(), targets.tolist(), state_pool[targets].tolist(), strict=True)
+        for source, move in zip(sources.tolist(), listing, strict=True):
+            listed[source].append(move)
         return listed
 
     # A prefix is (regret, steps, state, words, last label, the prefix before). The heap holds a prefix with one of its
     # moves and one label of that move's pool. Each brings in the next when it is taken, so few are ever pushed.
     heap: list[Any] = []
-    serial = iter(range(2**62))
+    serial = itertools.count()
 
     def offer(prefix: Any, move: int, member: int) -> None:
         regret, step, state = prefix[:3]

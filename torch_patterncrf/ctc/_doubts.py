@@ -6,6 +6,7 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 from .._language import (
     Chain,
@@ -15,6 +16,7 @@ from .._language import (
     Node,
     Repeat,
     Speller,
+    TextRule,
     TextRules,
     WordRules,
     tree_of,
@@ -51,7 +53,7 @@ def check_vocabulary(rules: TextRules, blank_name: object) -> None:
 
 def check_words(rules: TextRules) -> None:
     """Refuse a model or a lexicon that is of no use with this vocabulary, and warn of words that it cannot spell."""
-    (lexicon, _, lm), words = rules.words or WordRules(), rules.words or WordRules()
+    lexicon, _, lm = words = rules.words or WordRules()
     spells = Speller(rules.pieces).spells_word
     known = lm.words - {" "} if lm else ()
     for name, given in (
@@ -67,7 +69,8 @@ def check_words(rules: TextRules) -> None:
             raise ValueError(f"{cause}. They are in another letter case; change theirs, or that of the vocabulary")
         if name != "hotwords" and len(missing) == len(given):
             raise ValueError(cause)
-        if given is not known or 2 * len(missing) > len(given):  # A large model always has some.
+        # A large model always has some. Many more suggest that its text had punctuation.
+        if given is not known or len(missing) > min(len(given) / 2, 20 + len(given) / 10):
             warn_user(cause + " (mind the case)" * bool(recased))
     if lm and lm.unit == "word" and not any(char.isspace() for char in "".join(rules.pieces)):
         warn_user("no label spells a space, so each text is one word; write ' ' for a delimiter such as '|' or '▁'")
@@ -79,71 +82,66 @@ def check_expressions(whole: Model) -> None:
     speller, expressions = Speller(rules.pieces), (*rules.grammars, *rules.forbidden, *rules.patterns)
     if hint := unspelled_hint(rules):
         return warn_user(f"part of the rules can never match{hint}")
+    places = [_Place(*[index < len(rules.grammars)] * 2) for index in range(len(expressions))]
     stretches = [
-        (rule, stretch)
-        for index, rule in enumerate(expressions)
-        for stretch in _stretches(tree_of(rule), *[index < len(rules.grammars)] * 2)
+        (rule, *one) for rule, own in zip(expressions, places, strict=True) for one in _stretches(tree_of(rule), own)
     ]
-    for rule, (text, _, _, borders) in stretches:
-        for char in borders:
+    for rule, text, place in stretches:
+        for char in text[0] * place.after_border + text[-1] * place.before_border:
             if unicodedata.category(char)[0] == "M" or unicodedata.name(char, "").startswith(_WITHOUT_SPACES):
                 return warn_user(
-                    rf"in {rule!r:.100}, \b does not find the border of a word at {char!r} of {text!r:.60}: Python takes "
+                    rf"in {rule!r:.100}, \b does not find the border of a word at {char!r} of {text!r:.60}: it takes "
                     r"no vowel sign for a letter, and needs spaces between words. Use hotwords, or leave \b out"
                 )
-    if missing := [stretch[0] for _, stretch in stretches if not speller.spells_stretch(*stretch[:3])]:
-        held = [
-            piece for piece in rules.pieces if any(char not in rules.pieces for char in set(piece) & set(missing[0]))
-        ]
+    if missing := [text for _, text, place in stretches if not speller.spells_stretch(text, *place[:2])]:
+        bound = set(missing[0]).difference(rules.pieces)
+        held = [piece for piece in rules.pieces if not bound.isdisjoint(piece)]
         return warn_user(
             f"part of the rules can never match; no labels in a row spell {_some(missing)}, since a character of "
             f"{missing[0]!r:.60} is only in {_some(held)}"
         )
-    terms = whole.encoded.terms[whole.num_labels :]
-    unscored = [terms[index] for index in never_scored(whole)]
+    unscored = never_scored(whole)
     # A hot word that cannot be spelled has had its own warning.
-    if boosts := [one for one in unscored if one in rules.patterns or all(map(speller.spells_word, one.text.split()))]:
+    if boosts := [
+        one for one in unscored if isinstance(one, TextRule) or all(map(speller.spells_word, one.text.split()))
+    ]:
         warn_user(f"the rules allow no text that holds {_some(boosts)}, so that weight has no effect")
 
 
-def _stretches(node: Node, at_start: bool, at_end: bool) -> Iterator[tuple[str, bool, bool, str]]:
-    r"""Each stretch of plain characters in an expression.
+class _Place(NamedTuple):
+    r"""Where a part of an expression stands: whether at the text's start or end, and whether next to a ``\b``."""
 
-    With it come whether it must open the text, whether it must end it, and those of its ends that touch a ``\b``.
-    """
-    yield from _within(node, at_start, at_end, False, False)
+    at_start: bool
+    at_end: bool
+    after_border: bool = False
+    before_border: bool = False
 
 
-def _within(
-    node: Node, at_start: bool, at_end: bool, after: bool, before: bool
-) -> Iterator[tuple[str, bool, bool, str]]:
-    """As :func:`_stretches`, for a node that may stand ``after`` a word border and ``before`` one."""
+def _stretches(node: Node, place: _Place) -> Iterator[tuple[str, _Place]]:
+    """Each stretch of plain characters in a part of an expression."""
     if isinstance(node, Choice):
         for option in node.options:
-            yield from _within(option, at_start, at_end, after, before)
+            yield from _stretches(option, place)
     elif isinstance(node, Repeat):
-        yield from _within(node.body, at_start and node.most == 1, at_end and node.most == 1, after, before)
-    elif isinstance(node, Chain) or _is_plain(node):
-        parts = node.parts if isinstance(node, Chain) else (node,)
-        borders = [after, *(isinstance(part, Condition) and _is_border(part) for part in parts), before]
-        first = 0
-        for is_plain, group in itertools.groupby(parts, _is_plain):
+        yield from _stretches(node.body, place if node.most == 1 else place._replace(at_start=False, at_end=False))
+    elif letter := _letter(node):
+        yield letter, place
+    elif isinstance(node, Chain):
+        parts: list[Node | str] = []
+        for is_plain, group in itertools.groupby(node.parts, lambda part: bool(_letter(part))):
             members = list(group)
-            for size in [len(members)] if is_plain else [1] * len(members):
-                stop = first + size
-                place = at_start and first == 0, at_end and stop == len(parts), borders[first], borders[stop + 1]
-                if is_plain:
-                    text = "".join(str(member[0]) for member in members)  # type: ignore[index]
-                    yield text, place[0], place[1], text[0] * place[2] + text[-1] * place[3]
-                else:
-                    yield from _within(parts[first], *place)
-                first = stop
+            parts += ["".join(map(_letter, members))] if is_plain else members
+        borders = [place.after_border, *map(_is_border, parts), place.before_border]
+        for index, part in enumerate(parts):
+            ends = place.at_start and index == 0, place.at_end and index == len(parts) - 1
+            own = _Place(*ends, borders[index], borders[index + 2])
+            yield from [(part, own)] if isinstance(part, str) else _stretches(part, own)
 
 
-def _is_plain(node: Node) -> bool:
-    return isinstance(node, Character) and isinstance(node.test, str)
+def _letter(node: Node) -> str:
+    return node.test if isinstance(node, Character) and isinstance(node.test, str) else ""
 
 
-def _is_border(condition: Condition) -> bool:
+def _is_border(node: Node | str) -> bool:
     r"""Whether it is ``\b``, the one condition that holds between a letter and a comma but not between two letters."""
-    return bool(condition.test.match("a,", 1)) and not condition.test.match("aa", 1)
+    return isinstance(node, Condition) and bool(node.test.match("a,", 1)) and not node.test.match("aa", 1)

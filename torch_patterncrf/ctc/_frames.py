@@ -155,12 +155,17 @@ class Frames:
         marginals, count = self._posterior.batch.sent_home(self._posterior.marginals(False)), len(self._pools.first)
         return marginals[..., :count].index_add(2, self._pools.twinned, marginals[..., count:])
 
-    def label_marginals(self, row: int, labels: Indices) -> list[float]:
-        """For each frame, the probability that it has its item of the ``[frames]`` labels. It is 0 where masked."""
-        own = torch.as_tensor(labels.clip(min=0), device=self.whole.potentials.device)[:, None]
-        pool, (sums, normaliser) = self._pools.of_label[own], self._pool_sums
-        within_pool = self._rows[row].gather(1, own) - normaliser[row, :, None] - sums[row].gather(1, pool)
-        return (self._marginals[row].gather(1, pool) * within_pool.exp())[:, 0].nan_to_num().clamp(0, 1).tolist()
+    def probabilities(self, row: int, labels: Indices) -> tuple[list[float], list[float]]:
+        """For each frame, the probability of its item of the ``[frames]`` labels: under the reader, and by the logits.
+
+        Both are 0 at a masked frame.
+        """
+        given = torch.as_tensor(labels, device=self.whole.potentials.device)[:, None]
+        pool, (sums, normaliser) = self._pools.of_label[given.clamp(min=0)], self._pool_sums
+        alone = self._rows[row].gather(1, given.clamp(min=0)) - normaliser[row, :, None]
+        marginal = self._marginals[row].gather(1, pool) * (alone - sums[row].gather(1, pool)).exp()
+        first, second = torch.cat([marginal, alone.exp()], 1).where(given >= 0, 0).clamp(0, 1).T.tolist()
+        return first, second
 
     def normalised(self, totals: Tensor, rows: Sequence[int] | slice = slice(None)) -> Tensor:
         """The log-probabilities of some labellings of these rows, from the log-sums of their scores."""

@@ -5,11 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 from .._circuit import Indices
 from ._frames import Frames
 from ._transcripts import Transcript, transcript
+
+_POWER_OF_THE_LOGITS = 0.25
+"""The marginals alone would be sure of a word that the rules have forced. This share was chosen on dev clips."""
 
 
 @dataclass(frozen=True)
@@ -40,18 +42,20 @@ def hypotheses(frames: Frames, row: int, labellings: Sequence[Indices]) -> list[
     """Read some ``[frames]`` labellings of one row, which are -100 where it is masked."""
     pieces, rows = frames.rules.pieces, [row] * len(labellings)
     read = [transcript(labels, pieces, frames.rules.blank) for labels in labellings]
-    words = [
-        _words(*pair, pieces) for pair in zip(read, map(partial(frames.label_marginals, row), labellings), strict=True)
-    ]
+    words = [_words(one, pieces, *frames.probabilities(row, own)) for one, own in zip(read, labellings, strict=True)]
     log_probs = frames.normalised(frames.text_totals([one.text for one in read], rows)[0], rows).tolist()
     return list(map(Hypothesis, (one.text for one in read), log_probs, words))
 
 
-def _words(read: Transcript, marginals: list[float], pieces: Sequence[str]) -> list[Word]:
-    """A word is as sure as its least sure token, and a token is as sure as its surest frame.
-
-    The other frames of a token say little: there the doubt is usually only about where the token begins and ends.
-    """
+def _words(read: Transcript, pieces: Sequence[str], marginals: list[float], alone: list[float]) -> list[Word]:
+    """The words of a transcript, given the two results of ``Frames.probabilities``."""
     spans = [span for token, span in zip(read.tokens, read.frames, strict=True) for _ in pieces[token]]
-    words = ((word[0], spans[word.start() : word.end()]) for word in re.finditer(r"\S+", read.text))
-    return [Word(text, own[0][0], own[-1][1], min(max(marginals[a:b]) for a, b in own)) for text, own in words]
+
+    def word(match: re.Match[str]) -> Word:
+        own = spans[match.start() : match.end()]
+        # A word is as sure as its least sure token, and a token as its surest frame. At the token's other frames the
+        # doubt is usually only about where it begins and ends.
+        under_rules, heard = (min(max(by_frame[a:b]) for a, b in own) for by_frame in (marginals, alone))
+        return Word(match[0], own[0][0], own[-1][1], under_rules * heard**_POWER_OF_THE_LOGITS)
+
+    return list(map(word, re.finditer(r"\S+", read.text)))

@@ -31,8 +31,8 @@ def vocabulary_of(tokenizer: Any, num_labels: int | None, blank: int | None) -> 
     if blank is None:
         if text(letter, letter, merged=True) != text(letter):
             raise ValueError(
-                f"{type(tokenizer).__name__} does not merge repeats, so it is not the tokenizer of a CTC model. If your "
-                "model was trained with CTC all the same, pass blank="
+                f"{type(tokenizer).__name__} does not merge repeats, so it is not the tokenizer of a CTC model. If "
+                "your model was trained with CTC all the same, pass blank="
             )
         blank = _blank_of(tokenizer, indices)
     blank = check_count("blank", blank, -(2**63))

@@ -18,7 +18,7 @@ from .workspace import Workspace
 _TAPE_BYTES = 2**26
 """A group's tape may take this much. A longer one is cut into segments, which are small enough to stay in cache."""
 _LONE_TAPE_BYTES = 3 * 2**27
-"""The same for one row of a huge circuit. No segment of that stays in cache, and the first need not be computed twice."""
+"""The same for one row of a huge circuit. No segment of that stays in cache, and the first is computed only once."""
 _HUGE_LINE_BYTES = 2**17
 _THREAD_WORK = 5_000
 """The number of vector operations that repay waking a thread."""

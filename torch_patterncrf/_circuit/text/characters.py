@@ -160,8 +160,9 @@ def _grammar(grammars: Sequence[TextRule], characters: str, budget: Budget) -> M
 
 def _in_runs(search: SparseMachine, classes: Indices) -> Automaton:
     """The search as an automaton whose label ``i`` is its class ``classes[i]``."""
-    tree = (table.astype(np.int64) for table in (search.parent, search.source, search.reads, search.replaced))
-    found, count = inherited_runs(*tree, num_classes=int(search.label_class.max()) + 1), len(search.parent)
+    source, reads, replaced = np.array([search.source, search.reads, search.replaced], np.int64)
+    found = inherited_runs(search.parent.astype(np.int64), source, reads, replaced, int(search.label_class.max()) + 1)
+    count = len(search.parent)
     label, run = spread(*np.searchsorted(found.reads, [classes, classes + 1]))
     target, unused = search.target[found.move[run]], np.full(len(search.outputs), NO_COLUMN, np.int64)
     return Automaton(

@@ -38,8 +38,8 @@ def _blocks(sides: list[_Side], states: Indices, budget: Budget) -> Iterator[tup
         halves, (least, greatest) = np.arange(0, size, 2, dtype=np.int64), levels[-1]
         levels.append((np.minimum.reduceat(least, halves, 1), np.maximum.reduceat(greatest, halves, 1)))
     for lowest in range(0, num_classes, step := max(1, _AT_ONCE // count)):
-        read = np.arange(lowest, min(lowest + step, num_classes), dtype=np.int64)
-        part = np.zeros_like(read)
+        read: Indices = np.arange(lowest, min(lowest + step, num_classes), dtype=np.int64)
+        part: Indices = np.zeros_like(read)
         for height, (least, greatest) in reversed(list(enumerate(levels))):
             budget.spend(30 + len(read) // ITEMS_PER_WORK)
             found = [side.lookup.find(side.classes[read], own[part]) for side, own in zip(sides, least, strict=True)]
@@ -50,7 +50,10 @@ def _blocks(sides: list[_Side], states: Indices, budget: Budget) -> Iterator[tup
             is_live, is_block = ~(is_whole & (runs == 0)).any(0), is_whole.all(0)
             done, first = is_live & is_block, part << height
             yield read[done], first[done], np.minimum(first[done] + (1 << height), count), *runs[:, done]
-            read, part = read[is_live & ~is_block].repeat(2), (2 * part[is_live & ~is_block, None] + [0, 1]).ravel()
+            read, part = (
+                read[is_live & ~is_block].repeat(2),
+                (2 * part[is_live & ~is_block, None] + np.arange(2, dtype=np.int64)).ravel(),
+            )
             exists = part << height < 2 * count
             read, part = read[exists], part[exists]
 

@@ -1,4 +1,4 @@
-"""Adds a lexicon, hot words and an n-gram model to the automaton over characters. No expression is compiled for them."""
+"""Adds a lexicon, hot words and an n-gram model to the automaton over characters. They never become expressions."""
 
 from __future__ import annotations
 
