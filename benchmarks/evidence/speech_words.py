@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import argparse
 import itertools
+import json
 import random
 import tempfile
 import time
@@ -90,9 +91,13 @@ def in_batches(reader: TextCRF) -> Reads:
 
 
 class Table:
-    """Collects the decoders of one task, and prints how each does on the test clips."""
+    """Collects the decoders of one task, and prints how each does on the test clips.
 
-    def __init__(self, corpus: Corpus) -> None:
+    The search for settings takes up to half an hour, so the file ``kept`` holds them for the next run.
+    """
+
+    def __init__(self, corpus: Corpus, kept: Path) -> None:
+        self._kept, self._chosen = kept, json.loads(kept.read_text()) if kept.exists() else {}
         self._corpus, self._rows = corpus, list[tuple[str, str, Reads]]()
         self._rows.append(("Greedy", "", singly(TextCRF(vocabulary()))))
 
@@ -103,7 +108,9 @@ class Table:
                 setattr(reader, setting, value)
             return in_batches(reader)
 
-        make(**(settings := tuned(make, scales, self._corpus.dev)))
+        if name not in self._chosen:
+            self._chosen[name] = tuned(make, scales, self._corpus.dev)
+        make(**(settings := self._chosen[name]))
         self._rows += [
             (name, _listed(settings), singly(reader)),
             (f"{name}, batches of {BATCH}", "", in_batches(reader)),
@@ -114,12 +121,15 @@ class Table:
             decode = peer.decoder(beam, **settings)
             return lambda clips: [decode(clip.logits.numpy()) for clip in clips]
 
-        settings, dev = tuned(make, scales, self._corpus.dev), self._corpus.dev
-        errors = {beam: total_errors(dev, make(beam, **settings)(dev)) for beam in beams}
-        beam = next(beam for beam in beams if errors[beam] <= min(errors.values()) + 2)
-        self._rows.append((name, _listed({"beam": beam} | settings), make(beam, **settings)))
+        if name not in self._chosen:
+            settings = tuned(make, scales, dev := self._corpus.dev)
+            errors = {beam: total_errors(dev, make(beam, **settings)(dev)) for beam in beams}
+            beam = next(beam for beam in beams if errors[beam] <= min(errors.values()) + 2)
+            self._chosen[name] = {"beam": beam} | settings
+        self._rows.append((name, _listed(self._chosen[name]), make(**self._chosen[name])))
 
     def print(self, title: str, more: Mapping[str, Callable[[list[str]], object]]) -> None:
+        self._kept.write_text(json.dumps(self._chosen))
         test, results = self._corpus.test, list[list[str]]()
         times = []
         for _, _, read in self._rows:
@@ -144,9 +154,9 @@ def _listed(settings: Mapping[str, float]) -> str:
     return ", ".join(f"{name} {value}" for name, value in settings.items())
 
 
-def with_model(title: str, corpus: Corpus, lm: NgramModel, closed: bool) -> None:
+def with_model(title: str, corpus: Corpus, lm: NgramModel, closed: bool, kept: Path) -> None:
     """With ``closed``, ours allows only the model's words, as flashlight always does."""
-    table, by_words = Table(corpus), lm.unit == "word"
+    table, by_words = Table(corpus, kept), lm.unit == "word"
     shared = {"lm_weight": (LM_WEIGHTS, 0.75), "word_bonus": (BONUSES, 0)}
     own = shared | ({"unknown_penalty": (PENALTIES, 1)} if by_words and not closed else {})
     table.add_ours("`TextCRF`", TextCRF(vocabulary(), lm=lm, lexicon=lm.words if closed else None), own)
@@ -173,11 +183,11 @@ def with_model(title: str, corpus: Corpus, lm: NgramModel, closed: bool) -> None
     table.print(f"{title}, {lm}", {"Glued words": glued})
 
 
-def with_hotwords(corpus: Corpus, rare: set[str]) -> None:
+def with_hotwords(corpus: Corpus, rare: set[str], kept: Path) -> None:
     """One list for all clips: the rare words that they have, and other rare words to make 1,000."""
     spoken = rare & {word for clip in corpus.dev + corpus.test for word in clip.text.split()}
     hotwords = {*spoken, *random.Random(0).sample(sorted(rare - spoken), 1000 - len(spoken))}
-    table = Table(corpus)
+    table = Table(corpus, kept)
     table.add_ours("`TextCRF`", TextCRF(vocabulary(), hotwords=hotwords), {"hotword_weight": (HOT_WEIGHTS, 6)})
     if HAS_PYCTCDECODE:
         peer = Pyctcdecode(vocabulary(), hotwords=sorted(hotwords))
@@ -198,24 +208,25 @@ def main() -> None:
     parser.add_argument("task", choices=["an4", "earnings-words", "earnings-characters", "hotwords"])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--words", type=Path, help="the rare words, one on each line")
-    parser.add_argument("--logits", type=Path, default=Path("speech_logits"), help="the folder that keeps the logits")
+    parser.add_argument("--logits", type=Path, default=Path("speech_logits"), help="a folder for logits and settings")
     options = parser.parse_args()
     torch.set_num_threads(2)
+    kept = options.logits / f"{options.task}.json"
     if options.task == "an4":
         corpus = an4(options.folder, options.logits)
-        with_model("AN4", corpus, NgramModel.from_text(corpus.sentences, 2), closed=True)
+        with_model("AN4", corpus, NgramModel.from_text(corpus.sentences, 2), True, kept)
     elif options.task == "hotwords":
         if options.words is None:
             parser.error("hotwords needs --words")
         rare = set(options.words.read_text(encoding="utf-8").upper().split())
-        with_hotwords(librispeech(options.folder, options.logits), rare)
+        with_hotwords(librispeech(options.folder, options.logits), rare, kept)
     else:
         corpus = earnings(options.folder, options.logits)
         if options.task == "earnings-words":
             lm = NgramModel.from_text(corpus.sentences, 3).pruned(30_000)
         else:
             lm = NgramModel.from_text(corpus.sentences, 6, unit="character").pruned(100_000)
-        with_model("Earnings-22", corpus, lm, closed=False)
+        with_model("Earnings-22", corpus, lm, False, kept)
 
 
 if __name__ == "__main__":

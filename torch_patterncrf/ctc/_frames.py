@@ -59,8 +59,9 @@ class Frames:
         """The score of a row without frames. The engine gives such a row 0, but it has the empty text."""
         if not self.whole.model.table(allows_no_frames):
             return -math.inf
-        measures = self.whole.model.table(_scorer).measures("")
-        return 0.0 if self._weight is None else float(self._scales.scores(measures)[0])
+        if self._weight is None or self.rules.words is None:
+            return 0.0
+        return float(self._scales.scores(self.whole.model.table(_scorer).measures(""))[0])
 
     # Searching.
 

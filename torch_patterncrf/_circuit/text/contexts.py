@@ -9,7 +9,9 @@ in advance, on entering it, and each of its own steps gives back what it did not
 
 from __future__ import annotations
 
+import itertools
 import math
+import os
 from collections.abc import Container, Iterable, Set
 from typing import NamedTuple
 
@@ -55,6 +57,12 @@ def _trie(phrases: Iterable[Gram]) -> dict[Gram, dict[str, None]]:
     return {prefix: following[prefix] for prefix in sorted(following, key=len)}
 
 
+def _spelled_size(words: Iterable[str]) -> int:
+    """The number of different prefixes of some words, each of which becomes a state."""
+    pairs = itertools.pairwise(["", *sorted(words)])
+    return 1 + sum(len(word) - len(os.path.commonprefix([before, word])) for before, word in pairs)
+
+
 def _longest_suffix(gram: Gram, among: Container[Gram]) -> Gram:
     while gram not in among:
         gram = gram[1:]
@@ -88,6 +96,9 @@ def model_contexts(lm: NgramModel, items: Set[str]) -> tuple[list[Context], int]
     # After a context whose back-off is -inf, only its own items are possible. A step to <unk> makes it list them all.
     following = _trie([*listed, *((*gram, UNKNOWN) for gram in listed if grams[gram][1] == -math.inf), (UNKNOWN,)])
     following[()].pop(BEGIN, None)
+    if lm.unit == "word":  # Now, since computing the steps takes much longer.
+        for count in itertools.accumulate(_spelled_size(own.keys() & items) for own in following.values()):
+            check_states(count)
     index, everything = {prefix: number for number, prefix in enumerate(following)}, sorted(items)
 
     def paid(history: Gram) -> float:

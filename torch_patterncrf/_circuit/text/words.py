@@ -18,6 +18,9 @@ from .spelled import character_model_automaton, lexicon_automaton, word_automato
 from .tallies import Ledger, Tallies
 from .together import together
 
+_PRACTICAL_SIZE = {"word": 100_000, "character": 300_000}
+"""The most n-grams that an error advises."""
+
 
 class Worded(NamedTuple):
     """The automaton over characters with all that a reader scores."""
@@ -43,8 +46,9 @@ def limited_text(rules: TextRules) -> Iterator[None]:
 
 def _too_large(words: WordRules, num_expressions: int, limit: TooLargeError) -> ValueError:
     lexicon, hotwords, lm = words
+    fitting = 0 if lm is None else min(len(lm) // 2, _PRACTICAL_SIZE[lm.unit])
     parts = [
-        (f"a model of {len(lm or ()):,} n-grams", f"pass lm.pruned({len(lm or ()) // 2:_}) or a smaller one", lm),
+        (f"a model of {len(lm or ()):,} n-grams", f"pass lm.pruned({fitting:_}) or a smaller one", lm),
         (f"a lexicon of {len(lexicon or ()):,} words", "keep the frequent words of the lexicon", lexicon),
         (f"{len(hotwords):,} hot words", "use fewer hot words", hotwords),
         (f"{num_expressions:,} expression{'s' * (num_expressions > 1)}", "use simpler rules", num_expressions),
