@@ -275,7 +275,7 @@ class PatternCRF(KnowsItsPatterns):
         """The ``n`` patterns with the weights of largest magnitude, strongest first, each with its weight."""
         if self.weight is None:
             raise ValueError("expected a layer with weights, got one made with learn_weights=False")
-        weight = self.weight.detach()
+        weight = self.weight.detach()[: len(self.patterns)]  # That of a reader has further columns.
         order = weight.abs().argsort(descending=True, stable=True)[: check_count("n", n, 0)]
         return [(self.patterns[k], value) for k, value in zip(order.tolist(), weight[order].tolist(), strict=True)]
 

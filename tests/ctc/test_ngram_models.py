@@ -8,7 +8,7 @@ import random
 import pytest
 from word_oracle import Backoff, random_model
 
-from torch_patterncrf.ctc import NgramModel
+from torch_patterncrf.ctc import NgramModel, TextCRF
 
 TABLE = {
     ("<s>",): (-99.0, -0.5),
@@ -51,6 +51,7 @@ def table_of(model, folder):
         b"Made by a toolkit \xa9 1998\nwith a \\data\\ mark below\n\n" + TEXT.encode() + b"\nthe end\n",
         TEXT.replace("ngram 1=", "ngram  1 =   "),
         TEXT.replace("<unk>", "<UNK>"),
+        TEXT.replace("1=6", "1=7").replace("-2.0\t", "-3.0\t</s>\n-2.0\t"),
         TEXT.replace("é -1\n", "é -1\t-0.6\n").replace("-2.0", "-2e0").replace("-inf", "-INF"),
         TEXT.replace("ngram 3=1", "ngram 3=1\nngram 4=0"),
     ],
@@ -139,6 +140,8 @@ def test_the_space_may_be_a_bar_and_the_wrong_unit_is_noticed(tmp_path):
     assert model.words == {"a", "b", " "} and model.log_prob("a  b") == pytest.approx(oracle.log_prob("a b"))
     with pytest.warns(UserWarning, match="pass unit='character'"):
         read(tmp_path, oracle.arpa())
+    with pytest.warns(UserWarning, match="has no <space>"):
+        TextCRF(["", *"ab _"], lm=read(tmp_path, oracle.arpa().replace("<space>", "_"), unit="character"))
     with pytest.raises(ValueError, match="several characters, such as '-1'"):
         read(tmp_path, TEXT, unit="character")
 
@@ -171,6 +174,12 @@ def test_a_small_model_has_the_values_that_kneser_and_ney_give():
     a, b, end = (0.5 / 4 + 1 / 8), (1 / 4 + 1 / 8), (0.5 / 4 + 1 / 8)
     assert model.log_prob("a b") == pytest.approx(math.log((0.25 + a / 2) * (0.5 + b / 2) * (0.5 + end / 2)))
     assert model.log_prob("x") == pytest.approx(math.log(1 / 16 * end))
+
+
+def test_a_model_without_an_unknown_word_shares_out_what_it_drops(tmp_path):
+    table = {(item,): (math.log10(share), 0) for item, share in {"<s>": 1, "</s>": 0.5, "a": 0.3, "b": 0.2}.items()}
+    pruned = read(tmp_path, Backoff(table, 1).arpa()).pruned(3)
+    assert pruned.log_prob("a") == pytest.approx(math.log(3 / 8 * 5 / 8)) and pruned.log_prob("b") == -math.inf
 
 
 def test_pruning_keeps_what_matters_most():

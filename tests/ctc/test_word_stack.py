@@ -132,6 +132,17 @@ def test_a_huge_penalty_costs_float32_logits_no_accuracy():
     reader, closed = TextCRF(LETTERS, lm=lm, unknown_penalty=1e6), TextCRF(LETTERS, lm=lm, lexicon=lm.words)
     assert reader.decode(logits) == closed.decode(logits)
     torch.testing.assert_close(reader.log_prob(logits, ["a b"] * 4), closed.log_prob(logits, ["a b"] * 4))
+    torch.testing.assert_close(reader.crf.log_partition(logits).float(), closed.crf.log_partition(logits))
+
+
+def test_the_strongest_patterns_are_the_readers_own():
+    assert [weight for _, weight in full_reader().crf.strongest_patterns(2)] == [-1, 1]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_loss_with_words_cannot_be_traced():
+    with pytest.raises(RuntimeError, match="a graph cannot hold"):
+        torch.jit.trace(full_reader(), (torch.randn(1, 5, 6), torch.tensor([[2]])))
 
 
 def test_the_layer_over_frames_exports_with_its_words():
@@ -262,6 +273,11 @@ HINDI = ["", *sorted(set("यह दिल्ली है"))]
         (LETTERS, {"lexicon": ["cat"], "patterns": ["cow"]}, "no text that holds 'cow'"),
         (LETTERS, {"hotwords": ["Ada", "cat"]}, r"hotwords: 'Ada' \(mind the case\)"),
         (["", "|", "a", "b"], {"lm": LM}, "no label spells a space"),
+        (["", "|", "a", "b"], {"lexicon": ["ab"]}, r"write ' ' for '\|'"),
+        (["", *"北京市"], {"hotwords": ["北京"]}, "one word; use patterns"),
+        ([" ", "a", "_"], {}, "pass blank=2"),
+        (["", *"北京市"], {"lexicon": ["北京"]}, None),
+        (["<ctc>", "", "a"], {}, None),
         (["-", "a", ""], {}, None),
         (["<pad>", "a", ""], {}, None),
         (["", *"малос", "ы ", " "], {"grammar": "мы .*"}, None),

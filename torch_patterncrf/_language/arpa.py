@@ -48,7 +48,8 @@ def read_file(path: Path) -> Arpa:
             for start, fault in _OTHER_FORMATS.items():
                 if file.peek(len(start)).startswith(start):
                     raise ValueError(fault)
-            return parse(io.TextIOWrapper(file, "utf-8-sig", "surrogateescape"))
+            with io.TextIOWrapper(file, "utf-8-sig", "surrogateescape") as text:
+                return parse(text)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise ValueError(f"{path}: its gzip data is cut off or damaged ({error})") from None
     except ValueError as error:
@@ -77,12 +78,12 @@ def parse(lines: Iterable[str]) -> Arpa:
 
     grams: Grams = {}
     for size, count in counts.items():
-        before = len(grams)
+        found = 0
         if (match := _SECTION.fullmatch(line)) and int(match[1]) == size:
-            number, line = _read_section(filled, size, size == len(counts), grams, before + count)
+            number, line, found = _read_section(filled, size, size == len(counts), grams, count)
         elif count:
             raise ValueError(f"line {number}: expected \\{size}-grams:, got {line!r:.80}")
-        if (found := len(grams) - before) != count:
+        if found != count:
             raise ValueError(f"its header counts {count:,} {size}-grams, but it lists {found:,}")
     if line != "\\end\\":
         raise ValueError(f"line {number}: expected \\end\\ after the {len(counts)}-grams, got {line!r:.80}")
@@ -95,26 +96,27 @@ def parse(lines: Iterable[str]) -> Arpa:
 
 def _read_section(
     lines: Iterator[tuple[int, str]], size: int, is_last: bool, grams: Grams, most: int
-) -> tuple[int, str]:
-    """Add the n-grams of one size to ``grams``, and return the line that follows them with its number."""
+) -> tuple[int, str, int]:
+    """Add the n-grams of one size to ``grams``, and return the next line's number, that line, and their count."""
     # Looking an item up here checks it, and lets all n-grams share one copy of it.
     items = {BEGIN: BEGIN} | {gram[0]: gram[0] for gram in grams if len(gram) == 1}
-    for number, line in lines:
+    for count, (number, line) in enumerate(lines):
         if line[0] == "\\":
-            return number, line
+            return number, line, count
         # Only blanks and tabs separate: an item may hold other white space, such as a no-break space.
         fields = [field for field in line.replace("\t", " ").split(" ") if field]
         try:
-            if len(grams) == most:
+            if count == most:
                 raise ValueError(f"there are more {size}-grams than the header counts")
             gram, values = _entry(fields, size, items)
-            if gram in grams:
+            # A well-known recipe for pyctcdecode adds a second </s>. The first holds, as it does in KenLM.
+            if gram in grams and gram != (FINISH,):
                 raise ValueError("this n-gram is listed twice")
         except ValueError as error:
             if next(lines, None) is None:
                 break
             raise ValueError(f"line {number}: {error}: {line!r:.80}") from None
-        grams[gram] = (values[0], 0.0) if is_last or gram[-1] == FINISH else values
+        grams.setdefault(gram, (values[0], 0.0) if is_last or gram[-1] == FINISH else values)
     raise ValueError(f"is cut off within its {size}-grams: it has no line \\end\\")
 
 

@@ -114,7 +114,9 @@ def prune(grams: Grams, size: int) -> Grams:
     worths = _worths(grams)
     chosen = set(sorted(grams, key=lambda gram: (-worths[gram], len(gram)))[:size])
     kept = {gram: grams[gram] for gram in sorted(grams, key=len) if gram in chosen}
-    words: dict[Gram, float] = {gram: 10 ** min(0.0, grams[gram][0]) for gram in grams if len(gram) == 1}
+    words: dict[Gram, float] = {
+        gram: 10 ** min(0.0, grams[gram][0]) for gram in grams if len(gram) == 1 and gram != (BEGIN,)
+    }
     if lost := sum(share for gram, share in words.items() if gram not in kept):
         # The words that were dropped are unknown now. A model that has no unknown word shares their part out.
         heirs: list[Gram] = [(UNKNOWN,)] if (UNKNOWN,) in kept else [gram for gram in words if gram in kept]

@@ -65,7 +65,7 @@ class NgramModel:
 
     @property
     def order(self) -> int:
-        """The most items in an n-gram."""
+        """The most items that an n-gram may have."""
         return self._order
 
     @property

@@ -208,7 +208,10 @@ def _pooling(whole: Model, twins: bool) -> Pooling:
 
 
 def _whole_automaton(whole: Model) -> Automaton:
-    return _over_frames(whole, whole.table(_tokens, False), np.arange(whole.num_labels, dtype=np.int64))
+    try:
+        return _over_frames(whole, whole.table(_tokens, False), np.arange(whole.num_labels, dtype=np.int64))
+    except ValueError as error:  # The reader was built, so its own model is within the limits.
+        raise ValueError(f"{error}. This holds only for reader.crf; the reader's own methods work") from None
 
 
 def _over_frames(model: Model, tokens: Tokens, labels: Indices) -> Automaton:

@@ -24,9 +24,9 @@ from .._language import (
 from .._models import Model, never_scored, text_rules, unspelled_hint
 from .._runtime import warn_user
 
-_BLANK = re.compile(r"[<\[](pad|blank|blk|ctc_blank|eps|epsilon)[>\]]|blank|", re.IGNORECASE)
+_BLANK = re.compile(r"[<\[](pad|blank|blk|b|ctc|ctc_blank|eps|epsilon)[>\]]|", re.IGNORECASE)
 """The names that say that a label is the blank."""
-_PLACEHOLDERS = ("<s>", *"-_*#~^ε∅")
+_PLACEHOLDERS = ("<s>", "blank", *"-_*#~^ε∅")
 """Further strings that people put in the place of the blank."""
 _WITHOUT_SPACES = ("CJK", "HIRAGANA", "KATAKANA", "THAI", "LAO", "KHMER", "MYANMAR", "TIBETAN")
 """How the names of characters begin whose script has no spaces between words."""
@@ -41,7 +41,9 @@ def check_vocabulary(rules: TextRules, blank_name: object) -> None:
     """Warn of a blank in the wrong place or of a byte-order mark. ``blank_name`` is what was given for the blank."""
     others = {label: piece for label, piece in enumerate(rules.pieces) if label != rules.blank}
     spells = isinstance(blank_name, str) and not _BLANK.fullmatch(blank_name) and blank_name not in _PLACEHOLDERS
-    if spells and (likelier := [label for label, piece in others.items() if _BLANK.fullmatch(piece)]):
+    likelier = [label for label, piece in others.items() if _BLANK.fullmatch(piece)]
+    likelier = likelier or [len(others)] * (others.get(len(others)) in _PLACEHOLDERS)
+    if spells and likelier:
         warn_user(
             f"label {rules.blank} is the blank, so its string {blank_name!r} is never written, while label "
             f"{likelier[-1]} looks like a blank; pass blank={likelier[-1]}, or put '' in the place of the blank"
@@ -72,8 +74,15 @@ def check_words(rules: TextRules) -> None:
         # A large model always has some. Many more suggest that its text had punctuation.
         if given is not known or len(missing) > min(len(given) / 2, 20 + len(given) / 10):
             warn_user(cause + " (mind the case)" * bool(recased))
-    if lm and lm.unit == "word" and not any(char.isspace() for char in "".join(rules.pieces)):
-        warn_user("no label spells a space, so each text is one word; write ' ' for a delimiter such as '|' or '▁'")
+    characters = set("".join(rules.pieces))
+    if not any(map(str.isspace, characters)):
+        # A lexicon alone is fine without spaces, for pictures of single words.
+        if delimiters := [char for char in "|▁" if char in characters and rules.words is not None]:
+            warn_user(f"no label spells a space, so each text is one word; write ' ' for {delimiters[0]!r}")
+        elif (lm and lm.unit == "word") or (words.hotwords and lexicon is None):
+            warn_user("no label spells a space, so each text is one word; use patterns, or a model of characters")
+    elif lm and lm.unit == "character" and " " not in lm.words:
+        warn_user("the model of characters has no <space> or |, so it takes each space between words for <unk>")
 
 
 def check_expressions(whole: Model) -> None:
@@ -91,7 +100,8 @@ def check_expressions(whole: Model) -> None:
             if unicodedata.category(char)[0] == "M" or unicodedata.name(char, "").startswith(_WITHOUT_SPACES):
                 return warn_user(
                     rf"in {rule!r:.100}, \b does not find the border of a word at {char!r} of {text!r:.60}: it takes "
-                    r"no vowel sign for a letter, and needs spaces between words. Use hotwords, or leave \b out"
+                    r"no vowel sign for a letter, and needs spaces between words. "
+                    r"Leave \b out, or use hotwords if the text has spaces"
                 )
     if missing := [text for _, text, place in stretches if not speller.spells_stretch(text, *place[:2])]:
         bound = set(missing[0]).difference(rules.pieces)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._stored import model_of
@@ -25,7 +26,7 @@ class FrameLayer(PatternCRF):
     @property
     def weight(self) -> Tensor:  # type: ignore[override]
         """A 0 for each label, then the reader's weights, and then the scores of its words."""
-        return self.reader._column_weights(self.reader.weight.dtype)  # noqa: SLF001
+        return self.reader._column_weights(torch.float64 if self.reader._needs_float64 else torch.float32)  # noqa: SLF001
 
     @property
     def backend(self) -> str:

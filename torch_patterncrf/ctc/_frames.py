@@ -35,9 +35,11 @@ class Frames:
 
     Args:
         whole: The batch over the whole vocabulary. It may have been copied to the host.
+        with_marginals: Whether :meth:`probabilities` will be called. Then log Z comes from the same sweep.
     """
 
-    def __init__(self, whole: Batch, scales: Scales) -> None:
+    def __init__(self, whole: Batch, scales: Scales, with_marginals: bool = False) -> None:
+        self._with_marginals = with_marginals
         self.whole, self._scales, self.rules = whole, scales, text_rules(whole.model)
         self._pools = pools_on(whole.model, whole.potentials)
         self._weight = None if whole.weight is None else whole.weight[whole.model.num_labels :]
@@ -145,8 +147,7 @@ class Frames:
     def log_z(self) -> Tensor:
         """``[batch]``: log Z of the normalised logits. It is NaN in a broken row."""
         pooled = self._posterior.batch
-        # If the marginals were asked for, their sweep has log Z too.
-        log_z = self._posterior.log_z() if "_marginals" in vars(self) else _queries.evaluate(pooled)
+        log_z = self._posterior.log_z() if self._with_marginals else _queries.evaluate(pooled)
         log_z = log_z.masked_fill(~pooled.full_mask().any(1), self._of_no_frames)
         return pooled.sent_home(log_z).masked_fill(self._sound[1], math.nan)
 

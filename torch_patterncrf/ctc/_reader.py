@@ -16,7 +16,7 @@ from .._circuit import Indices
 from .._inputs import Arguments, Batch, as_tokens, check_token_range, make_batch, packing_of
 from .._language import IGNORE_INDEX, NgramModel, TextRules, WordRules, as_python, check_count
 from .._models import measures_of, pooling, refuse_large_step, text_model, text_rules, without_word_scores
-from .._runtime import has_float64, may_be_transformed, never_compiled, refuse_lists, unserved, warn_user
+from .._runtime import has_float64, is_exporting, may_be_transformed, never_compiled, refuse_lists, unserved, warn_user
 from .._stored import KnowsItsPatterns, starting_at
 from ..layer import PatternCRF
 from ._arguments import as_texts, check_logits, finite_number, first_weights, warn_of_probabilities
@@ -31,6 +31,7 @@ from ._transcripts import Transcript, transcript
 _FORMAT = 2
 """The newest version of what ``to_dict`` writes. A reader that uses nothing about words is written as version 1."""
 _KEYS = {"version", "vocabulary", "blank", "grammar", "forbidden", "patterns", "first_weights", "learn_weights"}
+_KEYS_OF_VERSION = {1: _KEYS, 2: {*_KEYS, "words", *Scales._fields}}
 _VIEW = "_frame_layer"
 _LARGEST_IN_FLOAT32 = 1e3
 """Words pay some scores in advance and get them back. If one is larger, float32 would lose too much in between."""
@@ -98,12 +99,13 @@ class TextCRF(KnowsItsPatterns):
         super().__init__()
         is_new, vocabulary = not isinstance(vocabulary, _StoredVocabulary), as_python(vocabulary)
         rules = TextRules.from_arguments(vocabulary, blank, grammar, forbidden, patterns)
-        words, scales = WordRules.from_arguments(lexicon, hotwords, lm), Scales(lm_weight, word_bonus, unknown_penalty)
+        words = WordRules.from_arguments(lexicon, hotwords, lm)
+        scales = Scales(lm_weight, word_bonus, unknown_penalty).checked()
         self._first_weights = first_weights(patterns, len(rules.patterns), 0.0)
         self._first_weights += first_weights(
             hotwords, len(words.hotwords), finite_number("hotword_weight", hotword_weight)
         )
-        if words != WordRules() or scales.checked().word_bonus:
+        if words != WordRules() or scales.word_bonus:
             rules = rules._replace(words=words)
         if is_new:
             check_vocabulary(rules, vocabulary[rules.blank] if isinstance(vocabulary, Sequence) else "")
@@ -164,8 +166,9 @@ class TextCRF(KnowsItsPatterns):
         if scales.word_bonus and self._rules.words is None:  # This reader's automaton does not count words yet.
             model = text_model(self._rules._replace(words=WordRules()))
             refuse_large_step(pooling(model).model)
-            for module in self, vars(self).get(_VIEW, self):
-                vars(module)["_crf_model"] = model
+            self._crf_model = model
+            if (view := vars(self).get(_VIEW)) is not None and view.reader is self:
+                vars(view)["_crf_model"] = model
         self._scales = scales
         if self._rules.words is not None:
             weights = scales.scores(measures_of(self._crf_model))
@@ -225,7 +228,7 @@ class TextCRF(KnowsItsPatterns):
         refuse_lists("TextCRF.transcribe", "reader.crf.decode, which gives the label of each frame", logits)
         rules, count, penalty = self._rules, check_count("n", n, 1), finite_number("blank_penalty", blank_penalty)
         with torch.no_grad():
-            frames, rows = self._frames(logits, mask), []
+            frames, rows = self._frames(logits, mask, with_marginals=True), []
             for row, best in enumerate(frames.best_labels(penalty)):
                 distinct: dict[tuple[str, ...], Indices] = {}
                 # The search may break a tie otherwise than decode did.
@@ -239,7 +242,7 @@ class TextCRF(KnowsItsPatterns):
         """For each row, the hypothesis of the best labelling with the words of its text, or ``None`` if it has none."""
         refuse_lists("TextCRF.align", "reader.crf.decode under a grammar for the text", logits)
         with torch.no_grad():
-            frames, rows = self._frames(logits, mask), list[Hypothesis | None]()
+            frames, rows = self._frames(logits, mask, with_marginals=True), list[Hypothesis | None]()
             frames.refuse_broken("align")
             for row, text in enumerate(as_texts(texts, len(logits), "texts must be a list of strings")):
                 labels = frames.aligned_labels(row, text)
@@ -305,7 +308,7 @@ class TextCRF(KnowsItsPatterns):
     def _result_dtype(self, logits: Tensor) -> torch.dtype:
         return torch.float64 if torch.float64 in (logits.dtype, self.weight.dtype) else torch.float32
 
-    def _frames(self, logits: Tensor, mask: Tensor | None, sums: bool = True) -> Frames:
+    def _frames(self, logits: Tensor, mask: Tensor | None, sums: bool = True, with_marginals: bool = False) -> Frames:
         """Check the inputs of a call. If it takes ``sums``, which need float64, they go where that exists."""
         check_logits(logits, self._crf_model.num_labels)
         whole = make_batch(self._crf_model, Arguments(logits, self._column_weights(logits.dtype), mask), self.backend)
@@ -317,16 +320,20 @@ class TextCRF(KnowsItsPatterns):
             assert whole.weight is not None and self._word_weights is not None
             own, exact = whole.weight[: -len(self._word_weights)], self._word_weights.to(whole.weight.device)
             whole = whole.scored(whole.potentials.double(), torch.cat([own.double(), exact]))
-        return Frames(whole, self._scales)
+        return Frames(whole, self._scales, with_marginals)
 
     def _log_prob(self, logits: Tensor, tokens: Tensor | Sequence[str], mask: Tensor | None) -> tuple[Tensor, Tensor]:
         """The ``[batch]`` log-probabilities, and whether the text of each row breaks a rule."""
         frames = self._frames(logits, mask)
+        # The words of a target are scored in Python, so a graph would keep those of its example.
+        has_words = not isinstance(tokens, Tensor) or self._rules.words is not None
+        if has_words and (torch.jit.is_tracing() or is_exporting()):
+            raise RuntimeError("a graph cannot hold the loss of strings, or that of a reader with words")
         if isinstance(tokens, Tensor):
             check_token_range(tokens := as_tokens(frames.whole, tokens), len(self._rules.pieces), self._rules.blank)
             totals, refused = frames.token_totals(tokens, packing_of(tokens != IGNORE_INDEX))
-        elif may_be_transformed() or torch.jit.is_tracing():
-            raise NotImplementedError("torch.func and tracers cannot follow strings as targets; give tokens")
+        elif may_be_transformed():
+            raise NotImplementedError("torch.func cannot follow strings as targets; give tokens")
         else:
             texts = as_texts(tokens, len(logits), "tokens must be a tensor or a list of strings")
             totals, refused = frames.text_totals(texts, range(len(logits)))
@@ -348,11 +355,9 @@ class TextCRF(KnowsItsPatterns):
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> TextCRF:
         """The reader that :meth:`to_dict` described, with its first weights."""
-        if isinstance(data, Mapping) and "vocabulary" in data and data.get("version", 1) not in (1, _FORMAT):
+        if isinstance(data, Mapping) and "vocabulary" in data and data.get("version", 1) not in _KEYS_OF_VERSION:
             raise ValueError(f"expected reader format 1 or {_FORMAT}, got {data['version']!r}; upgrade")
-        if not isinstance(data, Mapping) or not data.keys() >= _KEYS | (
-            {"words", *Scales._fields} if data.get("version") == _FORMAT else _KEYS
-        ):
+        if not isinstance(data, Mapping) or not data.keys() >= _KEYS_OF_VERSION.get(data.get("version", 1), _KEYS):
             raise ValueError(f"expected what TextCRF.to_dict gives, got {data!r:.80}")
         rules: Any = TextRules.from_json(data)
         weights, count, about_words = data["first_weights"], len(rules.patterns), {}

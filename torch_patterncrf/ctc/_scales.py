@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ._arguments import finite_number
 
-UNKNOWN_PENALTY = 1.0
+UNKNOWN_PENALTY = 2.0
 """The default, which was chosen on dev clips as docs/results.md says."""
 _LARGEST_PENALTY = 1e6
 """Each character pays it, and a known word gets its own back. Beyond this, rounding would swallow the other scores."""

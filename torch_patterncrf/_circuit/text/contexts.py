@@ -60,7 +60,7 @@ def _trie(phrases: Iterable[Gram]) -> dict[Gram, dict[str, None]]:
 def _spelled_size(words: Iterable[str]) -> int:
     """The number of different prefixes of some words, each of which becomes a state."""
     pairs = itertools.pairwise(["", *sorted(words)])
-    return 1 + sum(len(word) - len(os.path.commonprefix([before, word])) for before, word in pairs)
+    return 1 + sum(len(word) - len(os.path.commonprefix([before, word])) for before, word in pairs)  # noqa: RUF071
 
 
 def _longest_suffix(gram: Gram, among: Container[Gram]) -> Gram:
@@ -93,7 +93,7 @@ def model_contexts(lm: NgramModel, items: Set[str]) -> tuple[list[Context], int]
     """
     grams, usable = grams_of(lm), {*(items & lm.words), UNKNOWN}
     listed = [gram for gram in grams if usable.issuperset(gram[gram[0] == BEGIN : len(gram) - (gram[-1] == FINISH)])]
-    # After a context whose back-off is -inf, only its own items are possible. A step to <unk> makes it list them all.
+    # An n-gram whose back-off is -inf must be a context even if nothing continues it, so it gets <unk> to do that.
     following = _trie([*listed, *((*gram, UNKNOWN) for gram in listed if grams[gram][1] == -math.inf), (UNKNOWN,)])
     following[()].pop(BEGIN, None)
     if lm.unit == "word":  # Now, since computing the steps takes much longer.
