@@ -4,7 +4,8 @@ BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 # The layers against enumeration, their inputs, rules and stored files, and the kernels between fences.
 QUICK := tests/test_layer.py tests/test_distribution.py tests/circuit/test_rules.py tests/inputs tests/backends/test_invariants.py \
-	tests/backends/compiled/test_checked_mode.py tests/ctc/test_token_enumeration.py tests/stored
+	tests/backends/compiled/test_checked_mode.py tests/ctc/test_token_enumeration.py tests/ctc/test_word_enumeration.py \
+	tests/stored
 
 # pip compiles no bytecode below. Python must keep what it compiles, or each process that a test starts does it again.
 unexport PYTHONDONTWRITEBYTECODE

@@ -31,7 +31,7 @@ from .timing import figure, in_turns, print_table
 from .word_peers import HAS_FLASHLIGHT, HAS_PYCTCDECODE, Flashlight, Pyctcdecode
 
 CHARACTERS = ["", " ", *string.ascii_uppercase, "'"]
-FRAMES, BEAM = 500, 100
+FRAMES, FEW_FRAMES, BEAM = 500, 5, 100
 
 SIZES: dict[str, tuple[str, Callable[[list[str], list[str]], dict[str, Any]]]] = {
     "lexicon": ("A lexicon of 100,000 words", lambda words, _: {"lexicon": words[:100_000]}),
@@ -108,13 +108,15 @@ def _peers(arguments: dict[str, Any], vocabulary: list[str], logits: Tensor) -> 
     with tempfile.TemporaryDirectory() as folder:
         if arpa := lm and Path(folder, "model.arpa"):
             lm.save(arpa)
-        if HAS_FLASHLIGHT and "hotwords" not in arguments:
+        if HAS_FLASHLIGHT and "hotwords" not in arguments and not (lm and lm.order > 6):  # KenLM's limit
             peers[0] = Flashlight(vocabulary, lm.words if by_words else arguments.get("lexicon"), arpa)
         if HAS_PYCTCDECODE and (by_words or "hotwords" in arguments):
             marked = vocabulary if vocabulary is CHARACTERS else [piece.replace(" ", "▁") for piece in vocabulary]
             peers[1] = Pyctcdecode(marked, arpa, arguments.get("hotwords", ()))
-    decoders = [peer and peer.decoder(BEAM) for peer in peers]
-    return [own and in_turns(partial(own, logits[0].numpy()), rounds=3, warm=True)[0] for own in decoders]
+    # With so many hot words pyctcdecode takes over eight minutes, so the time of the first frames is scaled up.
+    frames = FEW_FRAMES if "hotwords" in arguments else FRAMES
+    calls = [peer and partial(peer.decoder(BEAM), logits[0, :frames].numpy()) for peer in peers]
+    return [call and in_turns(call, rounds=3, warm=True)[0] * FRAMES / frames for call in calls]
 
 
 def main() -> None:

@@ -194,8 +194,6 @@ def test_hypotheses_of_a_long_row_differ_where_it_is_in_doubt(backend, monkeypat
 def test_the_kernel_of_the_search_stays_inside_its_buffers(moves, monkeypatch):
     monkeypatch.setattr("torch_patterncrf.ctc._alternatives._FIRST_MOVES", moves)
     monkeypatch.setattr("torch_patterncrf._backends.compiled.launch._TAPE_BYTES", 2**8 * moves)
-    monkeypatch.setattr("torch_patterncrf._backends.compiled.launch._HUGE_LINE_BYTES", 2**8 * moves)
-    monkeypatch.setattr("torch_patterncrf._backends.compiled.launch._LONE_TAPE_BYTES", 2**13)
     logits = torch.randn(1, 30, len(LETTERS), dtype=torch.float64)
     dense = {"lm": NgramModel.from_text(made_up_words(900, 2, 9), 2, unit="character")}  # It has a block.
     for words in dense, {"lexicon": ["ab", "c"]}:

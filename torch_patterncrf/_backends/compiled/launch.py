@@ -17,9 +17,6 @@ from .workspace import Workspace
 
 _TAPE_BYTES = 2**26
 """A group's tape may take this much. A longer one is cut into segments, which are small enough to stay in cache."""
-_LONE_TAPE_BYTES = 3 * 2**27
-"""The same for one row of a huge circuit. No segment of that stays in cache, and the first is computed only once."""
-_HUGE_LINE_BYTES = 2**17
 _THREAD_WORK = 5_000
 """The number of vector operations that repay waking a thread."""
 
@@ -80,8 +77,6 @@ def _segment_steps(tables: Tables, route: Route, time: int) -> int:
     line_bytes = (tables.num_states + tables.num_labels + 1) * route.vector_bytes
     if time * line_bytes <= _TAPE_BYTES:
         return max(1, time)
-    if route.width == 1 and line_bytes >= _HUGE_LINE_BYTES:
-        return min(time, max(_LONE_TAPE_BYTES // line_bytes, math.isqrt(time)))
     return max(1, _TAPE_BYTES // 16 // line_bytes, math.isqrt(time))
 
 
