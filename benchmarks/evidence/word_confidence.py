@@ -2,7 +2,8 @@
 
 python -m benchmarks.evidence.word_confidence AN4_FOLDER COURSE_FOLDER
 
-The folders are those of that script. The measure is the AUROC: the chance that a right word has a higher figure than a wrong one.
+The folders are those of that script.
+The measure is the AUROC: the chance that a right word has a higher figure than a wrong one.
 """
 
 from __future__ import annotations

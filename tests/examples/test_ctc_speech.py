@@ -29,7 +29,7 @@ SENTENCES = [
     for drink in ("latte", "mocha", "americano")
     for milk in ("", " with milk", " with soy milk")
 ]
-VOCABULARY = ["", "", "", "", " ", *"abcdefghijklmnopqrstuvwxyz'"]
+VOCABULARY = ["", "<s>", "</s>", "<unk>", " ", *"abcdefghijklmnopqrstuvwxyz'"]
 
 
 @pytest.fixture
