@@ -116,7 +116,7 @@ def _peers(arguments: dict[str, Any], vocabulary: list[str], logits: Tensor) -> 
     # With so many hot words pyctcdecode takes over eight minutes, so the time of the first frames is scaled up.
     frames = FEW_FRAMES if "hotwords" in arguments else FRAMES
     calls = [peer and partial(peer.decoder(BEAM), logits[0, :frames].numpy()) for peer in peers]
-    return [call and in_turns(call, rounds=3, warm=True)[0] * FRAMES / frames for call in calls]
+    return [in_turns(call, rounds=3, warm=True)[0] * FRAMES / frames if call else None for call in calls]
 
 
 def main() -> None:
