@@ -31,7 +31,7 @@ from .timing import figure, in_turns, print_table
 from .word_peers import HAS_FLASHLIGHT, HAS_PYCTCDECODE, Flashlight, Pyctcdecode
 
 CHARACTERS = ["", " ", *string.ascii_uppercase, "'"]
-FRAMES, FEW_FRAMES, BEAM = 500, 5, 100
+FRAMES, BEAM = 500, 100
 
 SIZES: dict[str, tuple[str, Callable[[list[str], list[str]], dict[str, Any]]]] = {
     "lexicon": ("A lexicon of 100,000 words", lambda words, _: {"lexicon": words[:100_000]}),
@@ -101,7 +101,10 @@ def _row(name: str, words_file: Path | None, text_file: Path | None) -> list[str
 
 
 def _peers(arguments: dict[str, Any], vocabulary: list[str], logits: Tensor) -> list[float | None]:
-    """flashlight has no hot words, and pyctcdecode no lexicon and no model of characters."""
+    """flashlight has no hot words.
+
+    pyctcdecode has no lexicon or model of characters, and stalls on 10,000 hot words.
+    """
     lm: Any = arguments.get("lm")
     peers: list[Any] = [None, None]
     by_words = lm is not None and lm.unit == "word"
@@ -110,13 +113,10 @@ def _peers(arguments: dict[str, Any], vocabulary: list[str], logits: Tensor) -> 
             lm.save(arpa)
         if HAS_FLASHLIGHT and "hotwords" not in arguments and not (lm and lm.order > 6):  # KenLM's limit
             peers[0] = Flashlight(vocabulary, lm.words if by_words else arguments.get("lexicon"), arpa)
-        if HAS_PYCTCDECODE and (by_words or "hotwords" in arguments):
-            marked = vocabulary if vocabulary is CHARACTERS else [piece.replace(" ", "▁") for piece in vocabulary]
-            peers[1] = Pyctcdecode(marked, arpa, arguments.get("hotwords", ()))
-    # With so many hot words pyctcdecode takes over eight minutes, so the time of the first frames is scaled up.
-    frames = FEW_FRAMES if "hotwords" in arguments else FRAMES
-    calls = [peer and partial(peer.decoder(BEAM), logits[0, :frames].numpy()) for peer in peers]
-    return [in_turns(call, rounds=3, warm=True)[0] * FRAMES / frames if call else None for call in calls]
+        if HAS_PYCTCDECODE and by_words:
+            peers[1] = Pyctcdecode(vocabulary, arpa)
+    calls = [peer and partial(peer.decoder(BEAM), logits[0].numpy()) for peer in peers]
+    return [in_turns(call, rounds=3, warm=True)[0] if call else None for call in calls]
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """``TextCRF.from_tokenizer`` against what each CTC tokenizer of transformers decodes itself."""
 
 import json
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -74,6 +75,15 @@ def test_the_blank_need_not_be_the_padding_token(tmp_path):
     assert (stored["blank"], stored["vocabulary"][:6]) == (0, ["", "", "</s>", "<unk>", " ", " a"])
     stored = TextCRF.from_tokenizer(wav2vec(tmp_path), blank=1, num_labels=6).to_dict()
     assert (stored["blank"], stored["vocabulary"]) == (1, ["", "", "</s>", "<unk>", " ", "A"])
+
+
+def test_a_pipeline_knows_its_blank_and_a_doubtful_one_is_named(tmp_path):
+    tokenizer = wav2vec(tmp_path, ["<pad>", "<s>", "</s>", "<unk>", *"|ab", "<blank>"])
+    with pytest.warns(UserWarning, match="label 7 is taken for the blank"):
+        assert TextCRF.from_tokenizer(tokenizer).to_dict()["blank"] == 7
+    for config, blank in ({"pad_token_id": 0}, 0), ({"pad_token_id": 0, "blank_token_id": 1}, 1):
+        pipeline = SimpleNamespace(tokenizer=tokenizer, model=SimpleNamespace(config=SimpleNamespace(**config)))
+        assert TextCRF.from_tokenizer(pipeline).to_dict()["blank"] == blank
 
 
 def test_an_unknown_token_is_no_part_of_an_amount(tmp_path):

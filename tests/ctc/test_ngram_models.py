@@ -182,6 +182,11 @@ def test_a_model_without_an_unknown_word_shares_out_what_it_drops(tmp_path):
     assert pruned.log_prob("a") == pytest.approx(math.log(3 / 8 * 5 / 8)) and pruned.log_prob("b") == -math.inf
 
 
+def test_every_saved_word_has_a_back_off_field_as_pyctcdecode_needs(tmp_path):
+    read(tmp_path, TEXT).save(tmp_path / "saved.arpa")
+    assert "-0.9\t-1\t0.0\n" in (tmp_path / "saved.arpa").read_text(encoding="utf-8")
+
+
 def test_pruning_keeps_what_matters_most():
     lines = made_up_lines(300)
     whole = NgramModel.from_text(lines, 3)

@@ -150,7 +150,8 @@ def as_text(order: int, grams: Grams) -> str:
     """A file's text. It keeps every digit, and has tabs where KenLM needs them."""
     sections: list[list[str]] = [[] for _ in range(order)]
     for gram, (probability, backoff) in grams.items():
-        sections[len(gram) - 1].append(f"{probability!r}\t{' '.join(gram)}" + (f"\t{backoff!r}\n" if backoff else "\n"))
+        ending = f"\t{backoff!r}" if len(gram) < order else ""  # Even if it is 0: pyctcdecode skips a word without one.
+        sections[len(gram) - 1].append(f"{probability!r}\t{' '.join(gram)}{ending}\n")
     counts = "".join(f"ngram {size}={len(lines)}\n" for size, lines in enumerate(sections, 1))
     listed = "".join(f"\n\\{size}-grams:\n{''.join(lines)}" for size, lines in enumerate(sections, 1))
     return f"\\data\\\n{counts}{listed}\n\\end\\\n"

@@ -16,6 +16,8 @@ def vocabulary_of(tokenizer: Any, num_labels: int | None, blank: int | None) -> 
     The tokenizer itself is asked what it writes for each label between two letters. That covers word delimiters, the
     marks of word pieces, lower case, the spaces between phonemes, and special tokens, whatever its class is.
     """
+    if blank is None and (config := getattr(getattr(tokenizer, "model", None), "config", None)) is not None:
+        blank = getattr(config, "blank_token_id", config.pad_token_id)  # A pipeline has the model, which knows.
     tokenizer = getattr(tokenizer, "tokenizer", tokenizer)  # A processor or a pipeline holds one.
     if not (hasattr(tokenizer, "decode") and hasattr(tokenizer, "get_vocab")):
         raise TypeError(f"expected a tokenizer of transformers, got {type(tokenizer).__name__}")
@@ -52,6 +54,8 @@ def vocabulary_of(tokenizer: Any, num_labels: int | None, blank: int | None) -> 
 def _blank_of(tokenizer: Any, indices: dict[str, int]) -> int:
     """The models of transformers train with the padding token as the blank, but for those that came from fairseq2."""
     if named := [indices[name] for name in _BLANK_NAMES if name in indices]:
+        if tokenizer.pad_token_id not in (None, named[0]):
+            warn_user(f"label {named[0]} is taken for the blank, and not the padding token; pass blank= to be sure")
         return named[0]
     if (tokenizer.bos_token_id, tokenizer.pad_token_id) == (0, 1) and not hasattr(tokenizer, "word_delimiter_token"):
         return 0  # As in Omnilingual ASR.
