@@ -95,8 +95,10 @@ def test_an_unknown_token_is_no_part_of_an_amount(tmp_path):
 
 def test_another_kind_of_tokenizer_needs_its_blank_named():
     tokenizer = of_pieces("PreTrainedTokenizerFast", ["<unk>", *PIECES])
-    with pytest.raises(ValueError, match=r"does not merge repeats.*blank="):
-        TextCRF.from_tokenizer(tokenizer)
+    model = SimpleNamespace(config=SimpleNamespace(pad_token_id=0))
+    for given in tokenizer, SimpleNamespace(tokenizer=tokenizer, model=model):
+        with pytest.raises(ValueError, match=r"does not merge repeats.*blank="):
+            TextCRF.from_tokenizer(given)
     assert TextCRF.from_tokenizer(tokenizer, blank=9).to_dict()["vocabulary"][-3:] == [".", " ,", ""]
     with pytest.raises(TypeError, match="expected a tokenizer"):
         TextCRF.from_tokenizer("facebook/wav2vec2-base-960h")

@@ -130,6 +130,7 @@ class TextCRF(KnowsItsPatterns):
         """A reader whose texts are those that a CTC tokenizer of transformers decodes, but for spaces at their ends.
 
         Args:
+            tokenizer: Or a processor or a pipeline that holds one. A pipeline's model says which label is the blank.
             num_labels: The width of the logits, if it is not the tokenizer's size.
             blank: The index of the blank, if the tokenizer does not show it.
             options: The other arguments of the constructor.

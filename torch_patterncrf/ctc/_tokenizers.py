@@ -16,8 +16,7 @@ def vocabulary_of(tokenizer: Any, num_labels: int | None, blank: int | None) -> 
     The tokenizer itself is asked what it writes for each label between two letters. That covers word delimiters, the
     marks of word pieces, lower case, the spaces between phonemes, and special tokens, whatever its class is.
     """
-    if blank is None and (config := getattr(getattr(tokenizer, "model", None), "config", None)) is not None:
-        blank = getattr(config, "blank_token_id", config.pad_token_id)  # A pipeline has the model, which knows.
+    config = getattr(getattr(tokenizer, "model", None), "config", None)  # A pipeline's model knows its blank.
     tokenizer = getattr(tokenizer, "tokenizer", tokenizer)  # A processor or a pipeline holds one.
     if not (hasattr(tokenizer, "decode") and hasattr(tokenizer, "get_vocab")):
         raise TypeError(f"expected a tokenizer of transformers, got {type(tokenizer).__name__}")
@@ -36,7 +35,8 @@ def vocabulary_of(tokenizer: Any, num_labels: int | None, blank: int | None) -> 
                 f"{type(tokenizer).__name__} does not merge repeats, so it is not the tokenizer of a CTC model. If "
                 "your model was trained with CTC all the same, pass blank="
             )
-        blank = _blank_of(tokenizer, indices)
+        blank = getattr(config, "blank_token_id", getattr(config, "pad_token_id", None))
+        blank = _blank_of(tokenizer, indices) if blank is None else blank
     blank = check_count("blank", blank, -(2**63))
     count = max(*indices.values(), blank) + 1 if num_labels is None else check_count("num_labels", num_labels, 1)
 
